@@ -1,0 +1,54 @@
+"""The exceptions and the warning that lcjax raises outside compiled code."""
+
+import difflib
+from collections.abc import Iterable
+
+import jax
+
+
+class InputError(ValueError):
+    """Bad input. The message is one line that names the cause and the remedy."""
+
+
+class NoCycleError(RuntimeError):
+    """A solve with `throw=True` did not end on an attracting cycle."""
+
+
+class LcjaxWarning(UserWarning):
+    """A result that stands, but that needs a second look."""
+
+
+def require_float64() -> None:
+    """Refuse to work in single precision, where the tolerances cannot be met."""
+    if not jax.config.read("jax_enable_x64"):
+        raise InputError(
+            "lcjax needs double precision. Before you build a model, run: "
+            'jax.config.update("jax_enable_x64", True)'
+        )
+
+
+def unknown_name(kind: str, name: str, known: Iterable[str]) -> InputError:
+    """The error for a `name` that is not among `known`, with the nearest one suggested."""
+    names = list(known)
+    spellings = {other.rpartition(".")[2].lower(): other for other in names}
+    spellings |= {other.lower(): other for other in names}
+    nearest = difflib.get_close_matches(str(name).lower(), spellings, n=1, cutoff=0.5)
+    if nearest:
+        return InputError(f"Unknown {kind} {name!r}. Did you mean {spellings[nearest[0]]!r}?")
+    if not names:
+        return InputError(f"Unknown {kind} {name!r}: there are none to choose from.")
+    listed = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
+    return InputError(f"Unknown {kind} {name!r}. Choose from: {listed}.")
+
+
+def resolve_name(kind: str, name: str, known: Iterable[str]) -> str:
+    """The member of `known` that `name` means: itself, or the one whose last part it is."""
+    names = list(known)
+    if name in names:
+        return name
+    matches = [other for other in names if other.rpartition(".")[2] == name]
+    if len(matches) > 1:
+        raise InputError(f"The {kind} {name!r} is ambiguous. Use one of: {', '.join(matches)}.")
+    if not matches:
+        raise unknown_name(kind, name, names)
+    return matches[0]

@@ -1,0 +1,83 @@
+"""The fixed part of a model: everything that stays the same when parameters change."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+Parameters = Mapping[str, Any]
+Field = Callable[[Any, Any, Parameters], Any]
+#: Parameter values in the order of `Equations.parameter_names`: a vector or a tuple of scalars.
+Theta = Array | Sequence[Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Equations:
+    """A vector field and what the solvers must know about it.
+
+    Compiled code is keyed on this object, so it is hashable and holds no arrays.
+
+    Attributes:
+        name: what to call the model in messages and figures.
+        field: `field(t, y, parameters)`. If forced, `t` lies within one period.
+        period: `period(parameters)` of the forcing, or None for a spontaneous model.
+        jumps: `jumps(parameters)`, the times inside a period at which `field` jumps.
+        section_state: index of the state whose upward crossing is time zero, or None to choose.
+        section_level: the value that it crosses, or None to choose.
+        observed: name of the state or variable that recordings are compared with.
+        variable_names: quantities other than states that `variable` computes.
+        variable: `variable(name, t, y, parameters)`.
+        conserved: `conserved(y, parameters)`, a vector; None means "find them".
+        seconds: the length of one unit of model time, in seconds.
+        units: pairs of a state or variable name and its unit, such as `("V", "mV")`.
+        stiff: whether to integrate with the stiff solver; None means "measure it".
+        notes: sentences that say what was assumed when the model was built.
+    """
+
+    name: str
+    state_names: tuple[str, ...]
+    parameter_names: tuple[str, ...]
+    field: Field
+    observed: str
+    period: Callable[[Parameters], Any] | None = None
+    jumps: Callable[[Parameters], Any] | None = None
+    section_state: int | None = None
+    section_level: float | None = None
+    variable_names: tuple[str, ...] = ()
+    variable: Callable[[str, Any, Any, Parameters], Any] | None = None
+    conserved: Callable[[Any, Parameters], Any] | None = None
+    seconds: float = 1.0
+    units: tuple[tuple[str, str], ...] = ()
+    stiff: bool | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def paced(self) -> bool:
+        return self.period is not None
+
+    def named(self, theta: Theta) -> dict[str, Any]:
+        """Parameter values by name."""
+        return dict(zip(self.parameter_names, theta, strict=True))
+
+    def rate(self, t: Any, y: Float[Array, " n"], theta: Theta) -> Float[Array, " n"]:
+        """The vector field."""
+        return jnp.asarray(self.field(t, y, self.named(theta)), dtype=float)
+
+    def edges(self, theta: Theta) -> Float[Array, " edges"]:
+        """Zero, the jumps in order, and the period: the field is smooth in time between them."""
+        assert self.period is not None
+        parameters = self.named(theta)
+        period = jnp.asarray(self.period(parameters), dtype=float)
+        jumps = jnp.asarray(self.jumps(parameters) if self.jumps else (), dtype=float).ravel()
+        inside = jnp.where(jumps < 0, 0.0, jnp.where(jumps > period, period, jumps))
+        inside = jnp.sort(inside) if inside.size > 1 else inside
+        return jnp.concatenate([jnp.zeros(1), inside, period[None]])
+
+    def read(self, name: str, t: Any, y: Float[Array, " n"], theta: Theta) -> Float[Array, ""]:
+        """The state or variable with this full name."""
+        if name in self.state_names:
+            return y[self.state_names.index(name)]
+        assert self.variable is not None
+        return jnp.asarray(self.variable(name, t, y, self.named(theta)), dtype=float)

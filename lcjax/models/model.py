@@ -1,0 +1,101 @@
+"""A model: equations, parameter values and an initial state."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from lcjax.errors import InputError, require_float64, resolve_name
+from lcjax.models.equations import Equations
+
+
+def as_array(value: Any, what: str) -> Array:
+    """`value` as a strongly typed float64 array, so that its Python type never recompiles."""
+    require_float64()
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return jax.lax.convert_element_type(jnp.asarray(value), np.dtype("float64"))
+    try:
+        array = np.asarray(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be numeric, not {value!r}.") from None
+    if not np.isfinite(array).all():
+        raise InputError(f"{what} must be finite, not {value!r}.")
+    return jax.device_put(array)
+
+
+def as_scalar(value: Any, name: str) -> Array:
+    """The value of the parameter or state `name`, checked to be one number."""
+    array = as_array(value, f"The value of {name!r}")
+    if array.shape != ():
+        raise InputError(
+            f"The value of {name!r} must be one number, not an array of shape {array.shape}. "
+            "Give each entry a name of its own, or use jax.vmap for several values."
+        )
+    return array
+
+
+def as_state(value: Any, names: tuple[str, ...]) -> Array:
+    """A state vector, checked to hold one value for each of `names`."""
+    state = as_array(value, "The state")
+    if state.shape != (len(names),):
+        raise InputError(
+            f"The state has shape {state.shape}, but this model needs shape ({len(names)},). "
+            f"Give one value for each of: {', '.join(names)}."
+        )
+    return state
+
+
+class Model(eqx.Module):
+    """An ODE model. Build one with `lcjax.ode`, `lcjax.load_model` or `lcjax.models`."""
+
+    equations: Equations = eqx.field(static=True)
+    # One leaf a parameter lets differentiation see which of them are perturbed.
+    values: tuple[Array, ...]
+    initial_state: Float[Array, " n"]
+
+    @property
+    def parameters(self) -> dict[str, Array]:
+        """Parameter values by full name."""
+        return self.equations.named(self.values)
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return self.equations.state_names
+
+    def parameter_name(self, name: str) -> str:
+        """The full name of a parameter that may be given by its short name."""
+        return resolve_name("parameter", name, self.equations.parameter_names)
+
+    def variable_name(self, name: str) -> str:
+        """The full name of a state or intermediate variable."""
+        return resolve_name("variable", name, self.state_names + self.equations.variable_names)
+
+    def with_parameters(self, parameters: Mapping[str, Any]) -> Self:
+        """A copy with these parameters changed. It is traceable and never recompiles."""
+        values = self.equations.named(self.values)
+        for name, value in parameters.items():
+            values[self.parameter_name(name)] = as_scalar(value, name)
+        return self._rebuilt(tuple(values.values()), self.initial_state)
+
+    def with_initial_state(self, state: Any) -> Self:
+        """A copy that starts from `state`: a whole vector, or some values by name."""
+        if not isinstance(state, Mapping):
+            return self._rebuilt(self.values, as_state(state, self.state_names))
+        changed = self.initial_state
+        for name, value in state.items():
+            index = self.state_names.index(resolve_name("state", name, self.state_names))
+            changed = changed.at[index].set(as_scalar(value, name))
+        return self._rebuilt(self.values, changed)
+
+    def vector_field(self, t: Any, y: Any, args: Any = None) -> Float[Array, " n"]:
+        """dy/dt at time `t`, in the form that `diffrax.ODETerm` takes."""
+        if self.equations.period is not None:
+            t = t % self.equations.period(self.parameters)
+        return self.equations.rate(t, as_state(y, self.state_names), self.values)
+
+    def _rebuilt(self, values: tuple[Array, ...], initial_state: Array) -> Self:
+        return jax.tree.unflatten(jax.tree.structure(self), [*values, initial_state])
