@@ -1,0 +1,1 @@
+"""What is made of cycles: branches, rival attractors, biomarkers and populations."""

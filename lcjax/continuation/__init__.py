@@ -1,0 +1,1 @@
+"""The pseudo-arclength step, and the path to a target."""

@@ -1,0 +1,1 @@
+"""Cycles, the methods that find them, and their derivatives."""

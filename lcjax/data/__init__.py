@@ -1,0 +1,1 @@
+"""Recordings and their preparation; stored runs and checkpoints."""

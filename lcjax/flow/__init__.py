@@ -1,0 +1,1 @@
+"""Integration with Diffrax: one orbit, the next crossing, the stiff solver."""

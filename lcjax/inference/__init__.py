@@ -1,0 +1,1 @@
+"""Likelihoods, priors, estimates and samplers."""

@@ -1,0 +1,1 @@
+"""The periodic problem as equations with a linear solve."""
