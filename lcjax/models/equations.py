@@ -81,3 +81,13 @@ class Equations:
             return y[self.state_names.index(name)]
         assert self.variable is not None
         return jnp.asarray(self.variable(name, t, y, self.named(theta)), dtype=float)
+
+
+def pacing_period(parameters: Parameters) -> Any:
+    """`Equations.period` of a model that is paced by one pulse at time zero."""
+    return parameters["pacing.period"]
+
+
+def pacing_jumps(parameters: Parameters) -> tuple[Any]:
+    """`Equations.jumps` of such a model."""
+    return (parameters["pacing.duration"],)

@@ -49,6 +49,23 @@ def as_state(value: Any, names: tuple[str, ...]) -> Array:
     return state
 
 
+def check_pacing(parameters: Mapping[str, Any]) -> None:
+    """Refuse a period or a pulse that cannot be. Values that are being traced are let through."""
+    times = {
+        name: float(parameters[name])
+        for name in ("pacing.period", "pacing.duration")
+        if name in parameters and not isinstance(parameters[name], jax.core.Tracer)
+    }
+    for name, value in times.items():
+        if value <= 0:
+            raise InputError(f"{name} must be positive, not {value:g}.")
+    if len(times) == 2 and times["pacing.duration"] >= times["pacing.period"]:
+        raise InputError(
+            f"pacing.duration ({times['pacing.duration']:g}) must be shorter than pacing.period "
+            f"({times['pacing.period']:g}). Give both in the model's unit of time."
+        )
+
+
 class Model(eqx.Module):
     """An ODE model. Build one with `lcjax.ode`, `lcjax.load_model` or `lcjax.models`."""
 
@@ -79,6 +96,7 @@ class Model(eqx.Module):
         values = self.equations.named(self.values)
         for name, value in parameters.items():
             values[self.parameter_name(name)] = as_scalar(value, name)
+        check_pacing(values)
         return self._rebuilt(tuple(values.values()), self.initial_state)
 
     def with_initial_state(self, state: Any) -> Self:
@@ -94,7 +112,7 @@ class Model(eqx.Module):
     def vector_field(self, t: Any, y: Any, args: Any = None) -> Float[Array, " n"]:
         """dy/dt at time `t`, in the form that `diffrax.ODETerm` takes."""
         if self.equations.period is not None:
-            t = t % self.equations.period(self.parameters)
+            t = t % self.equations.period(self.equations.named(self.values))
         return self.equations.rate(t, as_state(y, self.state_names), self.values)
 
     def _rebuilt(self, values: tuple[Array, ...], initial_state: Array) -> Self:

@@ -1,0 +1,173 @@
+"""Give a translated file its parameters and its pacing, and make a program of it."""
+
+import dataclasses
+import math
+from collections.abc import Hashable
+
+from lcjax.errors import InputError
+from lcjax.models.files.graph import STATE, TIME, Graph
+from lcjax.models.files.pacing import Pacing
+from lcjax.models.files.program import Program
+from lcjax.models.files.singularities import remove_singularities
+from lcjax.models.files.translate import Translation
+
+_JUMPS = ("lt", "le", "gt", "ge", "eq", "ne", "floor", "ceil")
+
+
+@dataclasses.dataclass(frozen=True)
+class Built:
+    """A program, the file's value of each of its constants, and the constants that pacing took."""
+
+    program: Program
+    constants: dict[str, float]
+    replaced: tuple[str, ...]
+    reads_time: bool
+
+
+def build_program(key: Hashable, name: str, translation: Translation, pacing: Pacing) -> Built:
+    """The program of the file `name`."""
+    graph, variables = translation.graph, translation.variables
+    replaced = _stimulus_parts(translation, pacing)
+    constants: dict[str, float] = {}
+    computed: dict[str, int] = {}
+    new: dict[int, int] = {}
+    for node in graph.needed([*translation.rates, *variables.values()]):
+        op, operands, label = graph.nodes[node]
+        if pacing.stimulus and node == pacing.stimulus.node:
+            new[node] = _stimulus(graph, pacing, new)
+        elif op == "pace":
+            new[node] = _pace(graph, pacing)
+        elif op != "named":
+            new[node] = graph.copy(node, new)
+        elif graph.varies(node) or label in translation.copies or label in replaced:
+            new[node] = new[operands[0]]
+        elif not math.isfinite(graph.values[node]):
+            # No parameter can hold this value, but the formula may still be of use.
+            new[node] = new[operands[0]]
+        else:
+            constants[label] = graph.values[node]
+            new[node] = _constant(graph, label, constants[label], new[operands[0]])
+            if graph.nodes[new[node]].op != "parameter":
+                computed[label] = new[node]
+    rates = [new[rate] for rate in translation.rates]
+    if pacing.state is not None:
+        index = list(translation.states).index(pacing.state)
+        rates[index] = graph.apply("add", rates[index], _pulse(graph, _amplitude(graph)))
+    hidden = {*translation.copies, *replaced, *constants}
+    shown = [label for label in variables if label not in hidden]
+    nodes = remove_singularities(graph, rates + [new[variables[label]] for label in shown])
+    readable = dict(zip(shown, nodes[len(rates) :], strict=True))
+    program = Program(key, graph, tuple(nodes[: len(rates)]), readable, computed)
+    in_file_order = {label: constants[label] for label in variables if label in constants}
+    return Built(program, in_file_order, replaced, _check_time(name, translation, pacing))
+
+
+def _constant(graph: Graph, name: str, value: float, formula: int) -> int:
+    """The node of a constant that can be set, and that follows what it is computed from.
+
+    The parameter holds the value that the constant has while its inputs are the file's. The formula
+    scales that, or shifts it if the file's value is zero.
+    """
+    parameter = graph.parameter(name, value)
+    if graph.literal(formula) is not None:
+        return parameter
+    if value == 0:
+        return graph.apply("add", parameter, formula)
+    divisor = graph.number(value)
+    if value * (1 / value) != 1:
+        # Division by a number becomes multiplication, and the ratio must be exactly one.
+        unset = graph.apply("eq", parameter, divisor)
+        divisor = graph.apply("select", unset, graph.apply("stop_gradient", parameter), divisor)
+    return graph.apply("mul", formula, graph.apply("div", parameter, divisor))
+
+
+def _amplitude(graph: Graph) -> int:
+    return graph.parameter("pacing.amplitude", 1.0)
+
+
+def _pulse(graph: Graph, height: int) -> int:
+    during = graph.apply("lt", graph.clock(), graph.parameter("pacing.duration", 1.0))
+    return graph.apply("select", during, height, graph.number(0))
+
+
+def _pace(graph: Graph, pacing: Pacing) -> int:
+    """A protocol's level, for any equation that reads it beside the stimulus."""
+    level = pacing.stimulus.during.get(graph.clock("pace"), 1.0) if pacing.stimulus else 1.0
+    return _pulse(graph, graph.number(level)) if "duration" in pacing.settings else graph.number(0)
+
+
+def _stimulus(graph: Graph, pacing: Pacing, new: dict[int, int]) -> int:
+    """The pulse. It still follows constants of the cell, such as a capacitance that divides it."""
+    stimulus = pacing.stimulus
+    if not pacing.settings or stimulus is None:
+        return graph.number(0)
+    if not stimulus.during:
+        return _pulse(graph, _amplitude(graph))
+    on: dict[int, int] = {}
+    for node in graph.needed([stimulus.node]):
+        op, operands, _ = graph.nodes[node]
+        if not graph.varies(node):
+            on[node] = new[node]
+        elif node in stimulus.during or op in _JUMPS:
+            on[node] = graph.number(graph.evaluate(node, stimulus.during))
+        else:
+            on[node] = on[operands[0]] if op == "named" else graph.copy(node, on)
+    ratio = graph.apply("div", on[stimulus.node], graph.number(stimulus.amplitude))
+    follows = graph.literal(ratio) is None
+    return _pulse(
+        graph, graph.apply("mul", _amplitude(graph), ratio if follows else graph.number(1))
+    )
+
+
+def _stimulus_parts(translation: Translation, pacing: Pacing) -> tuple[str, ...]:
+    """The variables that only served the file's own stimulus."""
+    graph, stimulus = translation.graph, pacing.stimulus
+    if stimulus is None:
+        return ()
+    own = set(graph.needed([stimulus.node]))
+    component = (stimulus.name or "").rpartition(".")[0]
+    for name, node in translation.variables.items():
+        home, _, short = name.rpartition(".")
+        # Such as an end time that the file declares and never uses.
+        if home == component and "stim" in short.lower() and not graph.inputs[node] & STATE:
+            own.add(node)
+    kept = {*graph.needed(translation.rates, [stimulus.node]), stimulus.node}
+    clocks = {(graph.clock(),), (graph.clock("pace"),)}
+    return tuple(
+        name
+        for name, node in translation.variables.items()
+        if node in own - kept and graph.nodes[node].operands not in clocks
+    )
+
+
+def _check_time(name: str, translation: Translation, pacing: Pacing) -> bool:
+    """Whether the rates depend on time other than by the stimulus. Refuse what cannot be solved."""
+    graph = translation.graph
+    cut = [pacing.stimulus.node] if pacing.stimulus else []
+    timed = set()
+    for node in graph.needed(translation.rates, cut):
+        op, operands, _ = graph.nodes[node]
+        if node not in cut and (op == "time" or timed.intersection(operands)):
+            timed.add(node)
+        if op == "pace" and not cut:
+            raise InputError(f"No stimulus was recognised in {name}. Name it with stimulus=.")
+    if not timed:
+        return False
+    readers = [
+        label
+        for label, node in translation.variables.items()
+        if node in timed and graph.nodes[node].operands != (graph.clock(),)
+    ]
+    readers.sort(key=lambda label: graph.inputs[translation.variables[label]] != TIME)
+    where = f"{name} depends on time" + (f" (in {readers[0]})" if readers else "")
+    if any(graph.nodes[node].op in _JUMPS for node in timed):
+        raise InputError(
+            f"{where} through a switch that is not one rectangular pulse a period. If that is the "
+            "stimulus, name its variable with stimulus= and give a period; otherwise remove it."
+        )
+    if not pacing.settings:
+        raise InputError(
+            f"{where}, so it has no spontaneous cycle. Give the period of that forcing, or name "
+            "the variable with stimulus= and drop it with paced=False."
+        )
+    return True

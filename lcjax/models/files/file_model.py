@@ -1,0 +1,96 @@
+"""The model that `load_model` returns."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from lcjax.errors import InputError
+from lcjax.models.files.program import Program
+from lcjax.models.files.read import Source
+from lcjax.models.model import Model, as_scalar
+
+
+@dataclasses.dataclass(frozen=True)
+class Origin:
+    """The file that a model came from, and how it was read.
+
+    Attributes:
+        stimulus: the variable that pacing replaced, if any.
+        paced_state: or the state to whose rate the pulse was added.
+        replaced: the file's variables that only served its own stimulus.
+    """
+
+    source: Source
+    program: Program
+    stimulus: str | None
+    paced_state: str | None
+    replaced: tuple[str, ...]
+
+
+class FileModel(Model):
+    """A model from a file, in which some constants are computed from others.
+
+    The entry of `values` for such a constant is the value that it has while its inputs are the
+    file's. `parameters` and `with_parameters` always deal in its true value.
+    """
+
+    origin: Origin = eqx.field(static=True)
+
+    @property
+    def parameters(self) -> dict[str, Array]:
+        """Parameter values by full name."""
+        program = self.origin.program
+        stored = self.equations.named(self.values)
+        if not program.computed:
+            return stored
+        computed = program.evaluate(tuple(program.computed.values()), 0.0, None, stored)
+        return stored | dict(zip(program.computed, computed, strict=True))
+
+    def parameter_name(self, name: str) -> str:
+        """The full name of a parameter that may be given by its short name."""
+        known = self.equations.parameter_names
+        if _is_among(name, self.origin.replaced) and not _is_among(name, known):
+            remedy = "Set pacing.period, pacing.duration or pacing.amplitude instead."
+            if not self.equations.paced:
+                remedy = "Load the model with a period to pace it."
+            raise InputError(f"{name!r} is part of the file's own stimulus, not in use. {remedy}")
+        return super().parameter_name(name)
+
+    def with_parameters(self, parameters: Mapping[str, Any]) -> Self:
+        """A copy with these parameters changed. It is traceable and never recompiles.
+
+        Constants that are computed from them follow. One that was set before keeps its ratio to
+        its formula.
+        """
+        changed = super().with_parameters(parameters)
+        wanted = {self.parameter_name(name): value for name, value in parameters.items()}
+        stored = self.equations.named(changed.values)
+        for name in self.origin.program.computed:
+            if name in wanted:
+                stored[name] = self._stored(name, as_scalar(wanted[name], name), stored)
+        return self._rebuilt(tuple(stored.values()), self.initial_state)
+
+    def _stored(self, name: str, value: Array, stored: dict[str, Any]) -> Array:
+        """The entry of `values` that gives the computed constant `name` this value."""
+        program = self.origin.program
+        node = program.computed[name]
+        if program.graph.values[node] == 0:
+            (shift,) = program.evaluate((node,), 0.0, None, stored | {name: jnp.zeros(())})
+            return value - shift
+        (scale,) = program.evaluate((node,), 0.0, None, stored | {name: jnp.ones(())})
+        entry = value / jnp.where((scale == 0) & (value == 0), 1.0, scale)
+        if not isinstance(entry, jax.core.Tracer) and not jnp.isfinite(entry):
+            raise InputError(
+                f"{name!r} cannot be set while the constants that it is computed from make it "
+                "zero. Set those instead."
+            )
+        return entry
+
+
+def _is_among(name: str, names: tuple[str, ...]) -> bool:
+    return any(name in (other, other.rpartition(".")[2]) for other in names)

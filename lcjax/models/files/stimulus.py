@@ -1,0 +1,210 @@
+"""Find a file's own stimulus, and measure its period, duration and amplitude.
+
+A stimulus is recognised by what it does, not by its names: it depends on time alone, and is zero
+but for one rectangular pulse in each period.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from lcjax.errors import InputError, resolve_name
+from lcjax.models.files.graph import STATE, TIME, Graph
+from lcjax.models.files.translate import Translation
+
+# Edges are sought among the sums of two constants, so an expression with many is not a stimulus.
+_MAX_CONSTANTS = 40
+# Pulses of a periodic stimulus that must be alike. Files often stop theirs after a few.
+_PULSES_COMPARED = 3
+# Times that agree this well differ only by rounding.
+_SAME = 1e-9
+_SAMPLES = 1000
+
+
+@dataclasses.dataclass(frozen=True)
+class Stimulus:
+    """A stimulus as the file has it. What the file does not say is None.
+
+    Attributes:
+        node: the node that pacing replaces.
+        name: its variable, or None if it is written inside another equation.
+        during: values of the clock nodes that switch it on.
+        remark: why the file's own timing cannot be used.
+    """
+
+    node: int
+    name: str | None
+    amplitude: float
+    during: dict[int, float] = dataclasses.field(default_factory=dict)
+    period: float | None = None
+    duration: float | None = None
+    remark: str = ""
+
+
+def find_stimulus(
+    model: Any, protocol: Any, translation: Translation, name: str | None
+) -> Stimulus | None:
+    """The stimulus called `name`, or the one that the file seems to have."""
+    from myokit.lib import guess
+
+    graph, variables = translation.graph, translation.variables
+    if name is not None:
+        return _named(model, protocol, translation, resolve_name("stimulus", name, variables))
+    guessed = guess.stimulus_current(model)
+    likely = variables.get(guessed.qname()) if guessed is not None else None
+    used = graph.needed(translation.rates)
+    timed = [node for node in reversed(used) if graph.inputs[node] & (STATE | TIME) == TIME]
+    candidates = [node for node in timed if graph.nodes[node].op in ("named", "select")]
+    candidates.sort(key=lambda node: (node != likely, graph.nodes[node].op != "named"))
+    pulses = [pulse for node in candidates if (pulse := _measure(graph, node, protocol))]
+    for pulse in pulses:
+        rest = graph.needed(translation.rates, [pulse.node])
+        if not any(graph.nodes[node].op in ("time", "pace") for node in rest):
+            return pulse
+    if pulses:
+        return next((pulse for pulse in pulses if pulse.amplitude), pulses[0])
+    if likely in used and not graph.varies(likely):
+        constant = _constant(model, translation, guessed.qname())
+        # A steady current with no timing beside it is part of the model.
+        return constant if constant.period or not constant.amplitude else None
+    return None
+
+
+def _named(model: Any, protocol: Any, translation: Translation, name: str) -> Stimulus:
+    graph, node = translation.graph, translation.variables[name]
+    if graph.inputs[node] & STATE or node not in graph.needed(translation.rates):
+        problem = "depends on the state" if graph.inputs[node] & STATE else "affects no state"
+        raise InputError(
+            f"{name} cannot be the stimulus, because it {problem}. "
+            "Name a variable of the equations that is constant or depends only on time."
+        )
+    if not graph.varies(node):
+        return _constant(model, translation, name)
+    remark = "is not one rectangular pulse a period"
+    return _measure(graph, node, protocol) or Stimulus(node, name, 0.0, remark=remark)
+
+
+def _constant(model: Any, translation: Translation, name: str) -> Stimulus:
+    """A stimulus left as a constant, perhaps with its timing in annotated or nearby constants."""
+    graph = translation.graph
+
+    def setting(word: str) -> float | None:
+        for variable in model.variables(deep=True):
+            short = variable.name().lower()
+            nearby = variable.parent() is model.get(name).parent() and "stim" in short
+            annotated = variable.meta.get("oxmeta") == f"membrane_stimulus_current_{word}"
+            node = translation.variables.get(variable.qname())
+            if (annotated or (nearby and word in short)) and node and not graph.varies(node):
+                return graph.values[node]
+        return None
+
+    node = translation.variables[name]
+    amplitude = graph.values[node] or setting("amplitude") or 0.0
+    period = setting("period") if graph.values[node] else None
+    return Stimulus(node, name, amplitude, period=period, duration=setting("duration"))
+
+
+def _measure(graph: Graph, node: int, protocol: Any) -> Stimulus | None:
+    clocks = {graph.nodes[n].op for n in graph.needed([node])} & {"time", "pace"}
+    if clocks == {"pace"}:
+        return _from_protocol(graph, node, protocol)
+    return _from_equation(graph, node) if clocks == {"time"} else None
+
+
+def _from_protocol(graph: Graph, node: int, protocol: Any) -> Stimulus | None:
+    pace = graph.clock("pace")
+    if graph.evaluate(node, {pace: 0.0}) != 0:
+        return None
+    events = [event for event in protocol or () if event.level()]
+    during = {pace: events[0].level() if events else 1.0}
+    pulse = Stimulus(node, graph.nodes[node].label, float(graph.evaluate(node, during)), during)
+    if not events:
+        return pulse
+    first = events[0]
+    pulse = dataclasses.replace(pulse, duration=first.duration())
+    if len(events) == 1:
+        return dataclasses.replace(pulse, period=first.period() or None)
+    gaps = np.diff([event.start() for event in events])
+    alike = {(event.level(), event.duration(), event.period()) for event in events}
+    if len(alike) == 1 and not first.period() and np.allclose(gaps, gaps[0], _SAME, 0):
+        return dataclasses.replace(pulse, period=float(gaps[0]))
+    return dataclasses.replace(pulse, remark="follows a protocol of several different events")
+
+
+def _from_equation(graph: Graph, node: int) -> Stimulus | None:
+    time, parts = graph.clock(), graph.needed([node])
+    sizes = {abs(graph.values[n]) for n in parts if not graph.varies(n)} | {0.0}
+    constants = np.array(sorted(filter(math.isfinite, sizes)))
+    if len(constants) > _MAX_CONSTANTS:
+        return None
+    unit = _time_scale(graph, parts)
+    period = _period(graph, parts)
+    constants = np.union1d(constants, constants / unit)
+    edges = np.unique(np.abs(constants[:, None] + np.append(constants, -constants)))
+    if period:
+        edges = np.unique(edges[:, None] + period * np.arange(_PULSES_COMPARED + 1))
+        edges = np.union1d(edges, np.linspace(0, period * _PULSES_COMPARED, _SAMPLES))
+    edges = np.append(edges, 2 * edges[-1] + 1)
+    edges = edges[np.append(True, np.diff(edges) > _SAME * edges[1:])]
+    middles = (edges[1:] + edges[:-1]) / 2
+    levels = np.broadcast_to(graph.evaluate(node, {time: middles}), middles.shape)
+    name, on = graph.nodes[node].label, levels != 0
+    if not on.any():
+        return _switched_off(graph, node, period)
+    changes = np.flatnonzero(np.diff(np.concatenate([[0], on, [0]])))
+    starts, ends = edges[changes[::2]], edges[changes[1::2]]
+    if np.ptp(levels[on]) != 0 or ends[0] == edges[-1]:
+        return None
+    duration = ends[0] - starts[0]
+    if period:
+        early = starts < starts[0] + (_PULSES_COMPARED - 0.5) * period
+        expected = starts[0] + period * np.arange(early.sum())
+        regular = np.allclose(
+            [starts[early], ends[early]], [expected, expected + duration], 1e-7, 0
+        )
+        if not regular or duration >= period:
+            return None
+    elif len(starts) > 1:
+        return None
+    during = {time: float(middles[changes[0]])}
+    return Stimulus(node, name, float(levels[on][0]), during, period, _snap(duration, constants))
+
+
+def _switched_off(graph: Graph, node: int, period: float | None) -> Stimulus | None:
+    """A stimulus variable that is always zero."""
+    name = graph.nodes[node].label
+    return Stimulus(node, name, 0.0, period=period) if name else None
+
+
+def _snap(value: float, constants: np.ndarray) -> float:
+    """The constant that `value` is, but for rounding."""
+    nearest = constants[np.argmin(np.abs(constants - value))]
+    return float(nearest if math.isclose(nearest, value, rel_tol=1e-7) else value)
+
+
+def _slope(graph: Graph, node: int) -> float:
+    start, end = (graph.evaluate(node, {graph.clock(): t}) for t in (0.0, 1.0))
+    return float(end - start)
+
+
+def _time_scale(graph: Graph, parts: list[int]) -> float:
+    """The factor by which the stimulus's component converts time to its own unit."""
+    for node in parts:
+        op, operands, _ = graph.nodes[node]
+        factors = graph.operands_of("mul", operands[0]) if op == "named" else ()
+        if factors and graph.operands_of("named", factors[1]) == (graph.clock(),):
+            return graph.literal(factors[0]) or 1.0
+    return 1.0
+
+
+def _period(graph: Graph, parts: list[int]) -> float | None:
+    """The period P of the first floor((t - start) / P), which a remainder holds too."""
+    for node in parts:
+        if graph.nodes[node].op == "floor" and graph.varies(node):
+            slope = abs(_slope(graph, *graph.nodes[node].operands))
+            if 0 < slope < math.inf:
+                constants = np.array([graph.values[n] for n in parts if not graph.varies(n)])
+                return _snap(1 / slope, constants / _time_scale(graph, parts))
+    return None

@@ -1,0 +1,132 @@
+"""Turn a Myokit model's expression trees into a graph. No text from the file becomes code."""
+
+import dataclasses
+import graphlib
+import math
+from typing import Any
+
+from lcjax.errors import InputError
+from lcjax.models.files.graph import Graph
+
+_SAME_OPERANDS = {
+    "Plus": "add",
+    "Minus": "sub",
+    "Multiply": "mul",
+    "Divide": "div",
+    "PrefixMinus": "neg",
+    "Power": "pow",
+    "Less": "lt",
+    "LessEqual": "le",
+    "More": "gt",
+    "MoreEqual": "ge",
+    "Equal": "eq",
+    "NotEqual": "ne",
+} | {
+    kind: kind.lower()
+    for kind in "Sqrt Exp Sin Cos Tan ASin ACos ATan Floor Ceil Abs And Or Not".split()  # noqa: SIM905
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Translation:
+    """A model's equations as the file has them.
+
+    Attributes:
+        variables: a "named" node for everything but the states, by qualified name.
+        states: the node of each state, in Myokit's order.
+        rates: the node of each state's derivative.
+        copies: variables that only restate one of the same name, perhaps in another unit.
+    """
+
+    graph: Graph
+    variables: dict[str, int]
+    states: dict[str, int]
+    rates: list[int]
+    copies: frozenset[str]
+
+
+def translate(model: Any, name: str) -> Translation:
+    """The equations of the Myokit `model`, which came from the file `name`."""
+    graph = Graph()
+    nodes: dict[tuple[str, bool], int] = {}
+    equations = {_key(v.lhs()): v for v in model.variables(deep=True)}
+    # Sorted, so that the same file gives the same graph in every process.
+    uses = {key: sorted(map(_key, v.rhs().references())) for key, v in equations.items()}
+    for state in model.states():
+        uses[state.qname(), False] = sorted(map(_key, state.initial_value().references()))
+    states = {state.qname(): state for state in model.states()}
+    for key in graphlib.TopologicalSorter(dict(sorted(uses.items()))).static_order():
+        if key not in equations:
+            value = graph.values[_expression(graph, states[key[0]].initial_value(), nodes, name)]
+            nodes[key] = graph.state(states[key[0]].index(), value)
+            continue
+        variable = equations[key]
+        if variable.binding() in ("time", "pace"):
+            node = graph.clock(variable.binding())
+        else:
+            node = _expression(graph, variable.rhs(), nodes, name)
+        nodes[key] = node if variable.is_state() else graph.apply("named", node, label=key[0])
+    return Translation(
+        graph,
+        variables={key[0]: nodes[key] for key, v in equations.items() if not v.is_state()},
+        states={state: nodes[state, False] for state in states},
+        rates=[nodes[state, True] for state in states],
+        copies=frozenset(key[0] for key, v in equations.items() if _is_copy(v)),
+    )
+
+
+def _key(reference: Any) -> tuple[str, bool]:
+    return reference.var().qname(), reference.is_derivative()
+
+
+def _is_copy(variable: Any) -> bool:
+    """Whether this is what Myokit makes of a CellML connection between different units."""
+    rhs = variable.rhs()
+    if variable.is_state() or type(rhs).__name__ != "Multiply":
+        return False
+    if not (rhs[0].is_name() and rhs[1].is_number()):
+        return False
+    original = rhs[0].var()
+    return bool(original.name() == variable.name() and original.unit() != variable.unit())
+
+
+def _expression(graph: Graph, root: Any, nodes: dict[tuple[str, bool], int], name: str) -> int:
+    done: dict[int, int] = {}
+    pending = [root]
+    while pending:
+        expression = pending[-1]
+        kind = type(expression).__name__
+        if kind == "Number":
+            node = graph.number(expression.eval())
+        elif kind in ("Name", "Derivative"):
+            node = nodes[_key(expression)]
+        elif missing := [operand for operand in expression if id(operand) not in done]:
+            pending += reversed(missing)
+            continue
+        else:
+            node = _operation(graph, kind, [done[id(operand)] for operand in expression], name)
+        done[id(pending.pop())] = node
+    return done[id(root)]
+
+
+def _operation(graph: Graph, kind: str, operands: list[int], name: str) -> int:
+    if kind in _SAME_OPERANDS:
+        return graph.apply(_SAME_OPERANDS[kind], *operands)
+    if kind == "PrefixPlus":
+        return operands[0]
+    if kind == "Log":
+        logs = [graph.apply("log", operand) for operand in operands]
+        return graph.apply("div", *logs) if len(logs) == 2 else logs[0]
+    if kind == "Log10":
+        return graph.apply("div", graph.apply("log", *operands), graph.number(math.log(10)))
+    if kind in ("Quotient", "Remainder"):
+        quotient = graph.apply("floor", graph.apply("div", *operands))
+        if kind == "Quotient":
+            return quotient
+        return graph.apply("sub", operands[0], graph.apply("mul", quotient, operands[1]))
+    if kind in ("If", "Piecewise"):
+        node = operands[-1]
+        for index in reversed(range(0, len(operands) - 1, 2)):
+            node = graph.apply("select", operands[index], operands[index + 1], node)
+        return node
+    raise InputError(f"{name} uses the unsupported construct {kind}. Write it out explicitly.")
