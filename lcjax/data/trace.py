@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lcjax.data.units import MILLIVOLTS, standard
 from lcjax.errors import InputError
 
 
@@ -41,7 +42,7 @@ class Trace:
         times, values = _samples(times, values)
         if unit is not None and not isinstance(unit, str):
             raise InputError(f"The unit must be text such as 'mV', not {unit!r}.")
-        factor = {"V": 1e3, "uV": 1e-3}.get(unit or "")
+        factor = MILLIVOLTS.get(standard(unit or ""))
         if factor is not None:
             values, unit = values * factor, "mV"
         times.flags.writeable = values.flags.writeable = False
@@ -70,7 +71,7 @@ def _samples(times: Any, values: Any) -> tuple[np.ndarray, np.ndarray]:
     for what, bad in (("times", ~np.isfinite(times)), ("values", np.isinf(values))):
         if bad.any():
             raise InputError(
-                f"The {what} must be finite, but entry {bad.argmax()} is not. Leave that sample out."
+                f"The {what} must be finite, but entry {bad.argmax()} is not. Leave it out."
             )
     backwards = np.diff(times) <= 0
     if backwards.any():
