@@ -1,0 +1,87 @@
+"""The one continuation step: predict along the tangent, then correct by Newton.
+
+Arclength is measured in the problem's features and the position on the path, so it does not
+depend on the mesh or the phase (Keller, Lectures on Numerical Methods in Bifurcation Problems,
+1987). A step at a fixed position is the same step with a heading along the position alone.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from lcjax.control import select
+from lcjax.periodic.newton import Iterate, Path, Request, Work, newton
+from lcjax.periodic.problem import AbstractProblem
+
+# A mesh is renewed ahead of a step once its error passes this share of the tolerance.
+_WORN = 0.5
+
+
+class Anchor(NamedTuple):
+    """A solution to step from, with the unit direction of travel in (features, position)."""
+
+    iterate: Iterate
+    heading: Float[Array, " features+1"]
+
+
+class Stride(NamedTuple):
+    """One step to try. See `Request` for the last four."""
+
+    length: Any
+    by_arclength: Any  # otherwise `length` is a change of position
+    effort: Any
+    refresh: Any
+    wants_tangent: Any
+    max_jacobians: Any
+
+
+def onwards(problem: AbstractProblem, path: Path, iterate: Iterate) -> Array:
+    """The heading along the position alone."""
+    point = iterate.point
+    size = jax.eval_shape(problem.features, point.x, point.mesh, path.scale).size
+    return jnp.zeros(size + 1).at[-1].set(1.0)
+
+
+def _heading(problem: AbstractProblem, path: Path, iterate: Iterate, previous: Array) -> Array:
+    point = iterate.point
+    features = lambda x: problem.features(x, point.mesh, path.scale)  # noqa: E731
+    heading = jnp.append(jax.jvp(features, (point.x,), (iterate.tangent,))[1], 1.0)
+    return heading / jnp.linalg.norm(heading) * jnp.where(heading @ previous < 0, -1.0, 1.0)
+
+
+def step(
+    problem: AbstractProblem, path: Path, anchor: Anchor, stride: Stride
+) -> tuple[Anchor, Bool[Array, ""], Work]:
+    """Try one step from `anchor`. Gives where it ended, whether it converged, and the work."""
+    iterate = anchor.iterate
+    across = jnp.where(stride.by_arclength, anchor.heading, onwards(problem, path, iterate))
+    shift = stride.length * across[-1]
+    point = iterate.point._replace(x=iterate.point.x + shift * iterate.tangent)
+    guess = iterate._replace(point=point, position=iterate.position + shift)
+    request = Request(
+        heading=across,
+        effort=stride.effort,
+        remesh=stride.refresh & (iterate.error > _WORN),
+        refresh=stride.refresh,
+        wants_tangent=stride.wants_tangent | stride.by_arclength,
+        max_jacobians=stride.max_jacobians,
+    )
+    iterate, converged, work = newton(problem, path, guess, request)
+    heading = _heading(problem, path, iterate, across)
+    return Anchor(iterate, heading), converged, work._replace(continuation_steps=1)
+
+
+def keep(accepted: Any, trial: Anchor, anchor: Anchor) -> Anchor:
+    """`trial` if it is accepted, otherwise `anchor`, whose next step must then `refresh`.
+
+    Both come back with the trial's factors, so that those are never held twice or copied.
+    """
+
+    def with_factors(anchor: Anchor, linearisation: Any) -> Anchor:
+        point = anchor.iterate.point._replace(linearisation=linearisation)
+        return anchor._replace(iterate=anchor.iterate._replace(point=point))
+
+    chosen = select(accepted, with_factors(trial, None), with_factors(anchor, None))
+    return with_factors(chosen, trial.iterate.point.linearisation)

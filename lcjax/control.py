@@ -1,0 +1,72 @@
+"""Control flow that is compiled under a trace, and plain Python outside one.
+
+Run from Python, a driver written with these compiles only the branches that it takes.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
+
+State = TypeVar("State")
+
+
+@jax.jit
+def _probe() -> Any:
+    return jnp.zeros(())
+
+
+def has_tracers(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether a computation on `tree` would give tracers rather than numbers."""
+    return has_tracers(tree) or has_tracers(_probe())
+
+
+def when(predicate: Any, function: Callable[[State], State], state: State) -> State:
+    """`function(state)` if `predicate`, otherwise `state`.
+
+    Under `vmap`, `lax.cond` would run the function even if no member needs it. A loop of at most
+    one pass does not, and it updates large states in place.
+    """
+    if not has_tracers(predicate):
+        return function(state) if predicate else state
+    _, state = jax.lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.zeros((), bool), function(carry[1])),
+        (predicate, state),
+    )
+    return state
+
+
+def select(predicate: Any, chosen: State, otherwise: State) -> State:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(predicate, a, b), chosen, otherwise)
+
+
+def finite(tree: State) -> State:
+    """`tree` with zeros in place of NaN and infinity."""
+    return jax.tree.map(
+        lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, jnp.zeros_like(leaf)), tree
+    )
+
+
+def single_kernel(function: Callable[..., State], *arguments: Any) -> State:
+    """Call `function`, and have XLA's CPU backend compile the whole call as one kernel.
+
+    XLA does this itself for loops below a size threshold, and above it dispatches each operation
+    of each pass alone, which is up to 20 times slower. Marking the call, unlike raising the
+    threshold, changes no global setting and holds inside a user's own `jit`. The function must
+    use no LAPACK routine, sort, scatter or callback. Other backends ignore the mark.
+    """
+
+    def kernel(*arguments: Any) -> State:
+        return function(*arguments)
+
+    leaves, structure = jax.tree.flatten(jax.jit(kernel)(*arguments))
+    leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
+    return jax.tree.unflatten(structure, leaves)

@@ -1,0 +1,174 @@
+"""A cycle, as `find_cycle` returns it."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from lcjax.cycles.methods import Method
+from lcjax.errors import InputError
+from lcjax.flow.section import Section
+from lcjax.models.model import Model
+from lcjax.periodic.crossing import main_crossing
+from lcjax.periodic.problem import AbstractProblem, Point, Profile
+from lcjax.results import RESULTS, result_name
+
+# States that drift by less than this share of the fastest are not worth naming.
+_NAMED_DRIFT = 0.1
+
+
+class Survey(NamedTuple):
+    """What a cold start learns that fixes the shape of compiled code."""
+
+    stiff: bool
+    intervals: int  # at the default tolerance
+    segments: int
+
+
+class Carried(NamedTuple):
+    """What a cycle is evaluated from, and what it hands to the next solve."""
+
+    problem: AbstractProblem
+    point: Point
+    section: Section
+    origin: Float[Array, ""]  # time zero, on the clock of the mesh
+    solved: Bool[Array, ""]  # whether `point` solves the equations
+    drift: Float[Array, " n"]
+
+
+class _View(NamedTuple):
+    """The part of a cycle that reading it needs. It leaves out the factors."""
+
+    problem: AbstractProblem
+    x: Array
+    mesh: Any
+    values: tuple[Array, ...]
+    origin: Array
+    solved: Array
+    y0: Array
+
+    @property
+    def theta(self) -> tuple[Array, ...]:
+        """Parameters through which a failed solve passes no derivative, not even a NaN."""
+        return tuple(jnp.where(self.solved, v, jax.lax.stop_gradient(v)) for v in self.values)
+
+    @property
+    def span(self) -> Array:
+        period = self.problem.period(self.x, self.mesh)
+        return jnp.where(self.solved & (period > 0), period, 1.0)
+
+    def read(self, name: str, times: Array, states: Array) -> Array:
+        equations, theta = self.problem.equations, self.theta
+        if name in equations.state_names:
+            return states[:, equations.state_names.index(name)]
+        clock = times % equations.edges(theta)[-1] if equations.paced else times
+        return jax.vmap(lambda t, y: equations.read(name, t, y, theta))(clock, states)
+
+    def profile(self) -> Profile:
+        times, weights, states = self.problem.profile(self.x, self.mesh, self.theta)
+        return Profile(times, weights, jnp.where(self.solved, states, self.y0))
+
+
+@functools.partial(jax.jit, static_argnames="name")
+def _evaluate(view: _View, times: Array, name: str | None) -> Array:
+    wrapped = (times + view.origin) % view.span
+    states = jnp.where(
+        view.solved, view.problem.evaluate(view.x, view.mesh, view.theta, wrapped), view.y0
+    )
+    return states if name is None else view.read(name, times, states)
+
+
+@functools.partial(jax.jit, static_argnames="name")
+def _crossing(view: _View, level: Array, beats: Array, name: str) -> Array:
+    times, _, states = view.profile()
+    values = view.read(name, times, states)
+    time = main_crossing(view.problem.knots, times, values, level, view.span / beats)
+    return jnp.where(view.solved, (time - view.origin) % view.span, 0.0)
+
+
+class Cycle(eqx.Module):
+    """The outcome of a search for a cycle. Check `result` unless you let it `throw`.
+
+    Times are in the model's unit. `period`, `y0`, `evaluate`, `observe` and `crossing` have exact
+    derivatives; `multipliers` have none. After a failure everything is finite, derivatives are
+    zero, and `y0` is the last state reached.
+
+    Attributes:
+        model: the model that was solved.
+        result: a member of `RESULTS`.
+        period: the shortest period. For a paced model, `beats` times the pacing period.
+        y0: the state at time zero: the upward crossing of the section, or stimulus onset.
+        beats: stimuli in one cycle; 1 for a spontaneous model.
+        multipliers: Floquet multipliers, without the trivial and the conserved ones, largest first.
+        stats: counts of the work done; `stats["fallback"]` indexes `FALLBACKS`.
+        method: the method that was used.
+    """
+
+    model: Model
+    result: Any
+    period: Float[Array, ""]
+    y0: Float[Array, " n"]
+    beats: Int[Array, ""]
+    multipliers: Complex[Array, " multipliers"]
+    stats: dict[str, Array]
+    method: Method = eqx.field(static=True)
+    _survey: Survey = eqx.field(static=True)
+    _carried: Carried
+
+    @property
+    def stable(self) -> Bool[Array, ""]:
+        """Whether this is a solution that attracts its neighbours."""
+        inside = jnp.abs(self.multipliers).max(axis=-1, initial=0.0) < 1
+        return self._carried.solved & inside & (self.result != RESULTS.neutral)
+
+    @property
+    def message(self) -> str:
+        """What `result` means here, and what to do about it. Empty for a success."""
+        message = RESULTS[self.result]
+        drift = np.abs(np.asarray(self._carried.drift))
+        if result_name(self.result) == "drifting" and drift.any():
+            order = [i for i in np.argsort(-drift) if drift[i] >= _NAMED_DRIFT * drift.max()]
+            names = ", ".join(self.model.state_names[i] for i in order[:6])
+            message = message.replace(
+                "Some states drift", f"These states drift: {names}. They move"
+            )
+        return message
+
+    def evaluate(self, ts: Any) -> Float[Array, "*times n"]:
+        """The states at times `ts`, in any order and wrapped round the period."""
+        return self._at(ts, None)
+
+    def observe(self, ts: Any, name: str | None = None) -> Float[Array, "*times"]:
+        """A state or intermediate variable at times `ts`; by default the model's observed one."""
+        return self._at(ts, self._full_name(name))
+
+    def crossing(self, level: Any, name: str | None = None) -> Float[Array, ""]:
+        """When a variable rises through `level` in the first beat, or else comes nearest to it."""
+        return _crossing(self._view, jnp.asarray(level, float), self.beats, self._full_name(name))
+
+    def __repr__(self) -> str:
+        if not isinstance(self.period, jax.Array) or isinstance(self.period, jax.core.Tracer):
+            return f"Cycle({self.model.equations.name}, traced)"
+        return (
+            f"Cycle({self.model.equations.name}, result={result_name(self.result)}, "
+            f"period={self.period}, beats={self.beats})"
+        )
+
+    def _at(self, ts: Any, name: str | None) -> Array:
+        ts = jnp.asarray(ts, float)
+        values = _evaluate(self._view, ts.ravel(), name)
+        return values if ts.ndim == 1 else values.reshape(ts.shape + values.shape[1:])
+
+    def _full_name(self, name: str | None) -> str:
+        return self.model.equations.observed if name is None else self.model.variable_name(name)
+
+    @property
+    def _view(self) -> _View:
+        if jnp.ndim(self.period):
+            raise InputError("This is a batch of cycles. Read it under `jax.vmap`.")
+        problem, point, _, origin, solved, _ = self._carried
+        return _View(problem, point.x, point.mesh, self.model.values, origin, solved, self.y0)

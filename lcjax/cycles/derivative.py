@@ -1,0 +1,97 @@
+"""Derivatives of a cycle, by the implicit function theorem at the solution."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from lcjax.control import finite, select
+from lcjax.cycles.cycle import Carried, Cycle
+from lcjax.flow.section import Section
+from lcjax.models.model import Model
+from lcjax.periodic.crossing import main_crossing
+from lcjax.periodic.problem import AbstractProblem
+
+
+@eqx.filter_custom_jvp
+def _solution(inputs: tuple[tuple[Array, ...], Array], carried: Carried) -> Array:
+    """The unknowns, as a function of the parameters and the initial state that they solve."""
+    return carried.point.x
+
+
+@_solution.def_jvp
+def _solution_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (values, initial_state), carried = primals
+    problem, point = carried.problem, carried.point
+    x = _solution(*primals)
+    inputs, directions = [*values, initial_state], [*tangents[0][0], tangents[0][1]]
+    moved = [index for index, direction in enumerate(directions) if direction is not None]
+    if not moved:
+        return x, jnp.zeros_like(x)
+
+    def residual(x: Array, *changed: Array) -> Array:
+        current = list(inputs)
+        for index, value in zip(moved, changed, strict=True):
+            # The guard drops whatever a failed solve sends back, NaN included.
+            current[index] = jnp.where(carried.solved, value, jax.lax.stop_gradient(value))
+        *theta, initial = current
+        conserved = problem.conserved
+        if moved != [len(values)]:
+            states = jnp.stack([problem.initial_state, problem.start(point.x)])
+            conserved = conserved.refitted(tuple(theta), states, tuple(moved))
+        here = dataclasses.replace(problem, conserved=conserved, initial_state=initial)
+        setting = here.target(tuple(theta))
+        return here.differentiable_residual(x, point.mesh, setting, point.linearisation.gauge)
+
+    changed = [inputs[index] for index in moved]
+    _, slope = jax.jvp(lambda *c: residual(x, *c), changed, [directions[i] for i in moved])
+
+    def inverse(right: Array) -> Array:
+        return problem.solve(point.mesh, point.linearisation, right)
+
+    # The carried factors do the solving. The product is only used for higher derivatives.
+    tangent = jax.lax.custom_linear_solve(
+        lambda direction: jax.jvp(lambda x: residual(x, *changed), (x,), (direction,))[1],
+        -slope,
+        solve=lambda _, right: inverse(right),
+        transpose_solve=lambda _, right: jax.vjp(inverse, point.x)[1](right)[0],
+    )
+    return x, jnp.where(carried.solved, tangent, 0.0)
+
+
+def timing(
+    problem: AbstractProblem, x: Array, mesh: Any, section: Section
+) -> tuple[Array, Array, Array]:
+    """The period, time zero on the clock of the mesh, and the state then."""
+    period = problem.period(x, mesh)
+    if not problem.has_phase or problem.fixed_section(mesh) is not None:
+        return period, jnp.zeros(()), problem.start(x)
+    times, _, states = problem.profile(x, mesh, ())
+    origin = main_crossing(problem.knots, times, states[:, section.state], section.level, period)
+    return period, origin, problem.evaluate(x, mesh, (), origin[None])[0]
+
+
+@jax.jit
+def _outputs(
+    values: tuple[Array, ...], initial_state: Array, carried: Carried, period: Array, y0: Array
+) -> tuple[Array, Array, Array, Array]:
+    carried, period, y0 = jax.lax.stop_gradient((carried, period, y0))
+    x = _solution((values, initial_state), carried)
+    found = timing(carried.problem, x, carried.point.mesh, carried.section)
+    return x, *finite(select(carried.solved, found, (period, carried.origin, y0)))
+
+
+def attach(cycle: Cycle, model: Model) -> Cycle:
+    """`cycle` as a differentiable function of `model`, which must have the cycle's own values.
+
+    Nothing is solved again. `period` and `y0` are read from the solution, if there is one.
+    """
+    carried = cycle._carried
+    x, period, origin, y0 = _outputs(
+        model.values, model.initial_state, carried, cycle.period, cycle.y0
+    )
+    carried = carried._replace(point=carried.point._replace(x=x), origin=origin)
+    return dataclasses.replace(cycle, model=model, period=period, y0=y0, _carried=carried)

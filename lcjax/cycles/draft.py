@@ -1,0 +1,50 @@
+"""A cheap, unchecked solve, for samplers that reject most of what they propose."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from lcjax.control import select
+from lcjax.cycles.cycle import Cycle
+from lcjax.cycles.derivative import timing
+from lcjax.cycles.methods import AbstractSimulation
+from lcjax.models.model import Model
+from lcjax.periodic.newton import chord_only
+from lcjax.results import RESULTS
+
+# The error left in a draft, in tolerances. It only ever decides a rejection.
+_TOLERANCE = 2.0
+
+
+def draft_cycle(model: Model, start: Cycle) -> tuple[Cycle, Bool[Array, ""]]:
+    """Chord iterations from `start` with its factors, and whether they converged.
+
+    Neither stability nor the discretisation error is checked, so the draft's result is
+    `not_converged`. Pass it to `find_cycle` as the `start` to have it checked, or to carry on
+    from `start` if it failed.
+    """
+    if isinstance(start.method, AbstractSimulation):
+        return start, jnp.zeros((), bool)
+    carried = start._carried
+    theta = jax.lax.stop_gradient(jnp.array(model.values, float))
+    problem, point = carried.problem, carried.point
+    x, converged, _ = chord_only(problem, point._replace(setting=problem.target(theta)), _TOLERANCE)
+    states = jnp.stack([model.initial_state, problem.start(x)])
+    converged &= carried.solved
+    if problem.conserved.layout is not None:
+        converged &= ~problem.conserved._stale(jnp, theta, states)
+    converged &= (model.initial_state == problem.initial_state).all()
+    x, theta = select(converged, (x, theta), (point.x, point.setting.theta))
+    period, origin, y0 = timing(problem, x, point.mesh, carried.section)
+    point = point._replace(x=x, setting=point.setting._replace(theta=theta))
+    draft = dataclasses.replace(
+        start,
+        model=model,
+        result=RESULTS.where(converged, RESULTS.not_converged, start.result),
+        period=period,
+        y0=jnp.where(carried.solved, y0, start.y0),
+        _carried=carried._replace(point=point, origin=origin),
+    )
+    return draft, converged

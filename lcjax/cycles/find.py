@@ -1,0 +1,174 @@
+"""`find_cycle`."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from lcjax.control import has_tracers, is_traced
+from lcjax.cycles import search, solve
+from lcjax.cycles.cycle import Cycle, Survey
+from lcjax.cycles.derivative import attach
+from lcjax.cycles.methods import (
+    AbstractMethod,
+    AbstractSimulation,
+    Collocation,
+    Equilibrium,
+    Method,
+    Tracking,
+)
+from lcjax.cycles.settle import settle
+from lcjax.cycles.survey import first_survey, problem_of
+from lcjax.errors import InputError, NoCycleError, require_float64
+from lcjax.flow.section import Section, model_section
+from lcjax.flow.simulation import MAX_LAPS, begin
+from lcjax.models.model import Model
+from lcjax.periodic.problem import AbstractProblem
+from lcjax.results import RESULTS, result_name
+
+
+@jax.jit
+def theta_of(values: tuple[Array, ...]) -> Array:
+    """A model's parameter values as one vector."""
+    return jnp.array(values, float)
+
+
+def _simulated(
+    model: Model,
+    theta: Array,
+    method: Method,
+    survey: Survey,
+    problem: AbstractProblem,
+    origin: tuple[Array, Section],
+) -> Cycle:
+    tracking = isinstance(method, Tracking)
+    y0, section = origin if tracking else (model.initial_state, origin[1])
+    point, outcome = settle(problem, theta, y0, section, method, tracking)
+    return solve.as_cycle(model, method, survey, problem, point, outcome)
+
+
+def _cold(model: Model, y0: Array, method: Method) -> Cycle:
+    """Search from the state `y0`, on the conserved level of the model's initial state."""
+    theta = theta_of(model.values)
+    section = model_section(model.equations)
+    scout = search.scout_of(model.equations, method)
+    first = np.int64(0), np.int64(MAX_LAPS)
+    run, recording = search.track(scout, theta, begin(y0, section), *first)
+    survey, conserved = first_survey(model, theta, run, recording)
+    problem = problem_of(model, method, survey, conserved)
+    if isinstance(method, AbstractSimulation):
+        return _simulated(model, theta, method, survey, problem, (y0, section))
+    return solve.on_host(model, theta, method, survey, problem, (run, recording))
+
+
+def _warm(model: Model, start: Cycle, method: Method, traced: bool) -> Cycle:
+    theta = theta_of(model.values)
+    conserved = start._carried.problem.conserved
+    if conserved.count:
+        states = model.initial_state, start.y0
+        conserved = conserved.refitted(theta, jnp.stack(states) if traced else np.stack(states))
+        if not traced and not conserved.holds(start.y0):
+            return _cold(model, model.initial_state, method)
+    survey = start._survey
+    problem = problem_of(model, method, survey, conserved)
+    if isinstance(method, AbstractSimulation):
+        return _simulated(model, theta, method, survey, problem, (start.y0, start._carried.section))
+    if traced:
+        return solve.compiled(model, theta, method, problem, start)
+    return solve.on_host(model, theta, method, survey, problem, start)
+
+
+def _on_host(model: Model, start: Cycle | None, method: Method) -> Cycle:
+    if start is None or start.model.equations != model.equations:
+        return attach(
+            _cold(model, model.initial_state if start is None else start.y0, method), model
+        )
+    cycle = attach(_warm(model, start, method, traced=False), model)
+    if np.asarray(cycle.result == RESULTS.successful):
+        return cycle
+    # New parameters can create or destroy conserved quantities, which only a cold start finds.
+    changed = ("neutral", "drifting")
+    if result_name(cycle.result) in changed and start.result == RESULTS.successful:
+        return attach(_cold(model, model.initial_state, method), model)
+    return cycle
+
+
+def _within_range(cycle: Cycle) -> Cycle:
+    """Solve again if the cycle lies outside the range for which its invariants were fitted."""
+    for _ in range(3):
+        carried = cycle._carried
+        if not carried.problem.conserved.count or carried.problem.conserved.holds(cycle.y0):
+            break
+        if not carried.solved:
+            break
+        cycle = _on_host(cycle.model, cycle, cycle.method)
+    return cycle
+
+
+def _check(model: Any, start: Any, method: Any) -> None:
+    require_float64()
+    if not isinstance(model, Model):
+        raise InputError(
+            f"Expected a model, not {type(model).__name__}. Make one with `lcjax.ode`, "
+            "`lcjax.load_model` or `lcjax.models`."
+        )
+    if start is not None and not isinstance(start, Cycle):
+        raise InputError(
+            f"`start` must be a cycle from `find_cycle`, not {type(start).__name__}. To start "
+            "from a state, use `model.with_initial_state(state)`."
+        )
+    if start is not None and start.model.state_names != model.state_names:
+        raise InputError("`start` is a cycle of a model with other states. Leave `start` out.")
+    if method is not None and not isinstance(method, AbstractMethod):
+        raise InputError(
+            f"`method` must be an instance such as `lcjax.Shooting()`, not {method!r}."
+        )
+    if isinstance(method, Equilibrium) and model.equations.paced:
+        raise InputError("A paced model has no equilibrium. Build it without its stimulus.")
+
+
+def find_cycle(
+    model: Model, start: Cycle | None = None, method: Method | None = None, throw: bool = True
+) -> Cycle:
+    """Find the attracting cycle of `model`.
+
+    With a `start` this works under `jit`, `vmap`, `scan`, `grad` and `jacfwd`. Without one it
+    needs concrete values, because it chooses the mesh size and finds conserved quantities.
+
+    Args:
+        model: the model, at the parameters of interest.
+        start: a cycle of the same model at other parameters, to continue from. Without one, the
+            search begins at the model's initial state.
+        method: by default that of a `start` found by Newton's method, otherwise `Collocation()`.
+        throw: whether anything but success raises. Otherwise read `cycle.result`.
+
+    Raises:
+        NoCycleError: if `throw` and no attracting cycle is found. Under `jit`, JAX reports it
+            as a runtime error with the same message.
+    """
+    _check(model, start, method)
+    if method is None:
+        inherit = start is not None and not isinstance(start.method, AbstractSimulation)
+        method = start.method if start is not None and inherit else Collocation()
+    differentiated = has_tracers((model, start))
+    fixed, start = jax.lax.stop_gradient((model, start)) if differentiated else (model, start)
+    if not is_traced((fixed, start) if differentiated else ()):
+        cycle = _within_range(_on_host(fixed, start, method))
+        if throw and not cycle.result == RESULTS.successful:  # noqa: SIM201
+            raise NoCycleError(f"{result_name(cycle.result)}: {cycle.message}")
+        return attach(cycle, model) if differentiated else cycle
+    if start is None or start.model.equations != model.equations:
+        raise InputError(
+            "Under jit, vmap or scan, `find_cycle` needs a `start` of the same model. Find one "
+            "cycle outside them first, and pass it as `start`."
+        )
+    cycle = _warm(fixed, start, method, traced=True)
+    if throw:
+        failed = cycle.result != RESULTS.successful
+        carried = cycle._carried
+        solved, result = cycle.result.error_if((carried.solved, cycle.result), failed)
+        cycle = dataclasses.replace(cycle, result=result, _carried=carried._replace(solved=solved))
+    return attach(cycle, model)

@@ -1,0 +1,223 @@
+"""The steps of a Newton method's search, each compiled once and used warm and cold.
+
+A search continues its start to the target. If that does not end on an attracting cycle, it
+simulates (Tracking) and solves from there, and simulates for longer after each failure.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from lcjax.continuation.follow import follow
+from lcjax.control import finite, select, when
+from lcjax.cycles.verdict import Verdict, no_verdict
+from lcjax.flow.integrator import Integrator
+from lcjax.flow.simulation import MAX_LAPS, Recording, Rule, Simulation, simulate_and_record
+from lcjax.periodic.newton import Work
+from lcjax.periodic.problem import AbstractProblem, Point, Setting
+from lcjax.results import FALLBACKS, RESULTS, first_that_holds
+
+#: What a search does next. DIRECT is Newton straight from a simulated beat. If that has failed,
+#: BEAT first solves for the simulated beat itself, and CLOSE then continues its gap to zero.
+WARM, TRACK, DIRECT, BEAT, CLOSE, DONE = range(6)
+TRACKING = FALLBACKS.index("tracking")
+
+# For each attempt: the fewest and the most further laps, and the relative change per pattern at
+# which to stop between them. Together they bound a search at about 1,100 laps.
+_ATTEMPTS = np.array(
+    [(2, 10, 2e-2), (6, 30, 3e-3), (25, 80, 1e-3), (100, 250, 1e-4), (400, 600, 1e-5)]
+)
+_CONTRAST = 0.1
+# No model's time scale is known, so this only stands for "no limit".
+_FOREVER = 1e13
+# Small beside 1 - multiplier for most modes, and large beside the error of a multiplier.
+_PIN = 1e-4
+# A rhythm that still changes by this much per pattern after all attempts is not periodic.
+_IRREGULAR = 2e-3
+# A push off an unstable equilibrium, relative to the state: well above the solver's noise.
+_KICK = 1e-3
+
+
+class Status(NamedTuple):
+    stage: Int[Array, ""]
+    attempts: Int[Array, ""]
+    linearised: Bool[Array, ""]  # whether the point's factors are of any use
+    solved: Bool[Array, ""]  # whether the point solves the equations at the target
+    verdict: Verdict
+    error: Float[Array, ""]
+    max_pattern: Int[Array, ""]
+    fallback: Int[Array, ""]
+    work: Work
+
+
+def first_status(problem: AbstractProblem, section: Any, warm: Any, linearised: Any) -> Status:
+    none = jnp.zeros((), int)
+    return Status(
+        stage=jnp.where(warm, WARM, none + TRACK),
+        attempts=none,
+        linearised=jnp.asarray(linearised),
+        solved=jnp.zeros((), bool),
+        verdict=no_verdict(problem, section, RESULTS.not_converged),
+        error=jnp.zeros(()),
+        max_pattern=none + MAX_LAPS,
+        fallback=none,
+        work=Work.none(),
+    )
+
+
+def scout_of(equations: Any, method: Any) -> Integrator:
+    """The integrator for guesses: stiff and loose, since Newton supplies the accuracy."""
+    return Integrator(equations, True, 1e-6, min(method.atol, 1e-10), method.max_steps)
+
+
+@jax.jit
+def _rule(attempts: Array, max_pattern: Array) -> Rule:
+    least, most, change = jnp.asarray(_ATTEMPTS)[attempts]
+    laps = least.astype(int), most.astype(int)
+    return Rule(change, _CONTRAST, True, *laps, max_pattern, _FOREVER)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _kicked(scout: Integrator, theta: Array, run: Simulation) -> Simulation:
+    """Long implicit steps can settle on an equilibrium that repels. Push the run off one."""
+    scale = jnp.abs(run.y) + scout.atol / scout.rtol
+    jacobian = jax.jacfwd(scout.equations.rate, 1)(0.0, run.y, theta) * scale / scale[:, None]
+    rates, modes = jnp.linalg.eig(finite(jacobian))
+    mode = modes[:, jnp.argmax(rates.real)].real
+    repels = rates.real.max() > 1e-10 * jnp.abs(rates).max()
+    kicked = run._replace(
+        y=run.y + _KICK * scale * mode,
+        known=0 * run.known,
+        aligned=jnp.zeros((), bool),
+        result=RESULTS.successful,
+        step=jnp.minimum(run.step, 1e-2 / jnp.abs(rates).max()),
+    )
+    return select(repels, kicked, run)
+
+
+def track(
+    scout: Integrator, theta: Array, run: Simulation, attempts: Any, max_pattern: Any
+) -> tuple[Simulation, Recording]:
+    """Simulate for as long as this attempt allows."""
+    run, recording = simulate_and_record(scout, theta, run, _rule(attempts, max_pattern))
+    if not scout.equations.paced:
+        run = when(run.result == RESULTS.at_rest, lambda run: _kicked(scout, theta, run), run)
+    return run, recording
+
+
+def unlinearised(
+    problem: AbstractProblem, x: Array, mesh: Any, setting: Setting, scale: Array
+) -> Point:
+    """A point whose factors are still to be made."""
+    shapes = jax.eval_shape(problem.linearise, x, mesh, setting)
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    return Point(x, mesh, setting, blank._replace(scale=scale))
+
+
+@jax.jit
+def restart(
+    problem: AbstractProblem, theta: Array, status: Status, run: Simulation, recording: Recording
+) -> tuple[Status, Point]:
+    """A new guess from what `track` saw, unless that already settles the matter."""
+    states = recording.trajectory.states
+    usable = problem.usable(run, recording)
+    direct = (status.attempts == 0) | (not problem.periodic)
+    y0, y1 = states[0], states[-1]
+    beat = Setting(
+        theta, y1 - (1 + _PIN) * y0, jnp.full((), _PIN, float), problem.excess(y0, theta)
+    )
+    setting = select(direct, problem.target(theta), beat)
+    x, mesh = problem.guess(recording, theta)
+    point = unlinearised(problem, finite(x), mesh, setting, problem.scale_of(states))
+
+    attempts = status.attempts + 1
+    ended = (run.result != RESULTS.successful) & ~usable
+    stage = jnp.where(usable, jnp.where(direct, DIRECT, BEAT), TRACK)
+    spent = ~usable & (attempts >= len(_ATTEMPTS))
+    result = RESULTS.where(ended, run.result, RESULTS.not_converged)
+    status = status._replace(
+        stage=jnp.where(ended | spent, DONE, stage),
+        attempts=attempts,
+        linearised=jnp.zeros((), bool),
+        solved=jnp.zeros((), bool),
+        verdict=no_verdict(problem, recording.section, result),
+        max_pattern=0 * attempts + MAX_LAPS,
+        fallback=0 * attempts + TRACKING,
+    )
+    return status, point
+
+
+@functools.partial(jax.jit, static_argnames=("judge", "max_steps"))
+def advance(
+    problem: AbstractProblem, theta: Array, status: Status, point: Point, judge: Any, max_steps: int
+) -> tuple[Status, Point]:
+    """Solve what the stage asks for, judge the outcome, and choose the next stage."""
+    stage, setting = status.stage, point.setting
+    # A start may have been solved for another initial state, or other conserved quantities.
+    mismatch = problem.excess(problem.start(point.x), setting.theta)
+    sizes = jnp.abs(problem.normals(problem.start(point.x), theta)) @ point.linearisation.scale
+    shifted = (stage == WARM) & (jnp.abs(mismatch) > problem.rtol * sizes)
+    setting = setting._replace(offset=jnp.where(shifted, mismatch, setting.offset))
+    on_beat = stage == BEAT
+    target = select(on_beat, setting, problem.target(theta))
+    arrival = follow(problem, point._replace(setting=setting), target, status.linearised, max_steps)
+    point = arrival.point
+
+    change = point.setting.gap + point.setting.pin * problem.start(point.x)
+    unknown = status.verdict._replace(
+        result=RESULTS.where(stage == CLOSE, RESULTS.drifting, RESULTS.not_converged),
+        singular=jnp.zeros((), bool),
+        misplaced=jnp.zeros((), bool),
+    )
+    verdict = when(
+        arrival.arrived, lambda _: judge(problem, point, unknown.section, change), unknown
+    )
+    result = verdict.result
+    drift = jnp.where(
+        on_beat & ~verdict.singular, change / point.linearisation.scale, verdict.drift
+    )
+
+    # Simulation may still find an attractor behind a repelling, shrunken or misplaced solution,
+    # and only the simulated beat can tell a family of orbits from a drift.
+    doubtful = (result == RESULTS.unstable) | verdict.misplaced | verdict.singular
+    doubtful |= (result == RESULTS.at_rest) & problem.has_phase
+    doubtful |= (result == RESULTS.nonfinite) | (result == RESULTS.not_converged)
+    final = arrival.arrived & jnp.where(on_beat, verdict.singular, ~doubtful)
+    out_of_steps = ~arrival.arrived & (arrival.work.newton_steps >= max_steps)
+    result = first_that_holds(
+        (out_of_steps, RESULTS.max_steps_reached),
+        (final & ~on_beat & (arrival.error > 1), RESULTS.inaccurate),
+        (verdict.misplaced & (result == RESULTS.successful), RESULTS.not_converged),
+        (final & ~problem.conserved.holds(problem.start(point.x)), RESULTS.not_converged),
+        otherwise=result,
+    )
+    closing = on_beat & arrival.arrived & ~final
+    done = final | out_of_steps | (~closing & (status.attempts >= len(_ATTEMPTS)))
+    solved = arrival.arrived & ~on_beat & ~verdict.misplaced & (result != RESULTS.nonfinite)
+    status = Status(
+        stage=jnp.where(done, DONE, jnp.where(closing, CLOSE, 0 * stage + TRACK)),
+        attempts=status.attempts,
+        linearised=arrival.arrived,
+        solved=solved & (result != RESULTS.drifting) & ~verdict.singular,
+        verdict=verdict._replace(result=result, drift=finite(drift)),
+        error=jnp.where(jnp.isfinite(arrival.error), arrival.error, 1e30),
+        max_pattern=jnp.where(verdict.misplaced & ~on_beat, verdict.laps, status.max_pattern),
+        fallback=jnp.maximum(status.fallback, arrival.fallback),
+        work=status.work.plus(arrival.work),
+    )
+    return status, when(~status.solved, finite, point)
+
+
+def conclusion(status: Status, run: Simulation) -> Any:
+    """The result of a finished search. One that used every attempt is named by its simulation."""
+    result = status.verdict.result
+    vague = (result == RESULTS.unstable) | (result == RESULTS.not_converged)
+    vague |= (result == RESULTS.drifting) & ~status.verdict.singular
+    exhausted = status.attempts >= len(_ATTEMPTS)
+    return RESULTS.where(
+        exhausted & vague & (run.change > _IRREGULAR), RESULTS.not_periodic, result
+    )

@@ -1,0 +1,72 @@
+"""Standard and Tracking: simulate until the state at time zero stops changing."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from lcjax.control import finite, when
+from lcjax.cycles.search import TRACKING, first_status, unlinearised
+from lcjax.cycles.solve import Outcome, outcome_of
+from lcjax.cycles.verdict import judge
+from lcjax.flow.section import Section
+from lcjax.flow.simulation import MAX_LAPS, Rule, begin, simulate
+from lcjax.periodic.problem import Point
+from lcjax.periodic.shooting import ShootingProblem, Shot
+from lcjax.results import RESULTS, first_that_holds
+
+_DEFAULT_SECONDS = 10_000.0
+# A longer pattern must change this much less than a shorter one. Otherwise an alternation that is
+# slowly dying away would pass for alternans.
+_CONTRAST = 1e-4
+# The stopping rule can be met far from the cycle, if a mode is slow or the states are small. A
+# run is no success if Newton would still move a state by this share of its size.
+_FAR = 1e-2
+# A rhythm that ends its time changing by this share of its swing is not periodic.
+_IRREGULAR = 1e-3
+
+
+@functools.partial(jax.jit, static_argnames=("method", "relevel"))
+def settle(
+    problem: ShootingProblem, theta: Array, y0: Array, section: Section, method: Any, relevel: bool
+) -> tuple[Point, Outcome]:
+    """Simulate from `y0`, then linearise the last orbit to see what was reached."""
+    equations = problem.equations
+    max_time = method.max_time or _DEFAULT_SECONDS / equations.seconds
+    rule = Rule(method.change, _CONTRAST, False, 1, 2**40, MAX_LAPS, max_time)
+    y0 = problem.onto_level(y0, theta) if relevel else y0
+    run = simulate(problem.integrator, theta, begin(y0, section), rule)
+
+    low, high = run.extremes()
+    beats = run.pattern if equations.paced else jnp.ones((), int)
+    shot = Shot(run.section, beats, problem.scale_of(jnp.stack([low, high])))
+    setting = problem.target(theta)
+    point = unlinearised(problem, problem.at(run.y, run.period()), shot, setting, shot.scale)
+    status = first_status(problem, run.section, False, False)
+    change = run.y - run.history.starts[run.pattern - 1]
+
+    def examine(_: Any) -> tuple[Point, Any, Array]:
+        linearisation = problem.linearise(point.x, shot, setting)
+        examined = point._replace(linearisation=linearisation)
+        rest = jnp.zeros(len(point.x) - len(change))
+        remaining = problem.solve(shot, linearisation, jnp.concatenate([change, rest]))
+        distance = jnp.abs(problem.start(remaining) / linearisation.scale).max()
+        return examined, judge(problem, examined, run.section, change), distance
+
+    repeating = (run.result == RESULTS.successful) & (run.known > 0)
+    point, verdict, distance = when(repeating, examine, (point, status.verdict, jnp.zeros(())))
+    irregular = run.change > _IRREGULAR * (high - low).sum()
+    result = first_that_holds(
+        (run.result != RESULTS.successful, run.result),
+        (verdict.result == RESULTS.drifting, RESULTS.drifting),
+        (~run.settled & irregular, RESULTS.not_periodic),
+        (~run.settled, RESULTS.not_converged),
+        (verdict.result != RESULTS.successful, verdict.result),
+        (~(distance < _FAR), RESULTS.not_converged),
+        otherwise=RESULTS.successful,
+    )
+    solved = repeating & run.settled & (result != RESULTS.drifting) & ~verdict.singular
+    status = status._replace(solved=solved, verdict=verdict, fallback=status.fallback + TRACKING)
+    return finite(point), outcome_of(status, run, beats, result)

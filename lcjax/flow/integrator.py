@@ -1,0 +1,98 @@
+"""One Diffrax solve over a stretch of time in which the forcing has no jump."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from lcjax.control import single_kernel
+from lcjax.flow.rosenbrock import Rosenbrock
+from lcjax.models.equations import Equations, Theta
+from lcjax.models.structure import structure_of
+
+Output = TypeVar("Output")
+
+# Times are kept this far, relative to their size, inside a piece of the forcing: far enough to
+# survive rounding in the model's own test, near enough to change nothing else.
+_EDGE_MARGIN = 1e-13
+# A step this short, relative to the time elapsed, no longer moves the clock.
+_SHORTEST_STEP = 1e-15
+
+
+def inside(t: Any, start: Any, end: Any) -> Array:
+    """`t`, held strictly between two jumps so that an edge belongs to the right side."""
+    margin = _EDGE_MARGIN * end
+    return jnp.where(
+        t < start + margin, start + margin, jnp.where(t > end - margin, end - margin, t)
+    )
+
+
+class Piece(NamedTuple):
+    """What the vector field needs besides the state. Solver time counts from `offset`."""
+
+    theta: Theta
+    offset: Float[Array, ""]
+    start: Float[Array, ""]
+    end: Float[Array, ""]
+
+
+class _Controller(diffrax.PIDController):
+    """Gives up once steps stop moving the clock, as at a blow-up, instead of using its budget."""
+
+    def adapt_step_size(self, *arguments: Any) -> tuple[Any, ...]:
+        keep, t0, t1, jumped, state, result = super().adapt_step_size(*arguments)
+        stuck = ~(t1 - t0 > _SHORTEST_STEP * t0 + 1e-40)
+        result = diffrax.RESULTS.where(stuck & ~keep, diffrax.RESULTS.dt_min_reached, result)
+        return keep, t0, t1, jumped, state, result
+
+
+@dataclasses.dataclass(frozen=True)
+class Integrator:
+    """A model's equations with a solver, its tolerances, and its budget of steps for one orbit."""
+
+    equations: Equations
+    stiff: bool
+    rtol: float
+    atol: float
+    max_steps: int
+
+    @property
+    def solver(self) -> diffrax.AbstractSolver:
+        return Rosenbrock() if self.stiff else diffrax.Tsit5(scan_kind="lax")
+
+    def clock(self, t: Any, piece: Piece) -> Array:
+        """The time that the model sees at solver time `t`."""
+        if not self.equations.paced:
+            return jnp.zeros(())
+        return inside(piece.offset + t, piece.start, piece.end)
+
+    def rate(self, t: Any, y: Array, piece: Piece) -> Array:
+        structure = structure_of(self.equations)
+        true_sides = jnp.zeros(structure.switches, int)
+        return structure.rate(self.clock(t, piece), y, piece.theta, true_sides)
+
+    def solve(self, y0: Array, piece: Piece, duration: Any, dt0: Any, **options: Any) -> Any:
+        """`diffrax.diffeqsolve` from solver time zero. It never raises."""
+        options = {"solver": self.solver, "max_steps": self.max_steps} | options
+        return diffrax.diffeqsolve(
+            diffrax.ODETerm(self.rate),
+            t0=0.0,
+            t1=duration,
+            dt0=jax.lax.stop_gradient(dt0),
+            y0=y0,
+            args=piece,
+            stepsize_controller=_Controller(self.rtol, self.atol),
+            adjoint=diffrax.ForwardMode(),
+            throw=False,
+            **options,
+        )
+
+    def fused(self, function: Callable[..., Output], *arguments: Any) -> Output:
+        """Call a function that integrates, as one CPU kernel where that is possible."""
+        if self.stiff or not structure_of(self.equations).plain:
+            return function(*arguments)
+        return single_kernel(function, *arguments)

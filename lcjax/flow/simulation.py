@@ -1,0 +1,233 @@
+"""Simulation, lap after lap, until the rhythm repeats, dies away or runs out of budget."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from lcjax.control import select
+from lcjax.flow.integrator import Integrator
+from lcjax.flow.lap import LEG_STEPS, Lap, Trajectory, run_lap
+from lcjax.flow.section import Section, choose_section
+from lcjax.results import RESULTS, first_that_holds
+
+#: The longest pattern that is recognised, in beats or section crossings.
+MAX_LAPS = 32
+#: Solver steps that a recording holds.
+RECORDED_STEPS = 3 * LEG_STEPS
+# Motion within this many tolerances is the solver's own noise.
+_REST = 30.0
+# A spiral into rest also changes little from lap to lap, but not relative to its own size.
+_SPIRAL = 1e-4
+
+
+class Rule(NamedTuple):
+    """When to stop.
+
+    The change over a pattern is the L1 norm of the difference in state, or if `relative` the
+    largest difference relative to a state's size. A longer pattern is preferred to a shorter one
+    only if it changes less by the factor `contrast`.
+    """
+
+    change: Any
+    contrast: Any
+    relative: Any
+    min_laps: Any
+    max_laps: Any
+    max_pattern: Any
+    max_time: Any
+
+
+class History(NamedTuple):
+    """The last complete laps, newest first."""
+
+    starts: Float[Array, "laps n"]
+    durations: Float[Array, " laps"]
+    scores: Float[Array, " laps"]  # a cycle starts on its lap with the highest score
+    low: Float[Array, "laps n"]
+    high: Float[Array, "laps n"]
+
+
+class Simulation(NamedTuple):
+    """A run that can be continued. Its `result` stays `successful` while it can."""
+
+    y: Float[Array, " n"]
+    section: Section
+    history: History
+    known: Int[Array, ""]  # rows of the history that ran from this section to it
+    aligned: Bool[Array, ""]  # whether `y` is at the start of a lap
+    pattern: Int[Array, ""]  # laps after which the rhythm best repeats
+    change: Float[Array, ""]
+    settled: Bool[Array, ""]
+    result: Any
+    patience: Int[Array, ""]  # steps to wait for a crossing before choosing another section
+    step: Float[Array, ""]
+    laps: Int[Array, ""]
+    steps: Int[Array, ""]
+    time: Float[Array, ""]
+
+    def extremes(self) -> tuple[Array, Array]:
+        """The lowest and highest value of each state over the last pattern."""
+        within = (jnp.arange(MAX_LAPS) < self.pattern)[:, None]
+        low = jnp.where(within, self.history.low, jnp.inf).min(axis=0)
+        return low, jnp.where(within, self.history.high, -jnp.inf).max(axis=0)
+
+    def period(self) -> Array:
+        return jnp.where(jnp.arange(MAX_LAPS) < self.pattern, self.history.durations, 0).sum()
+
+
+class Recording(NamedTuple):
+    """The solver steps of one pattern. They are of no use unless `valid`."""
+
+    trajectory: Trajectory
+    laps: Int[Array, ""]
+    section: Section
+    valid: Bool[Array, ""]
+
+
+@jax.jit
+def begin(y0: Array, section: Section) -> Simulation:
+    rows, column = jnp.tile(y0, (MAX_LAPS, 1)), jnp.zeros(MAX_LAPS)
+    none, no = jnp.zeros((), int), jnp.zeros((), bool)
+    return Simulation(
+        y=y0,
+        section=section,
+        history=History(rows, column, column, rows, rows),
+        known=none,
+        aligned=y0[section.state] == section.level,
+        pattern=none + 1,
+        change=jnp.full((), np.inf, float),
+        settled=no,
+        result=RESULTS.successful,
+        patience=none + LEG_STEPS,
+        step=jnp.full((), 1e-7, float),
+        laps=none,
+        steps=none,
+        time=jnp.zeros(()),
+    )
+
+
+def _best_pattern(integrator: Integrator, run: Simulation, rule: Rule) -> tuple[Array, Array]:
+    """The number of laps after which the state has changed least, and that change."""
+    difference = jnp.abs(run.history.starts - run.y)
+    size = jnp.maximum(jnp.abs(run.history.low[0]), jnp.abs(run.history.high[0]))
+    relative = (difference / (size + integrator.atol / integrator.rtol)).max(axis=1)
+    changes = jnp.where(rule.relative, relative, difference.sum(axis=1))
+    lengths = jnp.arange(1, MAX_LAPS + 1)
+    changes = jnp.where(lengths <= jnp.minimum(run.known, rule.max_pattern), changes, jnp.inf)
+    shorter = jnp.where(lengths[:, None] > lengths, changes, jnp.inf).min(axis=1)
+    # Once a short pattern repeats to within the solver's noise, a longer one shows nothing more.
+    noise = jnp.where(rule.relative, _REST * integrator.rtol, rule.change)
+    better = (changes < rule.contrast * shorter) & (shorter > noise)
+    pattern = jnp.where(better, lengths, 1).max()
+    return pattern, changes[pattern - 1]
+
+
+def _after_lap(integrator: Integrator, rule: Rule, run: Simulation, lap: Lap) -> Simulation:
+    paced = integrator.equations.paced
+    low, high = lap.extent.low, lap.extent.high
+    newest = History(run.y, lap.duration, lap.extent.area if paced else lap.duration, low, high)
+    history = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), newest, run.history)
+    noise = _REST * (integrator.atol + integrator.rtol * jnp.abs(lap.y))
+    whole = lap.complete & (run.aligned | paced)
+    # A lap that was cut short by its first crossing says nothing about rest.
+    still = (high - low < noise).all() & (whole | ~lap.complete) & (not paced)
+    run = run._replace(
+        y=jnp.where(lap.broken, run.y, lap.y),
+        history=select(lap.broken, run.history, history),
+        known=jnp.where(whole, jnp.minimum(run.known + 1, MAX_LAPS), 0),
+        aligned=lap.complete,
+        result=first_that_holds(
+            (lap.broken, RESULTS.nonfinite),
+            (~lap.complete & (lap.steps >= integrator.max_steps), RESULTS.max_steps_reached),
+            (still, RESULTS.at_rest),
+            otherwise=RESULTS.successful,
+        ),
+        patience=jnp.where(lap.complete | (lap.steps < run.patience), 1, 2) * run.patience,
+        step=lap.extent.step,
+        laps=run.laps + 1,
+        steps=run.steps + lap.steps,
+        time=run.time + jnp.where(lap.broken, 0.0, lap.duration),
+    )
+    pattern, change = _best_pattern(integrator, run, rule)
+    run = run._replace(pattern=pattern, change=change)
+    settled = change < rule.change
+    if paced:
+        return run._replace(settled=settled)
+    low, high = run.extremes()
+    settled &= rule.relative | (change < _SPIRAL * (high - low).sum())
+    section = choose_section(integrator.equations, run.section, low, high)
+    differs = (section.level != run.section.level) | (section.state != run.section.state)
+    moved = differs & (settled | ~lap.complete)
+    return run._replace(
+        section=select(moved, section, run.section),
+        known=jnp.where(moved, 0, run.known),
+        aligned=run.aligned & ~moved,
+        settled=settled & ~moved,
+    )
+
+
+def _on_first_lap(run: Simulation) -> Array:
+    """Whether the pattern that has just ended began with its highest-scoring lap."""
+    scores = jnp.where(jnp.arange(MAX_LAPS) < run.pattern, run.history.scores, -jnp.inf)
+    return scores[run.pattern - 1] >= scores.max()
+
+
+def _continue(
+    integrator: Integrator, theta: Array, run: Simulation, rule: Rule, steps: Trajectory | None
+) -> tuple[Simulation, Any]:
+    first = run.laps
+
+    def unfinished(carry: tuple[Simulation, Any]) -> Array:
+        run, _ = carry
+        laps = run.laps - first
+        enough = (laps >= rule.min_laps) & (run.settled | (laps >= rule.max_laps))
+        placed = (run.known > 0) & _on_first_lap(run)
+        overdue = (laps >= rule.max_laps + MAX_LAPS) | (rule.min_laps == rule.max_laps)
+        going = (run.result == RESULTS.successful) & (run.time < rule.max_time)
+        return going & ~(enough & (placed | overdue))
+
+    def advance(carry: tuple[Simulation, Any]) -> tuple[Simulation, Any]:
+        run, steps = carry
+        patience = integrator.max_steps if integrator.equations.paced else run.patience
+        # Rest shows only in a lap that starts at rest, so one lap must not use all the time.
+        budget = jnp.minimum(patience, integrator.max_steps), rule.max_time / 4
+        lap = run_lap(integrator, theta, run.y, run.step, run.section, budget, steps)
+        return _after_lap(integrator, rule, run, lap), lap.trajectory
+
+    return jax.lax.while_loop(unfinished, advance, (run, steps))
+
+
+def simulate(integrator: Integrator, theta: Array, run: Simulation, rule: Rule) -> Simulation:
+    """Continue `run` until `rule` stops it, at the start of its pattern if that can be had."""
+    return _continue(integrator, theta, run, rule, None)[0]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def simulate_and_record(
+    integrator: Integrator, theta: Array, run: Simulation, rule: Rule
+) -> tuple[Simulation, Recording]:
+    """`simulate`, and then go through the pattern once more and keep the steps."""
+
+    # Two passes of one loop compile the solver once.
+    def one_pass(index: Any, carry: tuple[Simulation, Recording]) -> tuple[Simulation, Recording]:
+        before, recording = carry
+        laps = before.pattern
+        once = rule._replace(change=0.0, min_laps=laps, max_laps=laps)
+        steps = recording.trajectory.restarted(before.y)
+        run, steps = _continue(integrator, theta, before, select(index == 0, rule, once), steps)
+        whole = (run.known >= laps) & (run.laps == before.laps + laps)
+        valid = whole & (run.result == RESULTS.successful) & (steps.count <= RECORDED_STEPS)
+        return run, Recording(steps, laps, before.section, valid)
+
+    capacity = RECORDED_STEPS + LEG_STEPS + 1
+    blank = Trajectory(jnp.zeros(capacity), jnp.zeros((capacity, len(run.y))), run.laps)
+    recording = Recording(blank, run.pattern, run.section, run.settled)
+    run, recording = jax.lax.fori_loop(0, 2, one_pass, (run, recording))
+    # Repeating the last step fills the buffer with rows that do no harm.
+    times, states, count = recording.trajectory
+    rows = jnp.minimum(jnp.arange(RECORDED_STEPS), count - 1)
+    return run, recording._replace(trajectory=Trajectory(times[rows], states[rows], count))

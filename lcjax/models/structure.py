@@ -1,0 +1,185 @@
+"""What the traced vector field shows: which states it couples, and where it switches."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.extend.core as jax_core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from lcjax.models.equations import Equations, Theta
+
+#: For each comparison, the sign of `left - right` that makes it true.
+_COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
+#: Primitives that XLA's CPU backend runs outside its generated kernels.
+_LIBRARY_CALLS = ("scatter", "sort", "callback", "ffi", "fft", "conv_", "lu", "solve", "eig")
+_LIBRARY_CALLS += ("qr", "svd", "cholesky", "top_k", "cum", "random", "debug", "custom_linear")
+
+
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    """Facts about a vector field that hold for all parameter values.
+
+    A switch is a comparison on the state, such as V < -40, at which the field may jump.
+
+    Attributes:
+        coupling: entry (i, j) is false only if rate i never depends on state j.
+        switches: how many distinct switches there are.
+        distances: `distances(t, y, theta)`, how far the state is above each switch.
+        rate: `rate(t, y, theta, sides)`, the field as if the state were above (+1) or below (-1)
+            each switch, or on its true side (0).
+        plain: whether the field is plain arithmetic, fit for `single_kernel`.
+    """
+
+    coupling: Bool[np.ndarray, "n n"]
+    switches: int
+    distances: Callable[[Any, Array, Theta], Float[Array, " switches"]]
+    rate: Callable[[Any, Array, Theta, Int[Array, " switches"]], Float[Array, " n"]]
+    plain: bool
+
+    @functools.cached_property
+    def uncoupled(self) -> tuple[int, ...]:
+        """A large set of states of which none depends on another, such as a cell's gates."""
+        linked = (self.coupling | self.coupling.T) & ~np.eye(len(self.coupling), dtype=bool)
+        chosen: list[int] = []
+        for state in np.argsort(linked.sum(axis=1), kind="stable"):
+            if not linked[state, chosen].any():
+                chosen.append(int(state))
+        return tuple(sorted(chosen))
+
+
+def _trace(equations: Equations) -> Any:
+    scalar = jax.ShapeDtypeStruct((), np.float64)
+    state = jax.ShapeDtypeStruct((len(equations.state_names),), np.float64)
+    theta = (scalar,) * len(equations.parameter_names)
+    return jax.make_jaxpr(equations.rate)(scalar, state, theta)
+
+
+def _rearranged(equation: Any, masks: list[np.ndarray]) -> list[np.ndarray] | None:
+    """Masks of the outputs of an operation that only moves entries about, otherwise None."""
+    name, params = equation.primitive.name, equation.params
+    shape = equation.outvars[0].aval.shape if equation.outvars else ()
+    if name in ("squeeze", "reshape", "convert_element_type", "copy"):
+        return None if params.get("dimensions") and name == "reshape" else [masks[0].reshape(shape)]
+    if name == "slice":
+        strides = params["strides"] or [1] * len(shape)
+        limits = map(slice, params["start_indices"], params["limit_indices"], strides)
+        return [masks[0][tuple(limits)]]
+    if name == "concatenate":
+        return [np.concatenate(masks, axis=params["dimension"])]
+    if name == "stack":
+        return [np.stack(masks, axis=params["axis"])]
+    if name == "unstack" and masks[0].ndim == 1:
+        return [masks[0][index, ...] for index in range(len(masks[0]))]
+    if name == "split":
+        return np.split(masks[0], np.cumsum(params["sizes"])[:-1], axis=params["axis"])
+    return None
+
+
+def _dependence(jaxpr: Any, inputs: list[np.ndarray]) -> Callable[[Any], np.ndarray]:
+    """Propagate bit masks through `jaxpr`. An unknown operation mixes all of its inputs."""
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+
+    def mask_of(variable: Any) -> np.ndarray:
+        if isinstance(variable, jax_core.Literal) or variable not in known:
+            return np.zeros(variable.aval.shape, dtype=object)
+        return known[variable]
+
+    for equation in jaxpr.eqns:
+        masks = [mask_of(variable) for variable in equation.invars]
+        outputs = _rearranged(equation, masks)
+        if outputs is None:
+            mixed = functools.reduce(int.__or__, (bits for m in masks for bits in m.flat), 0)
+            if equation.primitive.name in _COMPARISONS and mixed:
+                mixed |= _SWITCHED
+            outputs = [np.full(out.aval.shape, mixed, dtype=object) for out in equation.outvars]
+        known.update(zip(equation.outvars, outputs, strict=True))
+    return mask_of
+
+
+# Bits of a mask: depends on time, depends on a comparison, then one for each state.
+_TIMED, _SWITCHED, _FIRST_STATE = 1, 2, 4
+
+
+def _is_switch(equation: Any, mask_of: Callable[[Any], np.ndarray]) -> bool:
+    """Whether this compares two numbers that vary continuously with the state alone."""
+    if equation.primitive.name not in _COMPARISONS or equation.outvars[0].aval.shape != ():
+        return False
+    left, right = equation.invars
+    bits = mask_of(left).item() | mask_of(right).item()
+    real = jnp.issubdtype(left.aval.dtype, jnp.floating)
+    return bool(real and bits >= _FIRST_STATE and not bits & (_TIMED | _SWITCHED))
+
+
+def _operands(equation: Any) -> tuple[Any, ...]:
+    literal = jax_core.Literal
+    return tuple(float(v.val) if isinstance(v, literal) else v for v in equation.invars)
+
+
+def _needed(equations: list[Any], outputs: list[Any]) -> list[Any]:
+    """The equations that `outputs` depend on."""
+    wanted = {id(variable) for variable in outputs}
+    kept = []
+    for equation in reversed(equations):
+        if any(id(variable) in wanted for variable in equation.outvars):
+            wanted.update(map(id, equation.invars))
+            kept.append(equation)
+    return kept[::-1]
+
+
+def _primitives(jaxpr: Any) -> Iterator[str]:
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        for inner in jax.tree.leaves(list(equation.params.values())):
+            if hasattr(inner, "eqns"):
+                yield from _primitives(inner)
+
+
+@functools.lru_cache(maxsize=64)
+def structure_of(equations: Equations) -> Structure:
+    """Trace the vector field once, and read its structure."""
+    closed = _trace(equations)
+    jaxpr = closed.jaxpr
+    size = len(equations.state_names)
+    state_bits = np.array([_FIRST_STATE << index for index in range(size)], dtype=object)
+    inputs = [np.array(_TIMED, dtype=object), state_bits]
+    inputs += [np.zeros((), dtype=object)] * len(equations.parameter_names)
+    mask_of = _dependence(jaxpr, inputs)
+    coupling = (mask_of(jaxpr.outvars[0])[:, None] & state_bits) != 0
+
+    comparisons = [equation for equation in jaxpr.eqns if _is_switch(equation, mask_of)]
+    distinct = {_operands(equation): equation for equation in comparisons}
+    numbers = [list(distinct).index(_operands(equation)) for equation in comparisons]
+    operands = [variable for equation in distinct.values() for variable in equation.invars]
+    outcomes = [equation.outvars[0] for equation in comparisons]
+    removed = set(map(id, comparisons))
+
+    def part(invars: list[Any], eqns: list[Any], outvars: list[Any]) -> Callable[..., list[Array]]:
+        debug_info = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+        piece = jaxpr.replace(
+            invars=invars, eqns=_needed(eqns, outvars), outvars=outvars, debug_info=debug_info
+        )
+        return jax_core.jaxpr_as_fun(closed.replace(jaxpr=piece))
+
+    def distances(t: Any, y: Array, theta: Theta) -> Array:
+        values = part(jaxpr.invars, jaxpr.eqns, operands)(t, y, *theta)
+        return jnp.array([a - b for a, b in zip(values[::2], values[1::2], strict=True)], float)
+
+    def rate(t: Any, y: Array, theta: Theta, sides: Array) -> Array:
+        if not comparisons:
+            return equations.rate(t, y, theta)
+        theta = tuple(theta)
+        natural = part(jaxpr.invars, jaxpr.eqns, outcomes)(t, y, *theta)
+        held = [
+            jnp.where(sides[k] == 0, outcome, sides[k] == _COMPARISONS[equation.primitive.name])
+            for k, outcome, equation in zip(numbers, natural, comparisons, strict=True)
+        ]
+        others = [equation for equation in jaxpr.eqns if id(equation) not in removed]
+        return part([*jaxpr.invars, *outcomes], others, jaxpr.outvars)(t, y, *theta, *held)[0]
+
+    plain = not any(part in name for name in set(_primitives(jaxpr)) for part in _LIBRARY_CALLS)
+    return Structure(coupling.astype(bool), len(distinct), distances, jax.jit(rate), plain)

@@ -1,0 +1,107 @@
+"""Newton iteration with a Jacobian that is given, as an Optimistix root finder."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import optimistix as optx
+from jaxtyping import Array, Bool, Float, Int
+
+# The shortest fraction of a Newton step that is tried before giving up on it.
+_LEAST_DAMPING = 0.2
+# An iteration that stalls with steps below this, in tolerances, has reached its rounding noise.
+_NOISE = 0.05
+#: More iterations than this cost more than a new Jacobian.
+MAX_ITERATIONS = 14
+
+
+class ChordState(NamedTuple):
+    best: Float[Array, " k"]  # the iterate with the shortest correction so far
+    correction: Float[Array, " k"]  # at `best`
+    length: Float[Array, ""]  # of that correction
+    damping: Float[Array, ""]
+    improvements: Int[Array, ""]
+    converged: Bool[Array, ""]
+    stopped: Bool[Array, ""]
+
+
+class Chord(optx.AbstractRootFinder):
+    """Chord iteration with Anderson acceleration of depth one.
+
+    `optimistix.Newton` forms a Jacobian at every step and cannot be handed one. This stops as soon
+    as contraction is poor, so that its caller can form a new one. Progress is judged by the length
+    of the corrections, which no scaling of the equations changes (Deuflhard, Newton Methods for
+    Nonlinear Problems, 2004).
+
+    Attributes:
+        inverse: maps a residual to its correction.
+        closes: a further test that the residual must pass.
+        weights: one over the tolerance of each unknown.
+        atol: the error that may remain, in tolerances.
+        slowest: the poorest contraction that is worth another iteration.
+        fresh: whether the Jacobian is that of the first iterate, so that damping must help.
+        skip: whether to do nothing.
+    """
+
+    inverse: Callable[[Array], Array]
+    closes: Callable[[Array], Array]
+    weights: Float[Array, " k"]
+    atol: Any
+    slowest: float
+    fresh: Any
+    skip: Any
+    rtol: ClassVar[float] = 0.0
+    norm: ClassVar[Callable[..., Any]] = optx.max_norm
+
+    def init(self, fn: Any, y: Array, *_: Any) -> ChordState:  # type: ignore[override]
+        skip = jnp.asarray(self.skip)
+        endless = jnp.full((), jnp.inf, float)
+        return ChordState(
+            y, jnp.zeros_like(y), endless, jnp.ones(()), jnp.zeros((), int), skip, skip
+        )
+
+    def step(
+        self, fn: Any, y: Array, args: Any, options: Any, state: ChordState, tags: Any
+    ) -> tuple[Array, ChordState, Any]:
+        residual, aux = fn(y, args)
+        correction = self.inverse(residual)
+        scaled = correction * self.weights
+        length, largest = jnp.sqrt(jnp.vdot(scaled, scaled)), jnp.abs(scaled).max()
+        contraction = length / state.length
+        improved = contraction < 1
+        first = state.improvements == 0
+
+        remaining = largest * jnp.where(first, 1.0, jnp.minimum(2 * contraction, 1.0))
+        converged = improved & (remaining < self.atol) & self.closes(residual)
+        slow = contraction > self.slowest
+        at_noise = slow & (largest < _NOISE)
+        damp = ~improved & (state.improvements == 1) & self.fresh & ~at_noise
+        damp &= state.damping / 2 > _LEAST_DAMPING
+
+        change = correction - state.correction
+        scaled_change = change * self.weights
+        mixing = jnp.vdot(scaled, scaled_change) / jnp.vdot(scaled_change, scaled_change)
+        mixing = jnp.where(first | ~jnp.isfinite(mixing), 0.0, mixing)
+        accelerated = y - correction - mixing * (y - state.best - change)
+        retreat = state.best - jnp.where(damp, state.damping / 2, 0.0) * state.correction
+        following = jnp.where(improved, jnp.where(slow, y, accelerated), retreat)
+        state = ChordState(
+            best=jnp.where(improved, y, state.best),
+            correction=jnp.where(improved, correction, state.correction),
+            length=jnp.where(improved, length, state.length),
+            damping=jnp.where(damp, state.damping / 2, state.damping),
+            improvements=state.improvements + improved,
+            converged=converged | at_noise,
+            stopped=converged | ((slow | ~improved) & ~damp),
+        )
+        return following, state, aux
+
+    def terminate(
+        self, fn: Any, y: Array, args: Any, options: Any, state: ChordState, tags: Any
+    ) -> tuple[Array, Any]:
+        return state.stopped, optx.RESULTS.successful
+
+    def postprocess(
+        self, fn: Any, y: Array, aux: Any, args: Any, options: Any, state: ChordState, *_: Any
+    ) -> tuple[Array, Any, dict[str, Any]]:
+        return jnp.where(state.stopped, y, state.best), aux, {}

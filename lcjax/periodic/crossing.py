@@ -1,0 +1,62 @@
+"""Where a sampled orbit crosses a level upwards."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from lcjax.control import when
+
+
+def upward(values: Float[Array, " k+1"], level: Any) -> Bool[Array, " k"]:
+    """Which gaps between samples hold a crossing. The last sample repeats the first."""
+    above = values[:-1] > level
+    return ~above & jnp.roll(above, -1)
+
+
+def lap_lengths(times: Array, crossed: Array) -> Float[Array, " k"]:
+    """For each gap that is `crossed`, the time to the next one; minus one for the others."""
+    starts = jnp.where(crossed, times[:-1], jnp.inf)
+    later = jnp.append(jax.lax.cummin(starts, reverse=True)[1:], jnp.inf)
+    return jnp.where(crossed, jnp.minimum(later, starts.min() + times[-1]) - times[:-1], -1.0)
+
+
+def root_in_gap(knots: np.ndarray, times: Array, values: Array, gap: Array, level: Any) -> Array:
+    """When the polynomial through the samples round `gap` meets `level`. Twice differentiable."""
+    degree = len(knots) - 1
+    first = gap // degree * degree
+    samples = jax.lax.dynamic_slice_in_dim(values, first, degree + 1) - level
+    powers = np.linalg.inv(np.vander(knots - 0.5)) @ samples
+    low, high = (jnp.asarray(knots - 0.5)[gap - first + offset] for offset in (0, 1))
+
+    def newton_step(powers: Array, position: Array) -> Array:
+        value, slope = powers[0], jnp.zeros(())
+        for power in powers[1:]:
+            value, slope = value * position + power, slope * position + value
+        return position - value / jnp.where(slope == 0, jnp.inf, slope)
+
+    # Iterate without derivatives. Two more steps from the root then give the first two.
+    fixed = jax.lax.stop_gradient(powers)
+    position = jax.lax.fori_loop(
+        0, 6, lambda _, position: newton_step(fixed, position).clip(low, high), (low + high) / 2
+    )
+    polished = newton_step(powers, newton_step(powers, position))
+    position = jnp.where(jnp.abs(polished - position) < high - low, polished, position)
+    return times[first] + (position + 0.5) * (times[first + degree] - times[first])
+
+
+def main_crossing(knots: np.ndarray, times: Array, values: Array, level: Any, until: Any) -> Array:
+    """The time, before `until`, of the upward crossing that begins the longest lap.
+
+    If there is none, the time of the sample that comes nearest.
+    """
+    clock, heights, fixed_level, until = jax.lax.stop_gradient((times, values, level, until))
+    within = clock[:-1] < until
+    crossed = upward(heights, fixed_level) & within
+    gap = when(
+        crossed.sum() > 1, lambda _: jnp.argmax(lap_lengths(clock, crossed)), jnp.argmax(crossed)
+    )
+    nearest = jnp.argmin(jnp.where(within, jnp.abs(heights[:-1] - fixed_level), jnp.inf))
+    return jnp.where(crossed.any(), root_in_gap(knots, times, values, gap, level), times[nearest])

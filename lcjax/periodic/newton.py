@@ -1,0 +1,224 @@
+"""The one Newton solver: chord iterations, with new Jacobians and new meshes when they pay."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optimistix as optx
+from jaxtyping import Array, Bool, Float, Int
+
+from lcjax.control import finite, when
+from lcjax.periodic.chord import MAX_ITERATIONS, Chord
+from lcjax.periodic.problem import AbstractProblem, Point, Setting
+
+#: How hard to work: only find the tangent; get near enough to step on from; or meet the
+#: tolerances and end with the Jacobian of the solution itself.
+PROBE, ROUGH, FINAL = 0, 1, 2
+
+# All in tolerances. A Jacobian this near the solution counts as the solution's own, and the step
+# that it gives leaves an error of the square of this distance.
+_NEAR = 3.0
+_ROUGH_TOLERANCE = 300.0
+_ROUGH_ERROR = 1000.0
+_MAX_REMESHES = 4
+
+
+class Path(NamedTuple):
+    """The settings `origin + position * direction`, and sizes of the states to measure along it."""
+
+    origin: Setting
+    direction: Setting
+    scale: Float[Array, " n"]
+
+    def at(self, position: Any) -> Setting:
+        return jax.tree.map(lambda a, b: a + position * b, self.origin, self.direction)
+
+
+class Work(NamedTuple):
+    newton_steps: Int[Array, ""]
+    jacobians: Int[Array, ""]
+    remeshes: Int[Array, ""]
+    continuation_steps: Int[Array, ""]
+
+    @staticmethod
+    def none() -> "Work":
+        return Work(*[jnp.zeros((), int)] * 4)
+
+    def plus(self, other: "Work") -> "Work":
+        return jax.tree.map(jnp.add, self, other)
+
+
+class Iterate(NamedTuple):
+    """A point on a path, with its tangent dx/d(position) and its discretisation error."""
+
+    point: Point
+    position: Float[Array, ""]
+    tangent: Float[Array, " unknowns"]
+    error: Float[Array, ""]
+    density: Float[Array, " intervals"]
+
+
+class Request(NamedTuple):
+    """What a Newton solve should do.
+
+    Corrections stay perpendicular to `heading`, a direction in the problem's features followed by
+    the position. If it points along the position alone, the position stays where it is.
+    """
+
+    heading: Float[Array, " features+1"]
+    effort: Any
+    remesh: Any  # before anything else
+    refresh: Any  # the Jacobian, before iterating
+    wants_tangent: Any
+    max_jacobians: Any
+
+
+class _Progress(NamedTuple):
+    iterate: Iterate
+    normal: Float[Array, " unknowns"]  # the heading, as a row against the unknowns
+    remesh: Bool[Array, ""]
+    refresh: Bool[Array, ""]
+    accurate: Bool[Array, ""]
+    converged: Bool[Array, ""]
+    stopped: Bool[Array, ""]
+    work: Work
+
+
+def at_rest_on(problem: AbstractProblem, point: Point) -> Iterate:
+    """`point` as the start of a path, with nothing known about it yet."""
+    zero = jnp.zeros(())
+    return Iterate(point, zero, jnp.zeros_like(point.x), zero, problem.even_density())
+
+
+def _plain_residual(x: Array, args: tuple[AbstractProblem, Point]) -> Array:
+    problem, point = args
+    return problem.residual(x, point.mesh, point.setting, point.linearisation.gauge)
+
+
+def _root(function: Any, solver: Chord, y: Array, args: Any) -> optx.Solution:
+    return optx.root_find(function, solver, y, args, max_steps=MAX_ITERATIONS, throw=False)
+
+
+def chord_only(
+    problem: AbstractProblem, point: Point, tolerance: float
+) -> tuple[Array, Array, Array]:
+    """Iterate with the point's own Jacobian. Gives `x`, whether it converged, and the steps."""
+    solver = Chord(
+        inverse=eqx.Partial(problem.solve, point.mesh, point.linearisation),
+        closes=lambda _: True,
+        weights=point.linearisation.weights,
+        atol=tolerance,
+        slowest=problem.slowest_contraction,
+        fresh=False,
+        skip=False,
+    )
+    solution = _root(_plain_residual, solver, point.x, (problem, point))
+    return solution.value, solution.state.converged, solution.stats["num_steps"]
+
+
+def _path_residual(y: Array, args: tuple[AbstractProblem, Point, Path]) -> Array:
+    problem, point, path = args
+    return problem.residual(y[:-1], point.mesh, path.at(y[-1]), point.linearisation.gauge)
+
+
+def _bordered(
+    problem: AbstractProblem, iterate: Iterate, normal: Array, along: Array, residual: Array
+) -> Array:
+    """The correction of the unknowns and the position, by Keller's bordering."""
+    plain = problem.solve(iterate.point.mesh, iterate.point.linearisation, residual)
+    shift = -jnp.vdot(normal, plain) / (jnp.vdot(normal, iterate.tangent) + along)
+    return jnp.append(plain + shift * iterate.tangent, shift)
+
+
+def _closes(problem: AbstractProblem, scale: Array, required: Array, residual: Array) -> Array:
+    return problem.closes(residual, scale) | ~required
+
+
+def _prepare(problem: AbstractProblem, path: Path, request: Request, state: _Progress) -> _Progress:
+    """Remesh, relinearise and find the tangent, each if it is due."""
+    iterate = state.iterate
+    setting = path.at(iterate.position)
+    x, mesh = when(
+        state.remesh,
+        lambda old: problem.remesh(*old, setting.theta, iterate.density),
+        (iterate.point.x, iterate.point.mesh),
+    )
+    linearisation = when(
+        state.refresh, lambda _: problem.linearise(x, mesh, setting), iterate.point.linearisation
+    )
+
+    def orient(_: Any) -> tuple[Array, Array]:
+        residual = lambda at: problem.residual(x, mesh, at, linearisation.gauge)  # noqa: E731
+        slope = jax.jvp(residual, (setting,), (path.direction,))[1]
+        along = lambda x: problem.features(x, mesh, path.scale) @ request.heading[:-1]  # noqa: E731
+        return finite((-problem.solve(mesh, linearisation, slope), jax.grad(along)(x)))
+
+    tangent, normal = when(request.wants_tangent, orient, (iterate.tangent, state.normal))
+    point = Point(x, mesh, setting, linearisation)
+    work = state.work.plus(Work(0, state.refresh, state.remesh, 0))
+    return state._replace(
+        iterate=iterate._replace(point=point, tangent=tangent), normal=normal, work=work
+    )
+
+
+def _round(problem: AbstractProblem, path: Path, request: Request, state: _Progress) -> _Progress:
+    """One run of chord iterations, and the decision on what must follow it."""
+    state = _prepare(problem, path, request, state)
+    iterate, fresh = state.iterate, state.refresh
+    point, final = iterate.point, request.effort == FINAL
+    solver = Chord(
+        inverse=eqx.Partial(_bordered, problem, iterate, state.normal, request.heading[-1]),
+        closes=eqx.Partial(_closes, problem, point.linearisation.scale, final & fresh),
+        weights=jnp.append(point.linearisation.weights, 1 / problem.rtol),
+        atol=jnp.where(final, jnp.where(fresh, 1.0, 0.5), _ROUGH_TOLERANCE),
+        slowest=problem.slowest_contraction,
+        fresh=fresh,
+        skip=request.effort == PROBE,
+    )
+    first = jnp.append(point.x, iterate.position)
+    solution = _root(_path_residual, solver, first, (problem, point, path))
+    position, converged = solution.value[-1], solution.state.converged
+    point = point._replace(x=solution.value[:-1], setting=path.at(position))
+    exact = fresh & (jnp.abs((solution.value - first) * solver.weights).max() < _NEAR)
+
+    estimate = converged & ~state.accurate & (request.effort != PROBE)
+    error, density = when(
+        estimate, lambda _: problem.error(point), (iterate.error, iterate.density)
+    )
+    too_coarse = estimate & (error > jnp.where(final, 1.0, _ROUGH_ERROR))
+    remesh = too_coarse & (state.work.remeshes < _MAX_REMESHES)
+    done = converged & ~remesh & (exact | ~final)
+    stuck = fresh & ~converged & (solution.state.improvements < 2)
+    spent = ~converged & (state.work.jacobians >= request.max_jacobians + 2 * state.work.remeshes)
+    spent |= state.work.jacobians >= request.max_jacobians + 3 * _MAX_REMESHES
+    return _Progress(
+        iterate=Iterate(point, position, iterate.tangent, error, density),
+        normal=state.normal,
+        remesh=remesh,
+        refresh=jnp.ones((), bool),
+        accurate=converged & ~remesh,
+        converged=done,
+        stopped=done | stuck | spent,
+        work=state.work.plus(Work(solution.stats["num_steps"], 0, 0, 0)),
+    )
+
+
+def newton(
+    problem: AbstractProblem, path: Path, guess: Iterate, request: Request
+) -> tuple[Iterate, Bool[Array, ""], Work]:
+    """Correct `guess` onto the path's solutions. Gives it, whether it converged, and the work.
+
+    A solution can converge and still have an `error` above one, if its mesh is too small.
+    """
+    no = jnp.zeros((), bool)
+    remesh = jnp.asarray(request.remesh)
+    refresh = remesh | request.refresh
+    state = _Progress(
+        guess, jnp.zeros_like(guess.tangent), remesh, refresh, no, no, no, Work.none()
+    )
+    state = jax.lax.while_loop(
+        lambda state: ~state.stopped, lambda state: _round(problem, path, request, state), state
+    )
+    positive = problem.period(state.iterate.point.x, state.iterate.point.mesh) >= 0
+    return state.iterate, state.converged & positive, state.work

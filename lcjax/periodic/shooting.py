@@ -1,0 +1,139 @@
+"""The periodic problem by single shooting: the state at time zero and the period are unknown."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from lcjax.flow.integrator import Integrator
+from lcjax.flow.orbit import flow
+from lcjax.flow.section import Section
+from lcjax.flow.simulation import Recording
+from lcjax.models.equations import Theta
+from lcjax.periodic.forward import by_forward_jacobian
+from lcjax.periodic.problem import (
+    AbstractProblem,
+    Gauge,
+    Linearisation,
+    Profile,
+    Setting,
+    scaled_inverse,
+)
+
+# Owen and Mirams' second criterion, on the Euclidean norm of the residual. It also meets their
+# first, an L1 change below 1e-6.
+_RESIDUAL = 1e-10
+# Large states cannot be resolved that finely: this is their rounding error over an orbit.
+_ROUNDING = 1e-13
+# Divisible by every number of beats up to eight, so that each beat has as many samples.
+_SAMPLES = 1680
+
+
+class Shot(NamedTuple):
+    """What stands in for a mesh."""
+
+    section: Section
+    beats: Int[Array, ""]
+    scale: Float[Array, " n"]
+
+
+class ShootingProblem(AbstractProblem):
+    """Unknowns are y(0), the period and the unfolding.
+
+    The equations are Owen and Mirams' periodicity and phase residuals, and the conserved levels.
+    """
+
+    integrator: Integrator = eqx.field(static=True)
+
+    slowest_contraction: ClassVar[float] = 0.3
+
+    def at(self, y0: Array, period: Array) -> Array:
+        """The unknowns for this state and period."""
+        return jnp.concatenate([y0, period[None], jnp.zeros(self.conserved.count)])
+
+    def guess(self, recording: Recording, theta: Theta) -> tuple[Array, Shot]:
+        times, states, _ = recording.trajectory
+        beats = recording.laps if self.equations.paced else jnp.ones((), int)
+        return self.at(states[0], times[-1]), Shot(recording.section, beats, self.scale_of(states))
+
+    def _residual(
+        self, run: Callable[..., Array], x: Array, mesh: Shot, setting: Setting, gauge: Gauge
+    ) -> Array:
+        y0, period = self.start(x), self.period(x, mesh)
+        periodicity, levels = self.closure(
+            x, run(setting.theta, y0, period, mesh.beats), setting, gauge
+        )
+        if self.equations.paced:
+            phase = period - mesh.beats * self.equations.edges(setting.theta)[-1]
+        else:
+            phase = y0[mesh.section.state] - mesh.section.level
+        return jnp.concatenate([periodicity, phase[None], levels])
+
+    def residual(self, x: Array, mesh: Shot, setting: Setting, gauge: Gauge) -> Array:
+        return self._residual(functools.partial(flow, self.integrator), x, mesh, setting, gauge)
+
+    def differentiable_residual(
+        self, x: Array, mesh: Shot, setting: Setting, gauge: Gauge
+    ) -> Array:
+        run = functools.partial(by_forward_jacobian, functools.partial(flow, self.integrator))
+        return self._residual(run, x, mesh, setting, gauge)
+
+    def linearise(self, x: Array, mesh: Shot, setting: Setting) -> Linearisation:
+        y0 = self.start(x)
+        size = len(y0)
+        scale = jnp.maximum(mesh.scale, jnp.abs(y0))
+        gauge = Gauge(self.unfolding(y0, setting.theta, scale), None)
+        jacobian = jax.jacfwd(self.residual)(x, mesh, setting, gauge)
+        monodromy = jacobian[:size, :size] + (1 + setting.pin) * jnp.eye(size)
+        sizes = jnp.concatenate([scale, self.period(x, mesh)[None], jnp.ones(self.conserved.count)])
+        inverse = scaled_inverse(jacobian, sizes)
+        weights = 1 / (self.rtol * sizes)
+        return Linearisation(gauge, weights, scale, monodromy, jacobian[:size, size], inverse)
+
+    def solve(self, mesh: Shot, linearisation: Linearisation, residual: Array) -> Array:
+        return linearisation.factors @ residual
+
+    def closes(self, residual: Array, scale: Array) -> Array:
+        return jnp.linalg.norm(residual) < jnp.maximum(_RESIDUAL, _ROUNDING * scale.max())
+
+    def fixed_section(self, mesh: Shot) -> Section:
+        return mesh.section
+
+    def start(self, x: Array) -> Array:
+        return x[: len(self.equations.state_names)]
+
+    def period(self, x: Array, mesh: Any) -> Array:
+        return x[len(self.equations.state_names)]
+
+    def evaluate(self, x: Array, mesh: Shot, theta: Theta, times: Array) -> Array:
+        # Times enter through the vector field: as arguments of the flow, each would be one more
+        # column of its Jacobian.
+        period = self.period(x, mesh)
+        order = jnp.argsort(times)
+        shares = jax.lax.stop_gradient(times / period)
+
+        def run(theta: Theta, y0: Array, period: Array, beats: Array, shares: Array) -> Array:
+            return flow(self.integrator, theta, y0, period, beats, shares.clip(0, 1) * period)
+
+        states = by_forward_jacobian(run, theta, self.start(x), period, mesh.beats, shares[order])
+        states = states[jnp.argsort(order)]
+        # The delays are zero, but their derivatives are not. A midpoint step gets two of them.
+        delays = times - shares * period
+        clock = shares * period
+        if self.equations.paced:
+            clock %= self.equations.edges(theta)[-1]
+        rates = jax.vmap(self.equations.rate, (0, 0, None))
+        halfway = states + delays[:, None] / 2 * rates(clock, states, theta)
+        return states + delays[:, None] * rates(clock + delays / 2, halfway, theta)
+
+    def profile(self, x: Array, mesh: Shot, theta: Theta) -> Profile:
+        times = self.period(x, mesh) * jnp.arange(_SAMPLES + 1) / _SAMPLES
+        weights = jnp.full(_SAMPLES + 1, 1 / _SAMPLES).at[0].set(0.0)
+        return Profile(times, weights, self.evaluate(x, mesh, theta, times))
+
+    def features(self, x: Array, mesh: Shot, scale: Array) -> Array:
+        return jnp.append(self.start(x) / scale, jnp.log(self.period(x, mesh)))

@@ -1,0 +1,98 @@
+"""Elimination of the stages of every interval at once.
+
+The stages of one interval solve (SLOPES x I - h J) stages = right side. States that do not depend
+on one another, such as gates, are eliminated first, each with a matrix of the number of stages.
+That leaves a core that is often a third of the model, and a tenth of the work.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from lcjax.periodic.radau import SLOPES, STAGES
+
+# Up to this size, elimination across all intervals at once beats LAPACK on one after another.
+_SMALL = 40
+
+
+class StageFactors(NamedTuple):
+    gates: Float[Array, "intervals gates stages stages"]  # inverses
+    core: Float[Array, "intervals stages*core stages*core"]  # inverse of the Schur complement
+    into_core: Float[Array, "intervals stages core gates"]  # h J
+    into_gates: Float[Array, "intervals stages gates core"]
+
+
+def _invert(matrices: Array) -> Array:
+    """Invert a batch of matrices, small ones by Gauss-Jordan elimination without pivoting.
+
+    A pivot could vanish only if h J had an eigenvalue near one of SLOPES, which means a mode that
+    grows several-fold within one interval; the error estimate refines such intervals away.
+    """
+    size = matrices.shape[-1]
+    if size > _SMALL:
+        return jnp.linalg.inv(matrices)
+    if not matrices.size:
+        return matrices
+    index = jnp.arange(size)
+
+    def eliminate(k: Any, a: Array) -> Array:
+        column, at_pivot = a[:, k], (index == k)[:, None]
+        row = jnp.where(at_pivot, 1.0, a[k]) / column[k]
+        others = jnp.where(at_pivot[None], 0.0, a) - column[:, None] * row
+        return jnp.where(at_pivot[:, None], row, others)
+
+    # The batch goes last, where the processor's vector lanes are.
+    batch_last = matrices.reshape(-1, size, size).transpose(1, 2, 0)
+    inverses = jax.lax.fori_loop(0, size, eliminate, batch_last)
+    return inverses.transpose(2, 0, 1).reshape(matrices.shape)
+
+
+def _split(size: int, uncoupled: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    gates = np.array(uncoupled, dtype=int)
+    return np.setdiff1d(np.arange(size), gates), gates
+
+
+def factorise(
+    steps: Float[Array, "intervals stages n n"], uncoupled: tuple[int, ...]
+) -> StageFactors:
+    """Factorise every interval, given h J at each stage."""
+    intervals, _, size, _ = steps.shape
+    core, gates = _split(size, uncoupled)
+    identity = np.eye(STAGES)
+    diagonal = steps[:, :, gates, gates].transpose(0, 2, 1)
+    gate_inverses = _invert(SLOPES - diagonal[..., None] * identity)
+    into_core = steps[:, :, core][..., gates]
+    into_gates = steps[:, :, gates][..., core]
+    through = (
+        gate_inverses.transpose(0, 2, 1, 3)[..., None] * into_gates.transpose(0, 2, 1, 3)[:, None]
+    )
+    schur = (
+        SLOPES[:, None, :, None] * np.eye(len(core))[:, None]
+        - steps[:, :, core][..., core][:, :, :, None] * identity[:, None, :, None]
+        - jnp.einsum("jkag,jkglb->jkalb", into_core, through)
+    )
+    width = STAGES * len(core)
+    core_inverse = _invert(schur.reshape(intervals, width, width))
+    return StageFactors(gate_inverses, core_inverse, into_core, into_gates)
+
+
+def solve_stages(
+    factors: StageFactors, uncoupled: tuple[int, ...], right: Float[Array, "intervals stages n ..."]
+) -> Float[Array, "intervals stages n ..."]:
+    """The stages of each interval with its start held still, for one right side or several."""
+    intervals, _, size, *columns = right.shape
+    core, gates = _split(size, uncoupled)
+
+    def through_gates(right: Array) -> Array:
+        return jnp.einsum("jgkl,jlg...->jkg...", factors.gates, right)
+
+    alone = through_gates(right[:, :, gates])
+    reduced = right[:, :, core] + jnp.einsum("jkag,jkg...->jka...", factors.into_core, alone)
+    flat = reduced.reshape(intervals, STAGES * len(core), *columns)
+    in_core = jnp.einsum("jab,jb...->ja...", factors.core, flat).reshape(reduced.shape)
+    in_gates = alone + through_gates(jnp.einsum("jkga,jka...->jkg...", factors.into_gates, in_core))
+    order = np.argsort(np.concatenate([core, gates]))
+    return jnp.concatenate([in_core, in_gates], axis=2)[:, :, order]

@@ -1,0 +1,64 @@
+"""How a search for a cycle can end."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+#: What `cycle.stats["fallback"]` indexes: the last means that the solve had to turn to.
+FALLBACKS = ("full_step", "halved_steps", "arclength", "tracking")
+
+
+class RESULTS(eqx.Enumeration):
+    successful = ""
+    at_rest = (
+        "The model comes to rest, so it has no cycle here. To get the resting state, ask for it "
+        "with `method=lcjax.Equilibrium()`."
+    )
+    neutral = (
+        "The orbit is one of a family of neutral orbits: it neither attracts nor repels. Which "
+        "one the model follows depends on the initial state alone."
+    )
+    unstable = (
+        "The only solution found is unstable, so a disturbance would lead away from it. Try "
+        "another initial state, or see where the branch loses stability with `trace_branch`."
+    )
+    drifting = (
+        "Some states drift from beat to beat and never settle. Hold them fixed, or add the flux "
+        "that balances them."
+    )
+    not_periodic = (
+        "No attracting cycle was found: the rhythm does not repeat within 32 beats or crossings. "
+        "It is probably chaotic or quasi-periodic."
+    )
+    max_steps_reached = "The step budget ran out. Raise `max_steps` in the method."
+    nonfinite = (
+        "The solution blew up, or the vector field gave NaN or infinity. Check the parameters "
+        "and the initial state."
+    )
+    not_excited = (
+        "The stimulus excites no action potential. Raise `pacing.amplitude` or `pacing.duration`."
+    )
+    not_converged = (
+        "The rhythm looks periodic, but the search ended before it met the tolerance. Loosen "
+        "`rtol`, or for Standard and Tracking raise `max_time`."
+    )
+    inaccurate = (
+        "The mesh is too small for the tolerance. Loosen `rtol`. Under `jit` a mesh cannot grow, "
+        "so it also helps to solve once near these parameters outside `jit` and start from there."
+    )
+
+
+def first_that_holds(*cases: tuple[Any, Any], otherwise: Any) -> Any:
+    """The result of the first `(condition, result)` pair whose condition is true."""
+    result = otherwise
+    for condition, candidate in reversed(cases):
+        result = RESULTS.where(condition, candidate, result)
+    return result
+
+
+def result_name(result: Any) -> Any:
+    """The name of a result, or an array of names for a batch of them."""
+    # Equinox has no public way from an item back to its name.
+    names = np.array(list(RESULTS._name_to_item))
+    return names[np.asarray(result._value)].tolist()
