@@ -144,7 +144,7 @@ def _check_time(name: str, translation: Translation, pacing: Pacing) -> bool:
     """Whether the rates depend on time other than by the stimulus. Refuse what cannot be solved."""
     graph = translation.graph
     cut = [pacing.stimulus.node] if pacing.stimulus else []
-    timed = set()
+    timed: set[int] = set()
     for node in graph.needed(translation.rates, cut):
         op, operands, _ = graph.nodes[node]
         if node not in cut and (op == "time" or timed.intersection(operands)):

@@ -219,8 +219,10 @@ def _simplify_div(graph: Graph, a: int, b: int) -> int | None:
         return a
     # These forms have finite derivatives where the exponential overflows.
     terms = graph.operands_of("add", b)
-    if terms and graph.literal(terms[0]) == 1 and (power := graph.operands_of("exp", terms[1])):
-        return graph.apply("mul", a, graph.apply("logistic", graph.apply("neg", *power)))
+    offset = (graph.literal(terms[0]) or 0) if terms else 0
+    if offset > 0 and (power := graph.operands_of("exp", terms[1])):
+        step = graph.apply("logistic", graph.apply("sub", graph.number(math.log(offset)), *power))
+        return graph.apply("mul", graph.apply("div", a, terms[0]), step)
     if power := graph.operands_of("exp", b):
         return graph.apply("mul", a, graph.apply("exp", graph.apply("neg", *power)))
     return None

@@ -34,6 +34,7 @@ class _Loaded(NamedTuple):
     constants: dict[str, float]
     settings: dict[str, float | None]
     initial_state: tuple[float, ...]
+    cautions: tuple[str, ...]
 
 
 def load_model(
@@ -76,8 +77,8 @@ def load_model(
     wanted = True if given else None if paced is None else bool(paced)
     loaded = _load(source, wanted, stimulus, observe)
     pacing = _pacing_values(source, loaded.settings, given)
-    if _READS_TIME in loaded.equations.notes:
-        warnings.warn(f"{source.name}: {_READS_TIME}", LcjaxWarning, stacklevel=2)
+    for caution in loaded.cautions:
+        warnings.warn(f"{source.name}: {caution}", LcjaxWarning, stacklevel=2)
     constants = jax.device_put([np.asarray(value) for value in loaded.constants.values()])
     state = as_state(loaded.initial_state, loaded.equations.state_names)
     return FileModel(loaded.equations, (*constants, *pacing), state, loaded.origin)
@@ -104,7 +105,7 @@ def _pacing_values(
 
 @functools.lru_cache(maxsize=16)
 def _load(source: Source, paced: bool | None, stimulus: str | None, observe: str | None) -> _Loaded:
-    model, protocol = parse(source)
+    model, protocol, gaps = parse(source)
     translation = translate(model, source.name)
     graph, states = translation.graph, tuple(translation.states)
     nodes = translation.variables | translation.states
@@ -119,7 +120,8 @@ def _load(source: Source, paced: bool | None, stimulus: str | None, observe: str
     settings = tuple(f"pacing.{name}" for name in pacing.settings)
     if clashes := [name for name in settings if name in built.constants]:
         raise InputError(f"{source.name} has its own {clashes[0]}, a reserved name. Rename it.")
-    notes = [pacing.note, *scales.notes] + [_READS_TIME] * built.reads_time
+    cautions = gaps + (_READS_TIME,) * built.reads_time
+    notes = [pacing.note, *scales.notes, *cautions]
     if formulas := [s.qname() for s in model.states() if s.initial_value().references()]:
         notes.append(
             f"The initial value of {', '.join(formulas)} was computed from the file's constants, "
@@ -142,6 +144,8 @@ def _load(source: Source, paced: bool | None, stimulus: str | None, observe: str
         stiff=True,
         notes=tuple(notes),
     )
-    origin = Origin(source, built.program, found and found.name, pacing.state, built.replaced)
+    origin = Origin(
+        source, built.program, found.name if found else None, pacing.state, built.replaced
+    )
     initial_state = tuple(values[name] for name in states)
-    return _Loaded(equations, origin, built.constants, pacing.settings, initial_state)
+    return _Loaded(equations, origin, built.constants, pacing.settings, initial_state, cautions)

@@ -52,6 +52,8 @@ def plan_pacing(
         note = f"The stimulus {name} {flaw or 'has no period'}, so the model is not paced."
         return Pacing({}, f"{note} Give a period to pace it.", stimulus)
     note = f"The stimulus {name} is pacing.amplitude from time zero until pacing.duration."
+    if not translation.graph.varies(stimulus.node):
+        note += " The file has it as a constant."
     duration, amplitude = stimulus.duration, None if flaw else stimulus.amplitude
     if gain and not (duration and amplitude):
         if amplitude:

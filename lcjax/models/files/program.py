@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import threading
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
@@ -15,6 +16,9 @@ from lcjax.models import special
 from lcjax.models.equations import Parameters
 from lcjax.models.files.branches import mask_unused_branches
 from lcjax.models.files.graph import Graph
+
+# Masking adds nodes to a graph, and several threads may trace one model.
+_GRAPH_LOCK = threading.Lock()
 
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "add": lax.add,
@@ -86,7 +90,8 @@ def _run(
     program: Program, nodes: tuple[int, ...], stack: bool, t: Any, y: Any, parameters: Parameters
 ) -> Any:
     graph = program.graph
-    outputs = mask_unused_branches(graph, list(nodes))
+    with _GRAPH_LOCK:
+        outputs = mask_unused_branches(graph, list(nodes))
     values: dict[int, Any] = {}
     for node in graph.needed(outputs):
         op, operands, label = graph.nodes[node]

@@ -10,6 +10,7 @@ from typing import Any
 from xml.parsers import expat
 
 from lcjax.errors import InputError
+from lcjax.models.files.cellml_time import unify_time
 
 # The largest published cell models are about 0.5 MB, and nest about 20 deep.
 MAX_BYTES = 10_000_000
@@ -18,6 +19,8 @@ MAX_NESTING = 100
 MAX_FUNCTION_TERMS = 10_000
 # Myokit's messages may quote a whole equation.
 _MESSAGE_LENGTH = 300
+# Myokit's warnings that change the numbers. Its others are about units that it does not know.
+_MADE_UP = {"no initial value": "zero", "No value set": "zero", "conversion factor": "one"}
 
 CELLML_1 = ("http://www.cellml.org/cellml/1.0#", "http://www.cellml.org/cellml/1.1#")
 CELLML_2 = "http://www.cellml.org/cellml/2.0#"
@@ -64,12 +67,14 @@ def read_source(path: Any) -> Source:
     return Source(file.name, content)
 
 
-def parse(source: Source) -> tuple[Any, Any]:
-    """The Myokit model, and its protocol or None. A script in the file is never run."""
+def parse(source: Source) -> tuple[Any, Any, tuple[str, ...]]:
+    """The Myokit model, its protocol or None, and what Myokit had to make up for it.
+
+    A script in the file is never run.
+    """
     try:
-        with warnings.catch_warnings():
-            # Myokit warns of unused variables and unit slips, which most published files have.
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
             model, protocol = _parse_cellml(source) if source.is_xml else _parse_mmt(source)
             model.validate()
     except InputError:
@@ -87,7 +92,15 @@ def parse(source: Source) -> tuple[Any, Any]:
         ) from None
     if not model.count_states():
         raise InputError(f"{source.name} has no differential equations. Give an ODE model.")
-    return model, protocol
+    time = model.time()
+    messages = dict.fromkeys(str(warning.message) for warning in caught)
+    gaps = [
+        f"{message} Myokit uses {value} in its place."
+        for message in messages
+        for phrase, value in _MADE_UP.items()
+        if phrase in message and f'"{time.name()}"' not in message
+    ]
+    return model, protocol, tuple(gaps)
 
 
 def parse_xml(source: Source) -> Any:
@@ -154,7 +167,9 @@ def _parse_cellml(source: Source) -> tuple[Any, None]:
         raise _not_a_model(source, f"its root element <{tag.localname}> is not a CellML model")
     etree.strip_tags(root, etree.Comment, etree.ProcessingInstruction)
     document = (v2 if tag.namespace == CELLML_2 else v1).CellMLParser().parse(root)
-    return document.myokit_model(), None
+    model = document.myokit_model()
+    unify_time(model, document, root)
+    return model, None
 
 
 def _parse_mmt(source: Source) -> tuple[Any, Any]:

@@ -42,6 +42,11 @@ def remove_singularities(graph: Graph, outputs: list[int]) -> list[int]:
     """Nodes equal to `outputs`, with their limits and derivatives at removable singularities."""
     outputs = _without_nudges(graph, outputs)
     sums = _Sums(graph)
+    outputs = _mend_all(graph, sums, outputs, by_chance=False)
+    return _mend_all(graph, sums, outputs, by_chance=True)
+
+
+def _mend_all(graph: Graph, sums: "_Sums", outputs: list[int], by_chance: bool) -> list[int]:
     done: list[Sum] = []
     while True:
         # Mending one root rebuilds what depends on it, so the others are looked for afresh.
@@ -52,7 +57,7 @@ def remove_singularities(graph: Graph, outputs: list[int]) -> list[int]:
         if root is None:
             return outputs
         done.append(root)
-        new = _Root(graph, sums, root).mend(order)
+        new = _Root(graph, sums, root, by_chance).mend(order)
         outputs = [new[output] for output in outputs]
 
 
@@ -162,10 +167,13 @@ class _Sums:
 
 
 class _Root:
-    """One pass over the graph that cancels the zeros and poles at z = 0."""
+    """One pass over the graph that cancels the zeros and poles at z = 0.
 
-    def __init__(self, graph: Graph, sums: _Sums, root: Sum) -> None:
-        self.graph, self.sums, self.root = graph, sums, root
+    `by_chance` admits zeros that meet the pole only because two constants have the same value.
+    """
+
+    def __init__(self, graph: Graph, sums: _Sums, root: Sum, by_chance: bool) -> None:
+        self.graph, self.sums, self.root, self.by_chance = graph, sums, root, by_chance
         self.lead = max(root)
         # z is scaled to be the leading term plus the rest.
         self.z = self.lead
@@ -208,7 +216,25 @@ class _Root:
 
     def _linear(self, node: int) -> _Factored | None:
         terms = self.sums.of[node]
-        return _Factored(1, terms[self.lead]) if self.sums.parallel(terms, self.root) else None
+        if self.sums.parallel(terms, self.root):
+            return _Factored(1, terms[self.lead])
+        return self._coincident(terms) if self.by_chance else None
+
+    def _coincident(self, terms: Sum) -> _Factored | None:
+        """slope * (z + gap) is z * slope * (1 + gap / z), for a gap that is zero in the file."""
+        graph, zero = self.graph, self.graph.number(0)
+        if not terms.keys() - {_ONE} == self.root.keys() - {_ONE} == {self.lead}:
+            return None
+        own, other = (
+            graph.apply("div", t.get(_ONE, zero), t[self.lead]) for t in (terms, self.root)
+        )
+        if not math.isclose(graph.values[own], graph.values[other], rel_tol=_SAME):
+            return None
+        gap = graph.apply("sub", own, other)
+        gap = graph.apply("sub", gap, graph.number(graph.values[gap]))
+        off_point = graph.apply("select", graph.apply("eq", self.z, zero), graph.number(1), self.z)
+        factor = graph.apply("add", graph.number(1), graph.apply("div", gap, off_point))
+        return _Factored(1, graph.apply("mul", terms[self.lead], factor))
 
     def _factor(self, node: int) -> _Factored | None:
         if form := self._linear(node) or self._difference(node):

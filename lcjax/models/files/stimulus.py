@@ -21,6 +21,11 @@ _PULSES_COMPARED = 3
 # Times that agree this well differ only by rounding.
 _SAME = 1e-9
 _SAMPLES = 1000
+# Enough to narrow any bracket down to rounding.
+_BISECTIONS = 64
+# All that a rectangular pulse does with time.
+_STRAIGHT = {"time", "named", "add", "sub", "mul", "div", "neg", "abs", "floor", "select"}
+_STRAIGHT |= {"lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -137,39 +142,50 @@ def _from_equation(graph: Graph, node: int) -> Stimulus | None:
     time, parts = graph.clock(), graph.needed([node])
     sizes = {abs(graph.values[n]) for n in parts if not graph.varies(n)} | {0.0}
     constants = np.array(sorted(filter(math.isfinite, sizes)))
-    if len(constants) > _MAX_CONSTANTS:
+    curved = any(graph.varies(n) and graph.nodes[n].op not in _STRAIGHT for n in parts)
+    if curved or len(constants) > _MAX_CONSTANTS:
         return None
-    unit = _time_scale(graph, parts)
     period = _period(graph, parts)
-    constants = np.union1d(constants, constants / unit)
+    constants = np.union1d(constants, constants / _time_scale(graph, parts))
+    times = _probes(np.union1d(constants, constants * (period or 1)), period)
+    levels = np.broadcast_to(graph.evaluate(node, {time: times}), times.shape)
+    on = levels != 0
+    if not on.any():
+        return _switched_off(graph, node, period)
+    edges = _edges(graph, node, times, on)
+    if np.ptp(levels[on]) != 0 or len(edges) < 2:
+        return None
+    start, duration = edges[0], _snap(edges[1] - edges[0], constants)
+    expected = start + np.array([0, duration])
+    if period:
+        edges = edges[edges < start + _PULSES_COMPARED * period * (1 - _SAME)]
+        expected = (expected + period * np.arange((len(edges) + 1) // 2)[:, None]).ravel()
+    if len(edges) != len(expected) or not np.allclose(edges, expected, _SAME, 0):
+        return None
+    during = {time: float(start + duration / 2)}
+    return Stimulus(node, graph.nodes[node].label, float(levels[on][0]), during, period, duration)
+
+
+def _probes(constants: np.ndarray, period: float | None) -> np.ndarray:
+    """Times between all the places where an edge is likely, so that no narrow pulse is missed."""
     edges = np.unique(np.abs(constants[:, None] + np.append(constants, -constants)))
     if period:
-        edges = np.unique(edges[:, None] + period * np.arange(_PULSES_COMPARED + 1))
+        edges = np.unique(edges[:, None] + period * np.arange(_PULSES_COMPARED + 2))
         edges = np.union1d(edges, np.linspace(0, period * _PULSES_COMPARED, _SAMPLES))
     edges = np.append(edges, 2 * edges[-1] + 1)
     edges = edges[np.append(True, np.diff(edges) > _SAME * edges[1:])]
-    middles = (edges[1:] + edges[:-1]) / 2
-    levels = np.broadcast_to(graph.evaluate(node, {time: middles}), middles.shape)
-    name, on = graph.nodes[node].label, levels != 0
-    if not on.any():
-        return _switched_off(graph, node, period)
-    changes = np.flatnonzero(np.diff(np.concatenate([[0], on, [0]])))
-    starts, ends = edges[changes[::2]], edges[changes[1::2]]
-    if np.ptp(levels[on]) != 0 or ends[0] == edges[-1]:
-        return None
-    duration = ends[0] - starts[0]
-    if period:
-        early = starts < starts[0] + (_PULSES_COMPARED - 0.5) * period
-        expected = starts[0] + period * np.arange(early.sum())
-        regular = np.allclose(
-            [starts[early], ends[early]], [expected, expected + duration], 1e-7, 0
-        )
-        if not regular or duration >= period:
-            return None
-    elif len(starts) > 1:
-        return None
-    during = {time: float(middles[changes[0]])}
-    return Stimulus(node, name, float(levels[on][0]), during, period, _snap(duration, constants))
+    return (edges[1:] + edges[:-1]) / 2
+
+
+def _edges(graph: Graph, node: int, times: np.ndarray, on: np.ndarray) -> np.ndarray:
+    """The first few times at which the stimulus switches on or off, by bisection."""
+    changes = np.flatnonzero(np.diff(on, prepend=False))[: 2 * _PULSES_COMPARED + 2]
+    before, after = np.append(0.0, times)[changes], times[changes]
+    for _ in range(_BISECTIONS):
+        middle = (before + after) / 2
+        switched = (graph.evaluate(node, {graph.clock(): middle}) != 0) == on[changes]
+        before, after = np.where(switched, before, middle), np.where(switched, middle, after)
+    return before
 
 
 def _switched_off(graph: Graph, node: int, period: float | None) -> Stimulus | None:
@@ -181,7 +197,7 @@ def _switched_off(graph: Graph, node: int, period: float | None) -> Stimulus | N
 def _snap(value: float, constants: np.ndarray) -> float:
     """The constant that `value` is, but for rounding."""
     nearest = constants[np.argmin(np.abs(constants - value))]
-    return float(nearest if math.isclose(nearest, value, rel_tol=1e-7) else value)
+    return float(nearest if math.isclose(nearest, value, rel_tol=_SAME) else value)
 
 
 def _slope(graph: Graph, node: int) -> float:

@@ -1,0 +1,131 @@
+"""Apply new values to a model file: in its own XML where possible, and otherwise through Myokit."""
+
+import dataclasses
+import re
+import warnings
+from typing import Any, NamedTuple
+
+from lcjax.errors import InputError
+from lcjax.models.files.read import CELLML_2, Source, parse, parse_xml
+
+
+class Pulse(NamedTuple):
+    """A stimulus that starts at time zero. All three are zero for a model that is not paced."""
+
+    period: float
+    duration: float
+    height: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Edits:
+    """What to change in a file.
+
+    Attributes:
+        level: the level of a Myokit protocol that gives the pulse its height.
+        stimulus: a variable whose equation is to be replaced by the pulse.
+        paced_state: a state to whose rate the pulse is to be added.
+    """
+
+    state: dict[str, float]
+    constants: dict[str, float]
+    pulse: Pulse
+    level: float
+    stimulus: str | None = None
+    paced_state: str | None = None
+
+
+def edit_cellml(source: Source, edits: Edits) -> bytes:
+    """The CellML file with new values, and its comments and annotations as they were."""
+    from lxml import etree
+
+    root = parse_xml(source)
+    values = edits.state | edits.constants
+    for component in root.iterfind("{*}component"):
+        prefix = f"{component.get('name')}."
+        for variable in component.iterfind("{*}variable"):
+            if (name := prefix + variable.get("name", "")) in values:
+                variable.set("initial_value", repr(values[name]))
+        for math in component.findall("{*}math"):
+            for equation in math.findall("{*}apply"):
+                left = equation.find("*[2]")
+                if left is not None and prefix + (left.text or "").strip() in edits.constants:
+                    math.remove(equation)
+            if math.find("*") is None:
+                component.remove(math)
+    return bytes(etree.tostring(root.getroottree(), encoding="utf-8", xml_declaration=True))
+
+
+def export(source: Source, edits: Edits, as_cellml: bool) -> bytes:
+    """The model with new values, as Myokit writes it."""
+    import myokit
+
+    model, _, _ = parse(source)
+    for name, value in edits.state.items():
+        model.get(name).set_initial_value(value)
+    for name, value in edits.constants.items():
+        variable = model.get(name)
+        _set_equation(variable, myokit.Number(value, variable.unit()))
+    protocol = _set_pacing(model, edits, as_cellml)
+    if as_cellml:
+        return _cellml(model, source)
+    script = None if source.is_xml else re.search(r"(?ms)^\[\[script\]\].*", source.text)
+    sections = [model.code(), protocol and protocol.code(), script and script[0]]
+    return "\n".join(section for section in sections if section).encode()
+
+
+def _set_equation(variable: Any, rhs: Any) -> None:
+    variable.set_binding(None)
+    variable.set_rhs(rhs)
+    # Myokit refuses nested variables that nothing uses.
+    variable.remove_child_variables()
+
+
+def _set_pacing(model: Any, edits: Edits, as_cellml: bool) -> Any:
+    """Write the pulse into the equations, or return it as a protocol."""
+    import myokit
+
+    pulse, pace = edits.pulse, model.binding("pace")
+    if edits.stimulus:
+        _set_pulse(model.get(edits.stimulus), pulse)
+    if edits.paced_state:
+        state = model.get(edits.paced_state)
+        added = state.parent().add_variable_allow_renaming("stimulus")
+        if state.unit() and model.time().unit():
+            added.set_unit(state.unit() / model.time().unit())
+        _set_pulse(added, pulse)
+        state.set_rhs(myokit.Plus(state.rhs(), added.lhs()))
+    if pace is None or pace.binding() is None:
+        return None
+    if as_cellml:
+        _set_pulse(pace, pulse._replace(height=edits.level))
+    elif pulse.period:
+        return myokit.pacing.blocktrain(pulse.period, pulse.duration, level=edits.level)
+    return None
+
+
+def _set_pulse(variable: Any, pulse: Pulse) -> None:
+    import myokit
+
+    time, rhs = variable.model().time(), myokit.Number(0, variable.unit())
+    if pulse.period:
+        period = myokit.Number(pulse.period, time.unit())
+        beats = myokit.Floor(myokit.Divide(time.lhs(), period))
+        phase = myokit.Minus(time.lhs(), myokit.Multiply(beats, period))
+        during = myokit.Less(phase, myokit.Number(pulse.duration, time.unit()))
+        rhs = myokit.Piecewise(during, myokit.Number(pulse.height, variable.unit()), rhs)
+    _set_equation(variable, rhs)
+
+
+def _cellml(model: Any, source: Source) -> bytes:
+    from myokit.formats.cellml import v1, v2
+
+    second = source.is_xml and parse_xml(source).tag.startswith(f"{{{CELLML_2}}}")
+    api, version = (v2, "2.0") if second else (v1, "1.0")
+    try:
+        with warnings.catch_warnings():
+            # Myokit warns of each unit that it has to infer.
+            warnings.simplefilter("ignore")
+            return bytes(api.write_string(api.Model.from_myokit_model(model, version)))
+    except Exception as error:  # Myokit raises many kinds, built-in ones among them.
+        raise InputError(f"Myokit cannot write {source.name} as CellML. Use .mmt.") from error
