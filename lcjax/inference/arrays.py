@@ -1,0 +1,59 @@
+"""Helpers for code that runs both in compiled samplers and, with no compiling, on the host."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lcjax.errors import InputError
+
+
+def namespace(*values: Any) -> Any:
+    """`jax.numpy` if any of `values` is a JAX array, and otherwise `numpy`."""
+    return jnp if any(isinstance(value, jax.Array) for value in values) else np
+
+
+def log_gamma(x: Any) -> Any:
+    if isinstance(x, jax.Array):
+        return jax.lax.lgamma(x)
+    from scipy.special import gammaln
+
+    return gammaln(x)
+
+
+def number(value: Any, what: str, *, positive: bool = False, finite: bool = True) -> np.ndarray:
+    """`value` as a NumPy scalar array, which compiled code takes as an argument."""
+    try:
+        result = np.asarray(float(value))
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be a number, not {value!r}.") from None
+    if np.isnan(result) or (finite and np.isinf(result)):
+        raise InputError(f"{what} must be finite, not {value!r}.")
+    if positive and result <= 0:
+        raise InputError(f"{what} must be above zero, not {value!r}.")
+    return result
+
+
+def count(value: Any, what: str, least: int = 1) -> int:
+    """`value`, checked to be a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def key_data(key: Any) -> np.ndarray:
+    """The bits of a JAX random key of either style, or of the key that a whole number seeds."""
+    if isinstance(key, numbers.Integral):
+        key = jax.random.key(int(key))
+    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.key_data(key)
+    if getattr(key, "shape", None) != (2,) or key.dtype != np.uint32:
+        raise InputError("The key must be one JAX random key, such as jax.random.key(0).")
+    return np.asarray(key)
+
+
+def generator(key: Any) -> np.random.Generator:
+    """A NumPy generator seeded by `key`, for draws too few to be worth compiling."""
+    return np.random.default_rng(key_data(key))

@@ -1,0 +1,154 @@
+"""Effective sample size, R-hat, and plain sentences about what looks wrong.
+
+The two statistics are the rank-normalised ones of Vehtari et al. 2021 (doi:10.1214/20-BA1221).
+They are in NumPy because compiling BlackJAX's takes longer than a short chain does.
+"""
+
+import math
+import warnings
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from lcjax.errors import LcjaxWarning
+
+MAX_RHAT = 1.05
+MIN_ESS = 100.0
+#: The share of failed solves above which the posterior is visibly cut off.
+MAX_FAILED = 0.05
+#: The share of divergent NUTS transitions above which the draws may be biased.
+MAX_DIVERGENT = 0.01
+#: A lag-one correlation of 0.3 makes intervals that assume none about a third too narrow.
+MAX_CORRELATION = 0.3
+#: An sd above this share of a parameter's size leaves even its order of magnitude open.
+MAX_RELATIVE_SD = 0.5
+#: A sampler whose moves are below this share of the posterior's width has collapsed.
+COLLAPSED = 1e-3
+#: Fewer draws than this cannot be split and compared.
+FEWEST_DRAWS = 8
+
+
+def effective_sample_size(draws: np.ndarray) -> float:
+    """The bulk ESS of `draws`, of shape (chains, draws)."""
+    if draws.shape[1] < FEWEST_DRAWS or np.ptp(draws) == 0:
+        return 1.0
+    chains = _normal_scores(_split(draws))
+    length = chains.shape[1]
+    spectrum = np.fft.rfft(chains - chains.mean(axis=1, keepdims=True), 2 * length)
+    covariance = np.fft.irfft(np.abs(spectrum) ** 2)[:, :length].mean(axis=0) / length
+    within = covariance[0] * length / (length - 1)
+    pooled = covariance[0] + chains.mean(axis=1).var(ddof=1)
+    correlation = np.append(1.0, 1 - (within - covariance[1:]) / pooled)
+    # Geyer's initial monotone sequence: sums of pairs, while they are positive.
+    pairs = correlation[: length // 2 * 2].reshape(-1, 2).sum(axis=1)
+    time = 2 * np.minimum.accumulate(np.maximum(pairs, 0)).sum() - 1
+    return float(chains.size / max(time, 1 / math.log10(chains.size)))
+
+
+def rhat(draws: np.ndarray) -> float:
+    """The larger of the bulk and the tail split R-hat. One chain is compared with itself."""
+    if draws.shape[1] < FEWEST_DRAWS:
+        return math.inf
+    chains = _split(draws)
+    folded = np.abs(chains - np.median(chains))
+    return max(_scale_reduction(_normal_scores(each)) for each in (chains, folded))
+
+
+def _scale_reduction(chains: np.ndarray) -> float:
+    if not np.ptp(chains, axis=1).any():
+        return math.inf
+    length, within = chains.shape[1], chains.var(axis=1, ddof=1).mean()
+    return math.sqrt((length - 1) / length + chains.mean(axis=1).var(ddof=1) / within)
+
+
+def _split(draws: np.ndarray) -> np.ndarray:
+    half = draws.shape[1] // 2
+    return np.concatenate([draws[:, :half], draws[:, -half:]])
+
+
+def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    from scipy.special import ndtri
+
+    _, which, ties = np.unique(draws.ravel(), return_inverse=True, return_counts=True)
+    ranks = ties.cumsum() - (ties - 1) / 2
+    return ndtri((ranks - 3 / 8) / (draws.size + 1 / 4))[which].reshape(draws.shape)
+
+
+def poor_mixing(summary: Mapping[str, Mapping[str, float]]) -> list[str]:
+    poor = {
+        name: each
+        for name, each in summary.items()
+        if each["rhat"] > MAX_RHAT or each["ess"] < MIN_ESS
+    }
+    if not poor:
+        return []
+    return [
+        f"Poor mixing in {', '.join(poor)}: R-hat is up to "
+        f"{max(each['rhat'] for each in poor.values()):.3g} and the effective sample size is down "
+        f"to {min(each['ess'] for each in poor.values()):.0f}. Run more iterations."
+    ]
+
+
+def collapse(move: float, acceptance_rate: float, what: str) -> list[str]:
+    """`move` is the narrowest width of the last proposals, relative to the posterior's."""
+    if move > COLLAPSED and acceptance_rate > COLLAPSED:
+        return []
+    return [
+        f"The sampler's {what} has collapsed, so the chain hardly moves and its draws do not "
+        "describe the posterior. Start nearer the best fit, and look for a density that is rough "
+        "or cut off there."
+    ]
+
+
+def many_failures(failures: Mapping[str, int], solves: int) -> list[str]:
+    failed = sum(failures.values())
+    if failed <= MAX_FAILED * solves:
+        return []
+    commonest = max(failures, key=lambda name: failures[name])
+    remedy = (
+        "Raise `max_steps` in the method."
+        if commonest == "max_steps_reached"
+        else "The result covers only parameters at which a cycle was found."
+    )
+    return [f"{failed} of {solves} solves failed, most often as {commonest}. {remedy}"]
+
+
+def divergences(divergent: np.ndarray) -> list[str]:
+    if divergent.mean() <= MAX_DIVERGENT:
+        return []
+    return [
+        f"{divergent.sum()} of {divergent.size} transitions diverged, so the draws may be biased. "
+        "Lengthen the warm-up, or use adaptive Metropolis."
+    ]
+
+
+def correlated_residuals(name: str, white: np.ndarray, modelled: bool) -> list[str]:
+    """`white` is the residuals in order, after whatever correlation the noise model removes."""
+    power = white @ white
+    correlation = white[1:] @ white[:-1] / power if power > 0 else 0.0
+    if abs(correlation) <= max(MAX_CORRELATION, 4 / math.sqrt(white.size)):
+        return []
+    remedy = "" if modelled else ' Try noise="ar1".'
+    return [
+        f"The residuals of {name} are correlated ({correlation:.2f} from one sample to the next): "
+        f"the model misses something, and the intervals are unreliable.{remedy}"
+    ]
+
+
+def unidentified(names: Iterable[str], sds: np.ndarray, sizes: np.ndarray) -> list[str]:
+    loose = [
+        name
+        for name, sd, size in zip(names, sds, sizes, strict=False)
+        if not sd <= MAX_RELATIVE_SD * size
+    ]
+    if not loose:
+        return []
+    return [
+        f"The data do not identify {', '.join(loose)}. Fit fewer parameters, add a recording "
+        "under other conditions, or give an informative prior."
+    ]
+
+
+def warn(messages: Iterable[str]) -> None:
+    for message in messages:
+        warnings.warn(message, LcjaxWarning, stacklevel=3)

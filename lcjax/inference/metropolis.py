@@ -1,0 +1,223 @@
+"""Adaptive Metropolis with a carried cycle: Algorithm 1 of Owen and Mirams (arXiv:2501.08355)."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from lcjax.control import has_tracers, when
+from lcjax.errors import InputError, require_float64
+from lcjax.inference.arrays import count, namespace
+from lcjax.inference.posterior import Posterior
+from lcjax.inference.solving import NO_SOLVE, Cycles, succeeded
+from lcjax.inference.target import CycleTarget, PlainTarget, Target
+
+if TYPE_CHECKING:
+    from blackjax.base import SamplingAlgorithm
+
+# The constants of Algorithm 1.
+TARGET_ACCEPTANCE = 0.25
+ADAPTATION_DECAY = 0.6
+INITIAL_VARIANCE = 1e-6
+UNADAPTED_SHARE = 0.1
+
+
+class MetropolisState(NamedTuple):
+    """`cycles` hold factorisations: give BlackJAX's runner a `transform` that leaves them out.
+
+    Proposals have the covariance exp(`log_scale`) * `covariance`.
+    """
+
+    position: Any
+    logdensity: Any
+    log_likelihood: Any
+    cycles: Cycles
+    mean: Any
+    covariance: Any
+    log_scale: Any
+    iteration: Any
+
+
+class MetropolisInfo(NamedTuple):
+    """`outcome` indexes `OUTCOMES`; it is -1 for a proposal that needed no solve."""
+
+    acceptance_rate: Any
+    is_accepted: Any
+    is_failed: Any
+    outcome: Any
+
+
+class _Trial(NamedTuple):
+    """The chain's cycles, which become the proposal's if it is accepted."""
+
+    cycles: Cycles
+    log_likelihood: Any
+    outcome: Any
+    accepted: Any
+
+
+def default_covariance(position: Any) -> Any:
+    """Algorithm 1's diag(theta / 1e6), made positive."""
+    xp = namespace(position)
+    return xp.diag(INITIAL_VARIANCE * xp.where(position == 0, 1.0, xp.abs(position)))
+
+
+def as_covariance(covariance: Any, size: int) -> Any:
+    """A checked matrix, from a matrix or from variances."""
+    if has_tracers(covariance):
+        return covariance
+    try:
+        matrix = np.asarray(covariance, dtype=float)
+        matrix = np.diag(np.broadcast_to(matrix, size)) if matrix.ndim < 2 else matrix
+        if matrix.shape == (size, size) and np.isfinite(np.linalg.cholesky(matrix)).all():
+            return matrix
+    except (TypeError, ValueError):
+        pass
+    raise InputError(
+        f"The covariance must be a positive definite {size} by {size} matrix, or {size} variances."
+    )
+
+
+def unadapted_iterations(num_iterations: int) -> int:
+    return math.ceil(UNADAPTED_SHARE * num_iterations - 1e-9)
+
+
+def first_state(
+    position: Any, logdensity: Any, log_likelihood: Any, cycles: Cycles, covariance: Any
+) -> MetropolisState:
+    log_scale, iteration = np.zeros(()), np.zeros((), int)
+    return MetropolisState(
+        position, logdensity, log_likelihood, cycles, position, covariance, log_scale, iteration
+    )
+
+
+def randomness(key: Any, size: int) -> tuple[Any, Any]:
+    """One iteration's normal vector and the log of its uniform number, from one draw of bits."""
+    uniform = jax.random.uniform(key, (size + 1,), minval=2.0**-53)
+    return math.sqrt(2) * jax.lax.erf_inv(2 * uniform[1:] - 1), jnp.log(uniform[0])
+
+
+def transition(
+    target: Target, state: MetropolisState, normal: Any, log_uniform: Any, adapt_after: Any
+) -> tuple[MetropolisState, MetropolisInfo]:
+    """One iteration, on a flat position."""
+    factor = jax.lax.linalg.cholesky(state.covariance, symmetrize_input=False)
+    proposal = state.position + jnp.exp(state.log_scale / 2) * (factor * normal).sum(axis=1)
+    log_prior = target.log_prior(proposal)
+    inside = jnp.isfinite(log_prior)
+    # Under vmap, a chain that needs no solve sits through its neighbours': give it an easy one.
+    proposal = jnp.where(inside, proposal, state.position)
+    threshold = state.logdensity + log_uniform - log_prior
+    trial = _Trial(state.cycles, np.float64(-math.inf), np.int32(NO_SOLVE), np.False_)
+    trial = when(inside, lambda trial: _judge(target, proposal, threshold, trial), trial)
+    logdensity = log_prior + trial.log_likelihood
+    info = MetropolisInfo(
+        acceptance_rate=jnp.where(
+            jnp.isfinite(logdensity), jnp.exp(jnp.minimum(logdensity - state.logdensity, 0)), 0.0
+        ),
+        is_accepted=trial.accepted,
+        is_failed=~succeeded(trial.outcome),
+        outcome=trial.outcome,
+    )
+    moved = state._replace(
+        position=jnp.where(trial.accepted, proposal, state.position),
+        logdensity=jnp.where(trial.accepted, logdensity, state.logdensity),
+        log_likelihood=jnp.where(trial.accepted, trial.log_likelihood, state.log_likelihood),
+        cycles=trial.cycles,
+        iteration=state.iteration + 1,
+    )
+    return _adapt(moved, trial.accepted, adapt_after), info
+
+
+def _judge(target: Target, proposal: Any, threshold: Any, trial: _Trial) -> _Trial:
+    """Accept if the log-likelihood beats `threshold`. A draft may reject, but never accept."""
+
+    def verify(starts: Cycles, trial: _Trial) -> _Trial:
+        cycles, outcome = target.solve(proposal, starts)
+        value = jnp.where(succeeded(outcome), target.log_likelihood(proposal, cycles), -math.inf)
+        accepted = value > threshold
+        kept = when(accepted, lambda _: cycles, trial.cycles)
+        return _Trial(kept, value, jnp.asarray(outcome), accepted)
+
+    if not isinstance(target, CycleTarget):
+        return verify(trial.cycles, trial)
+    drafts, converged = target.draft(proposal, trial.cycles)
+    value = target.log_likelihood(proposal, drafts)
+    trial = trial._replace(log_likelihood=value, outcome=np.int32(0))
+    return when(~converged | (value > threshold), lambda trial: verify(drafts, trial), trial)
+
+
+def _adapt(state: MetropolisState, accepted: Any, adapt_after: Any) -> MetropolisState:
+    adapted = state.iteration - adapt_after
+    rate = jnp.where(adapted > 0, (jnp.maximum(adapted, 0) + 1.0) ** -ADAPTATION_DECAY, 0.0)
+    deviation = state.position - state.mean
+    return state._replace(
+        covariance=(1 - rate) * state.covariance + rate * jnp.outer(deviation, deviation),
+        mean=(1 - rate) * state.mean + rate * state.position,
+        log_scale=state.log_scale + rate * (accepted - TARGET_ACCEPTANCE),
+    )
+
+
+def adaptive_metropolis(
+    logdensity_fn: Posterior | Callable[[Any], Any],
+    num_iterations: int = 40_000,
+    *,
+    covariance: Any = None,
+    adapt_after: int | None = None,
+) -> "SamplingAlgorithm":
+    """The paper's sampler as a BlackJAX algorithm, with `init(position)` and `step(key, state)`.
+
+    Args:
+        logdensity_fn: a `Posterior`, whose cycles the state then carries, or a function of any
+            pytree of floats.
+        num_iterations: the planned length of the chain; adaptation starts after a tenth of it.
+        covariance: of the first proposals, in the order of `Posterior.names` or of the flattened
+            pytree. The default, diag(position / 1e6), suits parameters near 1.
+        adapt_after: how many iterations to run before adapting, instead of that tenth.
+    """
+    from blackjax.base import SamplingAlgorithm
+
+    require_float64()
+    if not callable(logdensity_fn):
+        raise InputError("adaptive_metropolis needs a Posterior or a log-density function.")
+    if adapt_after is None:
+        adapt_after = unadapted_iterations(count(num_iterations, "num_iterations"))
+    count(adapt_after, "adapt_after", least=0)
+
+    def init(position: Any, rng_key: Any = None) -> MetropolisState:
+        target, vector, restore = _flatten(logdensity_fn, position)
+        log_prior, cycles, outcome = target.log_prior(vector), (), NO_SOLVE
+        if isinstance(logdensity_fn, Posterior):
+            if not has_tracers(vector):
+                logdensity_fn.target.space.require_inside(np.asarray(vector))
+            cycles, outcome = logdensity_fn.target.solve(vector, logdensity_fn.cycles, share=False)
+        value = jnp.where(succeeded(outcome), target.log_likelihood(vector, cycles), -math.inf)
+        if not has_tracers(value) and not np.isfinite(value):
+            raise InputError("The log-density is not finite at the start. Start somewhere else.")
+        matrix = default_covariance(vector) if covariance is None else covariance
+        matrix = as_covariance(matrix, vector.size)
+        state = first_state(vector, log_prior + value, value, cycles, matrix)
+        return state._replace(position=restore(vector))
+
+    def step(rng_key: Any, state: MetropolisState) -> tuple[MetropolisState, MetropolisInfo]:
+        target, vector, restore = _flatten(logdensity_fn, state.position)
+        flat = state._replace(position=vector)
+        flat, info = transition(target, flat, *randomness(rng_key, vector.size), adapt_after)
+        return flat._replace(position=restore(flat.position)), info
+
+    return SamplingAlgorithm(init, step)
+
+
+def _flatten(density: Any, position: Any) -> tuple[Target, Any, Callable[[Any], Any]]:
+    """The target, the position as a vector, and the way back to the user's form."""
+    if not isinstance(density, Posterior):
+        vector, restore = ravel_pytree(jax.tree.map(lambda x: jnp.asarray(x, float), position))
+        return PlainTarget(lambda flat: density(restore(flat))), vector, restore
+    vector = jnp.asarray(density.target.space.vector(position))
+    if isinstance(position, dict):
+        return density.target, vector, lambda flat: dict(zip(density.names, flat, strict=True))
+    return density.target, vector, lambda flat: flat

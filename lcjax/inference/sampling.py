@@ -1,0 +1,249 @@
+"""`sample`: from a posterior to summarised, diagnosed draws."""
+
+import dataclasses
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from lcjax.data.checkpoint import digest
+from lcjax.data.storage import PathLike
+from lcjax.errors import InputError, require_float64
+from lcjax.inference import diagnostics, laplace, metropolis, origins, resuming
+from lcjax.inference.arrays import count, key_data, number
+from lcjax.inference.fitting import Fit
+from lcjax.inference.loop import Chain, Run, one_chain, run_chains, stack_chains
+from lcjax.inference.posterior import Posterior
+from lcjax.inference.samplers import (
+    STATISTICS,
+    AbstractSampler,
+    Hamiltonian,
+    Origin,
+    Schedule,
+    as_sampler,
+)
+from lcjax.inference.samples import Samples, summarise
+from lcjax.inference.solving import OUTCOMES, differentiable
+from lcjax.inference.space import Space
+from lcjax.inference.target import PlainTarget, Target
+from lcjax.results import FALLBACKS
+
+#: The paper discards the first quarter of its chain.
+WARMUP_SHARE = 0.25
+
+
+@dataclasses.dataclass(frozen=True)
+class _Plan:
+    """The checked arguments of one call."""
+
+    density: Posterior | PlainTarget
+    sampler: AbstractSampler
+    key: np.ndarray
+    num_iterations: int
+    num_chains: int
+    warmup: int
+    start: Any
+    covariance: np.ndarray | str
+
+    @property
+    def target(self) -> Target:
+        return self.density.target if isinstance(self.density, Posterior) else self.density
+
+    @property
+    def space(self) -> Space:
+        assert self.target.space is not None
+        return self.target.space
+
+    def settings(self) -> dict[str, Any]:
+        at_mode = self.start is None or isinstance(self.start, Fit)
+        matrix = self.covariance
+        return {
+            "the sampler": self.sampler.name,
+            "the number of iterations": self.num_iterations,
+            "the number of chains": self.num_chains,
+            "the warm-up": self.warmup,
+            "random key": self.key.tolist(),
+            "start": [] if at_mode else np.asarray(self.space.vector(self.start)).tolist(),
+            "covariance": matrix if isinstance(matrix, str) else digest(matrix),
+        }
+
+
+def sample(
+    posterior: Posterior | Callable[[Any], Any],
+    key: Any,
+    num_iterations: int | None = None,
+    *,
+    num_chains: int = 1,
+    sampler: str = "adaptive_metropolis",
+    warmup: int | None = None,
+    start: Any = None,
+    covariance: Any = "laplace",
+    checkpoint: PathLike | None = None,
+    checkpoint_interval: float = 30.0,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> Samples:
+    """Draw from a posterior by MCMC.
+
+    Args:
+        posterior: a `Posterior`, or a log-density function of a vector or dictionary like `start`.
+        key: a JAX random key, or a seed.
+        num_iterations: of each chain, warm-up included; by default 40,000, or 2,000 for NUTS and
+            10,000 for MALA.
+        sampler: "adaptive_metropolis", "nuts" or "mala".
+        warmup: how many iterations to discard; by default a quarter.
+        start: a position, or a `Fit` from which to find the posterior's mode. By default the mode
+            is found from the initial values. Further chains are scattered about the first.
+        covariance: of the first proposals, or the first inverse mass matrix: "laplace", "paper"
+            for Algorithm 1's diag(start / 1e6), or a matrix.
+        checkpoint: a file that the run is saved to every `checkpoint_interval` seconds, at Ctrl-C
+            and at its end.
+        resume: carry on from `checkpoint`. The draws are those of an unbroken run.
+        overwrite: start afresh although `checkpoint` exists.
+        progress: show progress and the time left on stderr.
+    """
+    began = time.perf_counter()
+    require_float64()
+    density = (
+        posterior if isinstance(posterior, Posterior) else origins.plain_target(posterior, start)
+    )
+    kind = _suitable_sampler(sampler, density)
+    total = kind.iterations if num_iterations is None else count(num_iterations, "num_iterations")
+    warmup = int(WARMUP_SHARE * total) if warmup is None else count(warmup, "warmup", least=0)
+    if warmup >= total:
+        raise InputError(
+            f"A warm-up of {warmup} leaves no draws. Run more than {total} iterations."
+        )
+    chains = count(num_chains, "num_chains")
+    plan = _Plan(density, kind, key_data(key), total, chains, warmup, start, "laplace")
+    if not (isinstance(covariance, str) and covariance in ("laplace", "paper")):
+        covariance = metropolis.as_covariance(covariance, len(plan.space.names))
+    plan = dataclasses.replace(plan, covariance=covariance)
+    resume = resuming.should_resume(checkpoint, resume, overwrite)
+    if checkpoint is None:
+        run, messages = _begin(plan, progress)
+        _run(plan, run, progress, lambda run: None)
+    else:
+        interval = float(number(checkpoint_interval, "checkpoint_interval", finite=False))
+        saver = resuming.Saver(checkpoint, interval, resuming.identify(density, plan.settings()))
+        run, messages = _run_saved(plan, saver, resume, progress), saver.warnings
+    samples = _collect(plan, run, messages, began)
+    diagnostics.warn(samples.warnings)
+    return samples
+
+
+def _suitable_sampler(name: str, density: Posterior | PlainTarget) -> AbstractSampler:
+    sampler = as_sampler(name)
+    method = density.target.method if isinstance(density, Posterior) else None
+    if isinstance(sampler, Hamiltonian) and not differentiable(method):
+        raise InputError(
+            f"{sampler.name} needs gradients, which {type(method).__name__} does not give. Use "
+            "Collocation or Shooting, or the adaptive_metropolis sampler."
+        )
+    return sampler
+
+
+def _begin(plan: _Plan, progress: bool) -> tuple[Run, list[str]]:
+    history = _empty_history(plan)
+    if isinstance(plan.density, Posterior):
+        beginning = origins.begin_posterior(plan.density, plan.start, progress)
+    else:
+        beginning = origins.begin_plain(plan.density)
+    position, covariance = beginning.first.position, plan.covariance
+    if isinstance(covariance, str) and covariance == "paper":
+        covariance = metropolis.default_covariance(position)
+    elif isinstance(covariance, str):
+        covariance = plan.sampler.first_covariance(position, beginning.covariance)
+    spread = covariance if beginning.covariance is None else beginning.covariance
+    starts = origins.dispersed(beginning, spread, plan.num_chains, np.random.default_rng(plan.key))
+    return Run((_chains(plan, starts, covariance, spread), 0), history), beginning.warnings
+
+
+def _chains(plan: _Plan, starts: list[Origin], covariance: np.ndarray, spread: np.ndarray) -> Chain:
+    seeds = np.random.SeedSequence(plan.key).spawn(len(starts))
+    tally, widths = np.zeros(len(OUTCOMES), int), np.sqrt(np.diag(spread))
+    states = [plan.sampler.first_state(plan.target, origin, covariance) for origin in starts]
+    pairs = zip(states, seeds, strict=True)
+    return stack_chains(
+        [Chain(state, seed.generate_state(2), tally, widths) for state, seed in pairs]
+    )
+
+
+def _empty_history(plan: _Plan) -> np.ndarray:
+    shape = plan.num_chains, plan.num_iterations, len(plan.space.names) + len(STATISTICS)
+    try:
+        return np.empty(shape)
+    except (MemoryError, ValueError):
+        raise InputError("That many draws do not fit in memory. Run fewer iterations.") from None
+
+
+def _run(plan: _Plan, run: Run, progress: bool, after_chunk: Callable[[Run], None]) -> None:
+    adapt_after = metropolis.unadapted_iterations(plan.num_iterations)
+    schedule = Schedule(np.array(plan.warmup), np.array(adapt_after))
+    run_chains(plan.sampler, plan.target, run, schedule, progress=progress, after_chunk=after_chunk)
+
+
+def _run_saved(plan: _Plan, saver: resuming.Saver, resume: bool, progress: bool) -> Run:
+    if resume:
+        position = plan.space.initial
+        blank = Origin(position, np.zeros(()), np.zeros(()), getattr(plan.density, "cycles", ()))
+        identity = np.eye(position.size)
+        like = _chains(plan, [blank] * plan.num_chains, identity, identity)
+        run = saver.load(like, _empty_history(plan))
+    else:
+        run, saver.warnings = _begin(plan, progress)
+        saver.save(run)
+    try:
+        _run(plan, run, progress, saver.save_if_due)
+    finally:
+        saver.try_to_save(run)
+    return run
+
+
+def _collect(plan: _Plan, run: Run, messages: list[str], began: float) -> Samples:
+    names, warmup = plan.space.names, plan.warmup
+    columns = np.moveaxis(run.history, 2, 0)
+    values = dict(zip(names, columns, strict=False))
+    stats = dict(zip(STATISTICS, columns[len(names) :], strict=True))
+    stats |= {name: stats[name] > 0 for name in ("accepted", "diverging")}
+    counts = dict(zip(OUTCOMES, np.asarray(run.reached[0].tally).sum(axis=0).tolist(), strict=True))
+    draws = {name: each[:, warmup:] for name, each in values.items()}
+    samples = Samples(
+        names=names,
+        sampler=plan.sampler.name,
+        draws=draws,
+        stats={name: each[:, warmup:] for name, each in stats.items()},
+        warmup_draws={name: each[:, :warmup] for name, each in values.items()},
+        warmup_stats={name: each[:, :warmup] for name, each in stats.items()},
+        posterior=summarise(draws),
+        acceptance_rate=float(stats["acceptance_rate"][:, warmup:].mean()),
+        fallbacks={name: counts[name] for name in FALLBACKS},
+        failures={name: n for name, n in counts.items() if n and name not in FALLBACKS},
+        seconds=0.0,
+        warnings=(),
+        notes=tuple(getattr(plan.density, "notes", ())),
+    )
+    problems = (*_problems(plan, run, samples), *messages)
+    return dataclasses.replace(samples, warnings=problems, seconds=time.perf_counter() - began)
+
+
+def _problems(plan: _Plan, run: Run, samples: Samples) -> list[str]:
+    kept = run.history[:, plan.warmup :, : len(samples.names)]
+    move = min(
+        plan.sampler.narrowest_move(one_chain(run.reached[0], i).state, draws)
+        for i, draws in enumerate(kept)
+    )
+    move = min(move, float((kept.std(axis=1) / np.asarray(run.reached[0].widths)).min()))
+    accepted = float(samples.stats["accepted"].mean(axis=1).min())
+    solves = sum(samples.fallbacks.values()) + sum(samples.failures.values())
+    means, sds = ([each[key] for each in samples.posterior.values()] for key in ("mean", "sd"))
+    sizes = laplace.sizes(plan.space, np.array(means))
+    return [
+        *diagnostics.collapse(move, accepted, plan.sampler.tuned),
+        *diagnostics.many_failures(samples.failures, solves),
+        *diagnostics.divergences(samples.stats["diverging"]),
+        *diagnostics.poor_mixing(samples.posterior),
+        *diagnostics.unidentified(getattr(plan.density, "parameters", ()), np.array(sds), sizes),
+    ]
