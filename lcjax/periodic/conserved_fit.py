@@ -271,42 +271,57 @@ def _series(xp: Any, slopes: Any, frame: Frame) -> Any:
     return series - offset[:, None] * (np.arange(series.shape[1]) == 0)
 
 
-def _evaluate(xp: Any, layout: Layout, frame: Frame, rates: Rates) -> tuple[Any, ...]:
-    """The field on the samples for the slopes and on those for the nodes, in one call."""
-    widest = max(len(each.columns) for each in layout.quantities)
-    rows = layout.repeats * max(32, widest)
-    main = draw(xp, frame, rows, 0, layout, layout.curved)
-    nodes = _node_samples(xp, layout, frame)
-    phases = np.concatenate([main.phases, nodes.phases.ravel()])
-    states = xp.concatenate([main.states, nodes.states.reshape(-1, len(frame.unit))])
-    values = rates(phases, states)
+def _evaluate(xp: Any, rates: Rates, *groups: Samples) -> list[tuple[Any, Any]]:
+    """For each group, the rates (zero if not finite) and which are finite, from one call."""
+    phases = np.concatenate([each.phases.ravel() for each in groups])
+    size = groups[0].states.shape[-1]
+    values = rates(phases, xp.concatenate([each.states.reshape(-1, size) for each in groups]))
     finite = finite_rows(xp, values)
     values = xp.where(finite[:, None], values, 0.0)
-    at_nodes = values[rows:].reshape(nodes.states.shape), finite[rows:].reshape(nodes.phases.shape)
-    return values[:rows], main.levels, finite[:rows].sum() > widest, *at_nodes, nodes.levels
+    ends = np.cumsum([0, *(each.phases.size for each in groups)])
+    return [
+        (values[start:end].reshape(each.states.shape), finite[start:end].reshape(each.phases.shape))
+        for each, start, end in zip(groups, ends, ends[1:], strict=False)
+    ]
+
+
+def _displaced(xp: Any, layout: Layout, frame: Frame, main: Samples) -> Samples:
+    """(frozen states, rows) samples with one frozen state moved, where it must not move either.
+
+    Otherwise a state that merely sits at a zero of its rate would pass for frozen.
+    """
+    rows = 4 * layout.repeats
+    chosen = np.eye(len(frame.unit), dtype=bool)[list(layout.frozen), None, :]
+    states = xp.where(chosen, frame.unit * xp.sinh(frame.top), main.states[:rows])
+    return Samples(np.broadcast_to(main.phases[:rows], states.shape[:2]), states, main.levels)
 
 
 def fit(xp: Any, layout: Layout, frame: Frame, rates: Rates, linear: Any) -> Fit:
     """Fit every quantity that moves and check them all. The others keep their rows of `linear`."""
-    values, levels, enough, node_values, node_finite, node_levels = _evaluate(
-        xp, layout, frame, rates
-    )
+    widest = max(len(each.columns) for each in layout.quantities)
+    main = draw(xp, frame, layout.repeats * max(32, widest), 0, layout, layout.curved)
+    nodes = _node_samples(xp, layout, frame)
+    groups = _evaluate(xp, rates, main, nodes, _displaced(xp, layout, frame, main))
+    (values, finite), (node_values, node_finite), (displaced, _) = groups
     size = len(frame.unit)
     magnitude = constant(xp, xp.abs(level_values(xp, frame, layout.levels)))
     rows, solutions, conserved, node_slopes, consistent, scales = [], [], [], [], [], []
     for index, quantity in enumerate(layout.quantities):
         state, level = np.array(quantity.columns).T
-        matrix = design(quantity.columns, values, levels)
+        matrix = design(quantity.columns, values, main.levels)
         slopes = solve_slopes(xp, matrix) if quantity.moves else linear[index, state]
         if level[0] != LINEAR:
             # One value of a curved slope can pass through zero, so it cannot set the scale.
             slopes = slopes / xp.sqrt(((slopes * magnitude[level, state]) ** 2).sum())
         solutions.append(slopes)
         rows.append(slopes @ (np.eye(size)[state] * (level == LINEAR)[:, None]))
-        conserved.append(enough & (imbalance(xp, matrix * slopes) < CONSERVED).all())
+        balanced = (imbalance(xp, matrix * slopes) < CONSERVED).all()
+        if state[0] in layout.frozen:
+            balanced &= (displaced[layout.frozen.index(state[0]), :, state[0]] == 0).all()
+        conserved.append(balanced & (finite.sum() > widest))
         for own in quantity.curved:
             at = layout.curved.index(own)
-            terms = design(quantity.columns, node_values[at], node_levels) * slopes * (state != own)
+            terms = design(quantity.columns, node_values[at], nodes.levels) * slopes * (state != own)
             slope, cancels = _node_slopes(xp, terms, node_values[at, ..., own], node_finite[at])
             node_slopes.append(slope)
             consistent.append(cancels)

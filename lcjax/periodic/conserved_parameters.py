@@ -15,6 +15,8 @@ CHANGES = np.array(
         *((1, 1), (1, 2), (0, 0), (-1, 0)),
     ]
 )
+#: The first few changes are moderate, so that many can be made at once.
+SMALL = 4
 #: Trials in which many values change at once.
 JOINT_TRIALS = 64
 
@@ -24,39 +26,55 @@ def _changed(values: np.ndarray, changes: np.ndarray) -> np.ndarray:
     return np.where((values == 0) & (shift == 0), factor, factor * values + shift)
 
 
-def _broken(region: Region, found: Found, values: np.ndarray) -> np.ndarray:
-    """(trials, quantities): whether each row of parameters and frozen states breaks each one."""
-    layout, count = found.layout, len(region.field.theta)
-    samples, _ = region.evaluate(region.survey(layout, BATCH, 80))
-    picked = np.arange(len(values)) % len(samples.states)
-    states = samples.states[picked]
-    states[:, list(layout.frozen)] = values[:, count:]
-    rates = region.field(samples.phases[picked], states, values[:, :count])
-    rates[~finite_rows(np, rates)] = 0.0
-    levels = samples.levels[picked]
-    terms = (
-        design(quantity.columns, rates, levels) * slopes
-        for quantity, slopes in zip(layout.quantities, found.fit.slopes, strict=True)
-    )
-    return np.stack([imbalance(np, each) > CONSERVED for each in terms], axis=1)
+class _Trials:
+    """The terms of each dH/dt, with H fixed, at other parameters and frozen states."""
 
+    def __init__(self, region: Region, found: Found) -> None:
+        self.field, self.found = region.field, found
+        self.samples, _ = region.evaluate(region.survey(found.layout, BATCH, 80))
 
-def _effects(region: Region, found: Found, values: np.ndarray) -> np.ndarray:
-    """(values, quantities): whether changing each value alters each quantity."""
-    count = len(values)
-    trials = np.tile(values, (count, len(CHANGES), 1))
-    trials[np.arange(count), :, np.arange(count)] = _changed(values[:, None], CHANGES)
-    broken = _broken(region, found, trials.reshape(-1, count))
-    effects = broken.reshape(count, len(CHANGES), -1).any(axis=1)
-    # A product of two zeros shows only when both change.
-    idle = ~effects.any(axis=1)
-    picks = np.random.default_rng(0).integers(4, size=(JOINT_TRIALS, count))
-    trials = np.where(idle, _changed(values, CHANGES[picks]), values)
-    jointly = _broken(region, found, trials).any(axis=0)
-    if jointly.any():
-        zeros_matter = not _broken(region, found, np.where(values == 0, 0.0, trials)).any()
-        effects |= np.outer(idle & (values == 0) if zeros_matter else idle, jointly)
-    return effects
+    def terms(self, values: np.ndarray, picked: np.ndarray) -> list[np.ndarray]:
+        """Each row of `values` is tried on the sample that `picked` gives it."""
+        layout, count = self.found.layout, len(self.field.theta)
+        phases, states, levels = (part[picked % len(part)] for part in self.samples)
+        states[:, list(layout.frozen)] = values[:, count:]
+        rates = self.field(phases, states, values[:, :count])
+        rates[~finite_rows(np, rates)] = 0.0
+        pairs = zip(layout.quantities, self.found.fit.slopes, strict=True)
+        return [design(quantity.columns, rates, levels) * slopes for quantity, slopes in pairs]
+
+    def broken(self, values: np.ndarray) -> np.ndarray:
+        """(trials, quantities): whether each row of `values` breaks each quantity."""
+        terms = self.terms(values, np.arange(len(values)))
+        return np.stack([imbalance(np, each) > CONSERVED for each in terms], axis=1)
+
+    def single(self, values: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        """(values, quantities): whether changing one value alters each quantity."""
+        count = len(values)
+        trials = np.tile(values, (count, len(changes), 1))
+        trials[np.arange(count), :, np.arange(count)] = _changed(values[:, None], changes)
+        return self.broken(trials.reshape(-1, count)).reshape(count, len(changes), -1).any(axis=1)
+
+    def joint(self, values: np.ndarray, idle: np.ndarray) -> np.ndarray:
+        """The same for `idle` values that act only together, like the factors of a zero product."""
+        picks = np.random.default_rng(0).integers(SMALL, size=(JOINT_TRIALS, len(values)))
+        trials = np.where(idle, _changed(values, CHANGES[picks]), values)
+        broken = self.broken(trials)
+        effects = np.zeros((len(values), broken.shape[1]), dtype=bool)
+        if not broken.any():
+            return effects
+        # Zeros are the usual cause. Put each suspect back in turn, and see if dH/dt notices.
+        only_zeros = not self.broken(np.where(values == 0, 0.0, trials)).any()
+        suspects = np.flatnonzero(idle & (values == 0) if only_zeros else idle)
+        rows = np.argsort(~broken, axis=0, kind="stable")[:SMALL, broken.any(axis=0)].ravel()
+        restored = np.arange(len(values)) == np.append(-1, suspects)[:, None, None]
+        varied = np.where(restored, values, trials[rows]).reshape(-1, len(values))
+        for index, terms in enumerate(self.terms(varied, np.tile(rows, len(restored)))):
+            terms = terms.reshape(len(restored), len(rows), -1)
+            drift, size = terms.sum(axis=-1), np.abs(terms).sum(axis=-1)
+            changed = np.abs(drift[1:] - drift[0]) > CONSERVED * (size[1:] + size[0])
+            effects[suspects, index] = broken[:, index].any() & changed.any(axis=1)
+        return effects
 
 
 def _hidden_effects(
@@ -72,7 +90,7 @@ def _hidden_effects(
         other = region.at(HostField(region.field.equations, moved[: len(theta)]))
         result = fit(np, layout, found.frame, other.field, found.fit.linear)
         if result.conserved.all():
-            effects = effects | _effects(other, found._replace(fit=result), moved)
+            effects = effects | _Trials(other, found._replace(fit=result)).single(moved, CHANGES[:SMALL])
     return effects
 
 
@@ -97,5 +115,8 @@ def with_dependencies(region: Region, found: Found) -> Found:
     values = np.concatenate([theta, found.frame.origin[list(found.layout.frozen)]])
     if not len(values):
         return found
-    effects = _hidden_effects(region, found, values, _effects(region, found, values))
+    trials = _Trials(region, found)
+    effects = trials.single(values, CHANGES)
+    effects = _hidden_effects(region, found, values, effects)
+    effects |= trials.joint(values, ~effects.any(axis=1))
     return _marked(found, effects, len(theta))
