@@ -15,6 +15,8 @@ EDGE_SECONDS = 5e-4
 # A dip belongs to a stimulus if the signal climbs this share of a beat's height right after it.
 # The notch of a spike and dome recovers far more slowly.
 REBOUND_SHARE = 0.25
+# A notch stays above this share of the height.
+DEEP_SHARE = 0.4
 # An artefact has died away within this many noise sd, or this share of a beat's height.
 SETTLED_NOISE = 3.0
 SETTLED_SHARE = 0.015
@@ -114,16 +116,19 @@ def _in_upstroke(
 ) -> slice:
     """The stimulus that runs into this upstroke, if it leaves an abrupt dip on the way up."""
     first = max(beat.rise - outline.window - lag, 0)
-    part = values[first : beat.rise + outline.window + 1]
+    part = values[first : beat.rise + 2 * outline.window + 1]
     base = outline.values[max(first - outline.window, 0)]
     earlier = np.pad(part, (lag, 0), mode="edge")
     drop = np.lib.stride_tricks.sliding_window_view(earlier, lag + 1).max(axis=1) - part
     highest_after = np.maximum.accumulate(part[::-1])[::-1]
     # The rise that follows must be the beat's own, and so go beyond half its height.
     climbs = highest_after > np.maximum(
-        part + REBOUND_SHARE * outline.height, outline.values[beat.rise]
+        part + REBOUND_SHARE * outline.height, base + outline.height / 2
     )
-    dips = np.flatnonzero((drop > threshold) & climbs)
+    # Late on, only a dip that is deeper than any notch counts.
+    early = np.arange(first, first + len(part)) <= beat.rise + outline.window / 2
+    deep = part < base + DEEP_SHARE * outline.height
+    dips = np.flatnonzero((drop > threshold) & climbs & (early | deep))
     if not len(dips):
         return slice(0)
     bottom = max(dips[-1] - lag, dips[0])

@@ -1,5 +1,6 @@
 """Read Axon's ABF and ATF files through Myokit."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +24,10 @@ def read_abf(path: Path) -> list[Sweep]:
         raise text.too_large(path, "too many samples", text.MAX_NUMBERS)
     known = {myokit.units.V: "V", myokit.units.mV: "mV", myokit.units.V * 1e-6: "uV"}
     try:
-        file = AbfFile(str(path))
+        with warnings.catch_warnings():
+            # Myokit warns of any unit that it cannot parse, in any channel.
+            warnings.filterwarnings("ignore", "Unsupported units")
+            file = AbfFile(str(path))
         # The channels after the recorded ones are commands that Myokit reconstructs.
         recorded = [sweep[: file.channel_count()] for sweep in file]
         sweeps = [

@@ -26,6 +26,14 @@ SMALLEST_SHARE = {True: 0.45, False: 0.25}
 RECOVERY = 0.6
 # A pulse fills less than this share of the time, and is gone within two samples.
 PULSE_DUTY = 0.05
+# Pulses that get through the outline are looked for with a median this many times as wide.
+LONG_PULSE_WINDOWS = 4
+# A lone rise that spends this share of the trace near half height is a drift.
+DRIFT_SHARE = 0.3
+# The waits between swings of slow noise vary by more than this share, and its mean is within
+# this many sd of its median.
+UNEVEN = 0.3
+SKEWED = 0.15
 # The median absolute deviation of a unit normal.
 NORMAL_MAD = 0.6745
 
@@ -74,17 +82,57 @@ def find_outline(times: np.ndarray, values: np.ndarray, voltage: bool) -> Outlin
     step = np.percentile(np.diff(times), 90)
     window = odd(min(max(OUTLINE_SECONDS / step, OUTLINE_SAMPLES), len(values) / 8))
     widest = outline = _outline(values, window, noise, voltage)
-    enough = min(0.5 * np.ptp(values), ACTION_POTENTIAL if voltage else np.inf)
-    if voltage and np.ptp(values) > ACTION_POTENTIAL:
-        enough = ACTION_POTENTIAL
-    while window > 1 and (outline is None or np.ptp(outline.values) < enough):
+    span = np.ptp(values)
+    enough = ACTION_POTENTIAL if voltage and span > ACTION_POTENTIAL else span / 2
+    while window > 1 and not _holds_beats(outline, enough):
         window = odd(window // 2)
         outline = _outline(values, window, noise, voltage)
-    if outline is widest or (outline is not None and not _are_pulses(values, outline)):
+    if outline is None or (outline is not widest and _are_pulses(values, outline)):
+        tails = voltage and outline and widest and widest.height < SMALLEST_BEAT_BY_ARTEFACTS
+        outline = None if tails else widest
+    if outline is None:
+        return None
+    outline = _without_long_pulses(values, outline, voltage)
+    return None if _wanders(outline, voltage) else outline
+
+
+def _holds_beats(outline: Outline | None, height: float) -> bool:
+    """Whether beats of this height pass through the median with room to spare."""
+    if outline is None or np.ptp(outline.values) < height:
+        return False
+    widths = [
+        beat.fall - beat.rise for beat in outline.beats if beat.fall < len(outline.values) - 1
+    ]
+    return not widths or np.max(widths) >= 0.75 * outline.window
+
+
+def _without_long_pulses(values: np.ndarray, outline: Outline, voltage: bool) -> Outline:
+    """A wider outline, if this one has brief beats that lie between far longer ones."""
+    window = odd(LONG_PULSE_WINDOWS * outline.window)
+    inner = [beat for beat in outline.beats if window < beat.rise < len(values) - window]
+    brief = np.array([beat.rise for beat in inner if beat.fall - beat.rise < window / 2])
+    wider = _outline(values, window, outline.noise, voltage) if len(brief) else None
+    if wider is None or 3 * len(wider.beats) < len(brief):
         return outline
-    if outline is not None and widest is not None and voltage:
-        return widest if widest.height >= SMALLEST_BEAT_BY_ARTEFACTS else None
-    return widest
+    rises, falls = np.array([(beat.rise, beat.fall) for beat in wider.beats]).T
+    before = np.searchsorted(rises - outline.window / 2, brief) - 1
+    between = (before < 0) | (brief > falls[before])
+    high = wider.height >= (ACTION_POTENTIAL if voltage else RIPPLE * outline.height)
+    return wider if high and between.any() and np.median(falls - rises) > window else outline
+
+
+def _wanders(outline: Outline, voltage: bool) -> bool:
+    """Whether the swings are a drift, or slow noise: uneven in time and as much down as up."""
+    values, beats = outline.values, outline.beats
+    if len(beats) == 1 and beats[0].fall == len(values) - 1:
+        rise = values[beats[0].trough : beats[0].peak]
+        middle = np.abs(rise - values[beats[0].rise]) < outline.height / 4
+        return bool(middle.sum() > DRIFT_SHARE * len(values))
+    if len(beats) < 4 or (voltage and outline.height >= ACTION_POTENTIAL):
+        return False
+    waits = np.diff([beat.rise for beat in beats])
+    uneven = spread(waits) > UNEVEN * np.median(waits)
+    return bool(uneven and abs(values.mean() - np.median(values)) < SKEWED * values.std())
 
 
 def _outline(values: np.ndarray, window: int, noise: float, voltage: bool) -> Outline | None:

@@ -14,7 +14,8 @@ RISING_SHARE = 0.9
 
 _TIME = re.compile(r"^t$|^t[\W_]|[._]t$|time|^(zeit|temps|tiempo|tempo|tijd|elapsed|zt|ct)\b", re.I)
 _INDEX = re.compile(
-    r"#|i|n|id|idx|no\.?|nr\.?|unnamed: 0|(index|sample|row|frame|point)s?([\W_]*(no|n\w*r|index))?\W*",
+    r"#|i|n|id|idx|no\.?|nr\.?|unnamed: 0"
+    r"|(index|sample|row|frame|point)s?([\W_]*(no|n\w*r|index))?\W*",
     re.I,
 )
 _COMMAND = re.compile(r"stim|cmd|command|trig|ttl|pace|sync", re.I)
@@ -48,10 +49,10 @@ def is_index(column: Column) -> bool:
     return len(steps) > 0 and bool(np.mean(steps == 1) >= 0.5 and (steps % 1 == 0).all())
 
 
-def find_time(columns: list[Column], others: list[Column]) -> Column | None:
-    """The time among `others`: by its name or unit, or else the first column that rises."""
-    named = [c for c in others if _TIME.search(c.label) and c.unit not in units.MILLIVOLTS]
-    named = named or [c for c in others if c.unit in units.SECONDS]
+def find_time(columns: list[Column]) -> Column | None:
+    """The time column: by its name or unit, or else the first column that rises."""
+    named = [c for c in columns if _TIME.search(c.label) and c.unit not in units.MILLIVOLTS]
+    named = named or [c for c in columns if c.unit in units.SECONDS]
     if named:
         rising = [c for c in named if _rises(c) and c.fault is None] or named[:1]
         stated = [c for c in rising if c.unit in units.SECONDS] or rising
@@ -59,14 +60,17 @@ def find_time(columns: list[Column], others: list[Column]) -> Column | None:
             listed = ", ".join(describe(columns, c) for c in stated[:6])
             raise InputError(f"The time may be {listed}. Choose with {option('time_column')}.")
         return stated[0]
-    if len(columns) == 1:
+    unnamed = [c for c in columns if not is_index(c) and np.isfinite(c.values).any()]
+    if len(unnamed) < 2:
         return None
-    return next((c for c in others if _rises(c) and not is_index(c) and c.unit is None), None)
+    unnamed = [c for c in unnamed if c.unit is None and not _is_voltage(c)]
+    falling = [c for c in unnamed[:1] if (np.diff(c.values) < 0).all()]
+    return next(filter(_rises, unnamed), None) if not falling else falling[0]
 
 
 def _same_clock(first: Column, second: Column) -> bool:
     steps = [np.diff(c.values) * units.SECONDS.get(c.unit or "s", 1) for c in (first, second)]
-    return bool(np.allclose(*steps, rtol=1e-3, atol=0, equal_nan=True))
+    return bool(np.allclose(steps[0], steps[1], rtol=1e-3, atol=0, equal_nan=True))
 
 
 def _rises(column: Column) -> bool:

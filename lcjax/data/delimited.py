@@ -1,6 +1,7 @@
 """Read a text recording, plain or from LabChart, into named columns with units."""
 
 import re
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -118,14 +119,14 @@ def _name_columns(columns: list[Column], header: list[list[str]]) -> None:
         return
     below: list[str] = []
     names = max(header, key=lambda row: _mentions_time(" ".join(row)))
-    for nearer, above in zip(header, header[1:], strict=False):
-        words = [cell for cell in nearer if cell]
+    for nearer, above in pairwise(header):
+        words = [cell for cell in nearer if cell not in ("", "-")]
         if 2 * sum(map(units.is_unit, words)) >= len(words) > 0 and not _mentions_time(words[0]):
             names, below = above, nearer
             break
     for i, (column, name) in enumerate(zip(columns, names, strict=False)):
         label, unit = units.split_name(name)
-        if i < len(below) and below[i]:
+        if i < len(below) and not text.is_missing(below[i].strip("()[]")):
             unit = units.standard(below[i].strip("()[]"))
         column.name, column.label, column.unit = name, column.label or label, column.unit or unit
 

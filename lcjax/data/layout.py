@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 from lcjax.data import text
@@ -67,6 +68,11 @@ def find_layout(path: Path, encoding: str, delimiter: str | None, decimal: str |
     data = [row for row in rows[start:] if any(map(_is_value, row))]
     width = Counter(map(len, data)).most_common(1)[0][0]
     filled = [i for i in range(width) if any(i < len(row) and row[i] for row in data)]
+    if delimiter == "," and decimal != "." and _has_split_numbers(data):
+        raise InputError(
+            f"In {path.name}, commas seem to mark both decimals and columns. Save it with tabs or "
+            f"semicolons, or if these are whole numbers, set {option('decimal')} to '.'."
+        )
     mark = decimal or _find_decimal(path, data, delimiter)
     return Layout(delimiter, mark, decimal is not None, lines[:start], rows[start], width, filled)
 
@@ -153,7 +159,10 @@ def _first_row(rows: list[list[str]], sample: list[list[str]]) -> int:
     if not data:
         return rows.index(sample[0])
     # Details of an export, such as "Gain,10", can pass for data until a header follows them.
-    clean = next((i for i in data if all(map(_is_value, cells(rows[i])))), data[0])
+    # So can a lone row of numbers, such as the counts at the top of an ATF file.
+    following = dict(pairwise(i for i, row in enumerate(rows) if any(row)))
+    numbers = (i for i in data if all(map(_is_value, cells(rows[i]))))
+    clean = next((i for i in numbers if i not in following or following[i] in data), data[0])
     header = max((i for i in range(clean) if is_words(rows[i])), default=-1)
     start = next(i for i in data if i > header)
     if start != data[-1] and _numbers_columns(rows[start], sample[-1]):
@@ -166,6 +175,12 @@ def _numbers_columns(row: list[str], data: list[str]) -> bool:
     names = row[1:] if row[0] == "" else row
     counted = len(names) > 1 and names == [str(i) for i in range(len(names))]
     return counted and (row[0] == "" or not any(cell.isdigit() for cell in data))
+
+
+def _has_split_numbers(rows: list[list[str]]) -> bool:
+    """Whether these look like the two halves of numbers such as 0,025."""
+    whole = all(re.fullmatch(r"[+-]?\d+", cell) for row in rows for cell in row)
+    return whole and any(re.match(r"0\d", cell) for row in rows for cell in row[1:])
 
 
 def _find_decimal(path: Path, rows: list[list[str]], delimiter: str) -> str:

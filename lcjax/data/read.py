@@ -19,6 +19,7 @@ from lcjax.errors import InputError
 # No rig records more than this many volts, so a header that says so is wrong.
 HIGHEST_VOLTS = 15.0
 
+_CURRENT = re.compile(r"i(_|m?\b|na|k|ca)|.*current", re.I)
 _GENERIC = re.compile(r"((signal|value|data|trace|sweep|channel|ch|in|col\w*|y)s?)?[\W\d_]*", re.I)
 
 
@@ -160,7 +161,7 @@ def _split_sweeps(table: Sweep, time_column: str | int | None) -> list[Sweep]:
 def _time_column(sweep: Sweep, time_column: str | int | None) -> Column | None:
     if time_column is not None:
         return named_column(sweep.columns, time_column, "time_column")
-    return find_time(sweep.columns, sweep.columns)
+    return find_time(sweep.columns)
 
 
 def _choose_columns(
@@ -268,11 +269,14 @@ def _value_unit(signal: Column, notes: list[str]) -> str | None:
         return signal.unit
     if signal.unit is not None:
         return signal.unit
-    if units.names_voltage(signal.label) or _GENERIC.fullmatch(signal.label):
-        for unit, remark in (("mV", ""), ("V", ", and converted to mV")):
-            if units.looks_like_millivolts(signal.values * units.MILLIVOLTS[unit]):
-                notes.append(f"Values were taken as {unit}, from their range{remark}; {override}.")
-                return unit
+    if not _CURRENT.match(signal.label) and units.looks_like_millivolts(signal.values):
+        notes.append(f"Values were taken as mV, from their range; {override}.")
+        return "mV"
+    # Volts change the numbers, so the name must not suggest anything else.
+    may_be_volts = units.names_voltage(signal.label) or _GENERIC.fullmatch(signal.label)
+    if may_be_volts and units.looks_like_millivolts(signal.values * units.MILLIVOLTS["V"]):
+        notes.append(f"Values were taken as V, from their range, and are now in mV; {override}.")
+        return "V"
     notes.append(f"The values have no unit, and were left as they are; {override}.")
     return None
 

@@ -133,8 +133,10 @@ def alternans(times: np.ndarray, outline: Outline) -> str | None:
         low = outline.values[beat.peak : end + 1] < base + outline.height / 4
         durations.append(times[beat.peak + low.argmax() if low.any() else end] - times[beat.rise])
         peaks.append(outline.values[beat.peak] - base)
+    # Noise blurs the end of a slow decay, by a share that grows with the noise.
+    blur = min(5 * outline.noise / outline.height, 0.3) * np.mean(durations)
     measures = (
-        ("duration", np.array(durations), 2.5 * np.median(np.diff(times))),
+        ("duration", np.array(durations), max(2.5 * np.median(np.diff(times)), blur)),
         ("height", np.array(peaks), 2 * outline.noise),
     )
     for name, sizes, resolution in measures:

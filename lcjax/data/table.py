@@ -21,12 +21,13 @@ from lcjax.errors import InputError, LcjaxWarning
 # A table is held as text while it is read, which takes many times its size.
 MAX_TABLE_BYTES = 200_000_000
 
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_TOTAL = "(grand )?(totals?|sum):?"
 # Text that a spreadsheet would run as a formula, or turn into a number, date or truth value.
 # Such text is written after an apostrophe, and so is any that lcjax would read differently.
-_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _NOT_TEXT = re.compile(
     rf"[\s=+\-@'#%\uff1d\uff0b\uff0d\uff20]|//|```|.*\s\Z|[\d.,:/$%() e+-]+\Z|(true|false)\Z"
-    rf"|{_MONTH}[ -]?\d+\Z|\d+[ -]?{_MONTH}\Z",
+    rf"|{_MONTH}[ -]?\d+\Z|\d+[ -]?{_MONTH}\Z|{_TOTAL}\Z",
     re.I | re.S,
 )
 
@@ -70,7 +71,7 @@ def read_table(
 
 def _records(path: Path, encoding: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     """The cells of each row that has any, with its line. A quoted cell may span lines."""
-    with text.open_text(path, encoding) as file:
+    with text.open_text(path, encoding, newline="") as file:
         if delimiter == " ":
             rows = ((n, text.split(line, " ")) for n, line in enumerate(file, 1))
             yield from ((n, row) for n, row in rows if row)
@@ -98,14 +99,11 @@ def _header_and_rows(
     if layout.delimiter == " " and header[0] == "#" and len(header) > layout.width:
         header = header[1:]
     names = [_unescape(re.sub(r"^#\s*(?=\w)", "", name)) for name in header]
-    rows = [(line, row) for line, row in records[at + 1 :] if not _is_remark(row)]
-    if rows and _is_units(rows[0][1]):
-        warnings.warn(
-            f"{path.name}, line {rows[0][0]} holds units, which were not applied.",
-            LcjaxWarning,
-            stacklevel=3,
-        )
-        rows = rows[1:]
+    rows = [(line, row) for line, row in records[at + 1 :] if not _is_remark(path, line, row)]
+    for end, test, kind in ((0, _is_units, "units"), (-1, _is_total, "totals")):
+        if len(rows) > 1 and test(rows[end][1]):
+            message = f"{path.name}, line {rows.pop(end)[0]} is a row of {kind}, and was skipped."
+            warnings.warn(message, LcjaxWarning, stacklevel=3)
     if layout.delimiter == " " and {len(row) for _, row in rows} == {len(names) + 1}:
         names = ["", *names]  # R gives no name to its row names.
     for line, row in rows:
@@ -136,15 +134,23 @@ def _header_row(path: Path, records: list[tuple[int, list[str]]], layout: Layout
     return max(named, key=lambda i: (min(counts[i], layout.width), i))
 
 
-def _is_remark(row: list[str]) -> bool:
-    """Whether `row` is a comment, and not data with a label such as "#1"."""
-    return text.is_comment(row[0]) and not any(map(text.is_number, row[1:]))
+def _is_remark(path: Path, line: int, row: list[str]) -> bool:
+    """Whether `row` is a comment. One that holds numbers may have been meant as data."""
+    remark = text.is_comment(row[0])
+    if remark and any(map(text.is_number, row[1:])):
+        message = f"{path.name}, line {line} starts like a comment, and was skipped."
+        warnings.warn(message, LcjaxWarning, stacklevel=4)
+    return remark
 
 
 def _is_units(row: list[str]) -> bool:
     words = [cell for cell in row if cell]
     like_units = [units.is_unit(w) or w == "-" or re.fullmatch(r"\w+/\w+", w) for w in words]
-    return all(like_units) and not all(map(text.is_missing, words))
+    return all(like_units) and not all(w.upper() in ("NA", "N/A") for w in words)
+
+
+def _is_total(row: list[str]) -> bool:
+    return re.fullmatch(_TOTAL, row[0], re.I) is not None
 
 
 def _column(path: Path, lines: list[int], cells: list[str], layout: Layout) -> np.ndarray:

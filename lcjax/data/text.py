@@ -47,8 +47,8 @@ _GROUPED = {
     for mark, other in (".,", ",.")
 }
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
-# A spreadsheet's error values also start with "#", but they are cells.
-_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//|```)")
+# A spreadsheet's error values and labels like "#3" also start with "#", but they are cells.
+_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|\d+([,;\t]|$))|%|//|```)")
 
 
 def option(name: str) -> str:
@@ -132,9 +132,9 @@ def fallback_note(path: Path) -> str:
     )
 
 
-def open_text(path: Path, encoding: str) -> TextIO:
+def open_text(path: Path, encoding: str, newline: str | None = None) -> TextIO:
     """The file as text with any line ends. A damaged byte spoils its own cell only."""
-    file = path.open(encoding=encoding, errors="replace")
+    file = path.open(encoding=encoding, errors="replace", newline=newline)
     if file.read(1) != "\ufeff":
         file.seek(0)
     return file
@@ -145,7 +145,7 @@ def split(line: str, delimiter: str) -> list[str]:
     line = line.strip("\n\0\x1a\ufeff")
     if delimiter == " ":
         return [quoted or bare for quoted, bare in _WORD.findall(line)]
-    if '"' not in line:
+    if '"' not in line or line.count('"') % 2:
         return [cell.strip() for cell in line.split(delimiter)]
     try:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))

@@ -53,7 +53,7 @@ _RUN_ON = re.compile(r"(time|voltage|vm)(\w+)", re.I)
 def standard(unit: str) -> str:
     """The usual spelling of a unit of time or voltage. Other units are only tidied."""
     unit = unicodedata.normalize("NFKC", unit).strip().replace("\u03bc", "u")
-    return _STANDARD.get(unit.lower().replace("\u03bc", "u").rstrip("."), unit)
+    return _STANDARD.get(unit.lower().replace("\u03bc", "u").replace(" ", "").rstrip("."), unit)
 
 
 def is_unit(word: str) -> bool:
@@ -91,7 +91,7 @@ def looks_like_millivolts(values: np.ndarray) -> bool:
     """Whether `values` lie where a membrane potential in mV does, artefacts aside."""
     if not np.isfinite(values).any():
         return False
-    low, high = np.nanpercentile(values, [2, 98])
+    low, high = np.nanpercentile(values, [2, 95])
     # The last test tells it from a signal that swings about zero.
     negative = low + high < -0.1 * (high - low)
     return bool(RESTING_RANGE[0] < low < RESTING_RANGE[1] and high < HIGHEST_PEAK and negative)

@@ -1,6 +1,6 @@
 """The figure of what preparation kept, masked and aligned."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -66,7 +66,11 @@ def _draw_whole(axes: "Axes", trace: Trace, prepared: Prepared, masked: np.ndarr
         line = _line(times, np.where(left_out, values, np.nan), step)
         axes.plot(*line, color=LEFT_OUT, linewidth=0.7, label="left out")
     points = prepared.beat_times
-    marks = {"color": ALIGNED, "markersize": 4, "label": _ORIGINS[prepared.alignment]}
+    marks: dict[str, Any] = {
+        "color": ALIGNED,
+        "markersize": 4,
+        "label": _ORIGINS[prepared.alignment],
+    }
     axes.plot(
         points, np.full(len(points), 0.98), "v", transform=axes.get_xaxis_transform(), **marks
     )
@@ -89,7 +93,8 @@ def _draw_beats(
     reach = max(0.03 * length, 15 * step)
     left, right = -reach, reach
     for beat in shown:
-        first, last = prepared.index[np.searchsorted(prepared.beat, [beat, beat + 1]) - [0, 1]]
+        first = prepared.index[np.searchsorted(prepared.beat, beat)]
+        last = prepared.index[np.searchsorted(prepared.beat, beat, "right") - 1]
         origin = prepared.beat_times[beat]
         part = slice(min(first, np.searchsorted(trace.times, origin - reach)), last + 1)
         times, values = trace.times[part] - origin, trace.values[part]
