@@ -138,6 +138,12 @@ def test_one_noisy_beat_from_its_section_is_as_it_is(seed, period, sd, level):
     np.testing.assert_allclose(prepared.times, times, atol=1e-12)
 
 
+def test_one_cycle_with_a_slow_rise_is_as_it_is():
+    times = np.linspace(0, 1, 200)
+    values = np.interp(times, [0, 0.2, 0.3, 1], [0, 0.5, -2, 0]) + noise(times, 0.02)
+    assert prepare(Trace(times, values), level=0).alignment == "as_is"
+
+
 def test_a_start_off_the_section_is_not_as_it_is():
     times = 0.001 * np.arange(500)
     trace = Trace(times, pacemaker(times, 0.518))

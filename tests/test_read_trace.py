@@ -70,6 +70,7 @@ FORMS = {
     "pandas index": ",t,v\n" + rows("{i},{t},{v}"),
     "pandas numbers": "0,1\n" + PLAIN,
     "R row names": '"t" "v"\n' + rows('"{n}" {t} {v}'),
+    "index with decimals": rows("{i}.0,{t},{v}"),
     "bare index": rows("{n}\t{t}\t{v}"),
     "titles": "Cell 3, day 12\nGain,10\n\nTime (s),Vm (mV)\n\n" + PLAIN + "\n,\nEnd of data\n",
     "stated rate": "Sampling rate: 0.4 kHz\nVm (mV)\n" + rows("{v}"),

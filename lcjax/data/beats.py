@@ -124,7 +124,7 @@ def _without_long_pulses(values: np.ndarray, outline: Outline, voltage: bool) ->
 def _wanders(outline: Outline, voltage: bool) -> bool:
     """Whether the swings are a drift, or slow noise: uneven in time and as much down as up."""
     values, beats = outline.values, outline.beats
-    if len(beats) == 1 and beats[0].fall == len(values) - 1:
+    if len(beats) == 1 and beats[0].fall == len(values) - 1 and values[0] < values[beats[0].rise]:
         rise = values[beats[0].trough : beats[0].peak]
         middle = np.abs(rise - values[beats[0].rise]) < outline.height / 4
         return bool(middle.sum() > DRIFT_SHARE * len(values))

@@ -64,8 +64,14 @@ def find_time(columns: list[Column]) -> Column | None:
     if len(unnamed) < 2:
         return None
     unnamed = [c for c in unnamed if c.unit is None and not _is_voltage(c)]
-    falling = [c for c in unnamed[:1] if (np.diff(c.values) < 0).all()]
-    return next(filter(_rises, unnamed), None) if not falling else falling[0]
+    if unnamed and (np.diff(unnamed[0].values) < 0).all():
+        return unnamed[0]
+    rising = [c for c in unnamed if _rises(c)]
+    # Row numbers that were saved as 0.0, 1.0, ... give way to a time beside them.
+    numbered = len(columns) > 2 and len(rising) > 1 and (np.diff(rising[0].values) == 1).all()
+    if numbered and (np.diff(rising[1].values) > 0).all():
+        return rising[1]
+    return rising[0] if rising else None
 
 
 def _same_clock(first: Column, second: Column) -> bool:

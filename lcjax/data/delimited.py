@@ -146,8 +146,8 @@ def _settings(heading: list[str], layout: Layout) -> dict[str, list[str]]:
 def _name_channels(sweep: Sweep, settings: dict[str, list[str]], layout: Layout) -> None:
     """Name the columns of a LabChart block: any date, any time, and then the channels."""
     titles = settings.get("channeltitle", [])
-    cells = [i for i in layout.filled if not layout.first_row[i:][:1] or _is_cell(layout, i)]
-    first = max(len(cells) - len(titles), 0)
+    comments = sum(cell.startswith("#") for cell in layout.first_row[: layout.width])
+    first = max(_labchart_width(layout) - comments - len(titles), 0)
     for number, (column, title) in enumerate(zip(sweep.columns[first:], titles, strict=False)):
         column.name = column.label = title
         # A channel that has not been calibrated is in the unit of its input range.
@@ -162,9 +162,9 @@ def _name_channels(sweep: Sweep, settings: dict[str, list[str]], layout: Layout)
         time.name, time.label, time.unit = "Time", "time", "ms" if in_ms else "s"
 
 
-def _is_cell(layout: Layout, column: int) -> bool:
-    """Whether this column holds data, and not LabChart's comments."""
-    return not layout.first_row[column].startswith("#")
+def _labchart_width(layout: Layout) -> int:
+    """The cells in a row, not counting those after a closing delimiter."""
+    return max(layout.filled, default=-1) + 1
 
 
 def _stated_interval(heading: list[str]) -> float | None:

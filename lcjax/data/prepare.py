@@ -196,10 +196,11 @@ def _signal(trace: Trace, kept: np.ndarray, voltage: bool) -> Signal:
 def _is_one_beat(signal: Signal, level: float | None) -> bool:
     """Whether the trace starts on an upstroke, and holds no other beat."""
     times, outline = signal.times, signal.outline
-    late = times[-1] - OVERRUN * (times[-1] - times[0])
+    late = np.searchsorted(times, times[-1] - OVERRUN * (times[-1] - times[0]))
     # The upstroke that it starts on may itself be high enough to count as a beat.
-    others = [b for b in outline.beats if b.trough > outline.window and times[b.rise] < late]
-    return not others and upstrokes.starts_on_upstroke(signal, level)
+    troughs = [beat.trough for beat in outline.beats if beat.trough > outline.window]
+    again = troughs and (outline.values[troughs[0] : late] > signal.values[0]).any()
+    return not again and upstrokes.starts_on_upstroke(signal, level)
 
 
 def _upstrokes(

@@ -53,7 +53,8 @@ def _fitted_period(events: np.ndarray, guess: float) -> float:
     counts = np.rint(intervals)
     on_time = (np.abs(intervals - counts) <= JITTER) & (counts > 0)
     numbers, clock = (np.cumsum(np.append(0, x[on_time])) for x in (counts, intervals))
-    return float(guess * np.polyfit(numbers, clock, 1)[0])
+    # Ten digits turn 0.9999999999999998 back into the 1 that was set on the stimulator.
+    return float(f"{guess * np.polyfit(numbers, clock, 1)[0]:.10g}")
 
 
 def stimulus_period(onsets: np.ndarray, upstrokes: np.ndarray) -> float | None:

@@ -105,7 +105,9 @@ def opening_upstroke(signal: Signal) -> Upstrokes:
 
 def _span(outline: Outline, beat: Beat) -> slice:
     """The samples that hold the top of a beat's upstroke."""
-    return slice(max(beat.rise - outline.window, beat.trough), beat.peak + outline.window + 1)
+    # The peak of the outline may be a long artefact's, with the upstroke just after it.
+    stop = max(beat.peak, beat.rise + outline.window) + outline.window + 1
+    return slice(max(beat.rise - outline.window, beat.trough), stop)
 
 
 def _crossing(signal: Signal, beat: Beat, level: float) -> tuple[float, bool]:
