@@ -110,7 +110,7 @@ def test_the_field_matches_myokit_along_a_beat(shared, name):
     times, states = one_beat(model, model.initial_state, end, 1e-6)
     heights = (times == 0) * float(parameters.get("pacing.amplitude", 0))
     stimulus = myokit.lib.guess.stimulus_current(import_model(path))
-    expected = myokit_rates(path, stimulus and stimulus.qname(), heights, states)
+    expected = myokit_rates(path, str(stimulus), heights, states)
 
     def with_pullback(t, y):
         rates, pullback = jax.vjp(model.equations.rate, t, y, jnp.array(model.values))

@@ -19,6 +19,8 @@ from lcjax.models.files.graph import Graph
 
 # Masking adds nodes to a graph, and several threads may trace one model.
 _GRAPH_LOCK = threading.Lock()
+# Newer JAX takes `inline=True` to mean inlining only when it lowers.
+_WHILE_TRACING: Any = getattr(getattr(jax, "Inline", None), "JAX_EARLY", True)
 
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "add": lax.add,
@@ -85,7 +87,7 @@ class VariableReader:
 
 
 # Inlined, so that the graph is walked once and callers still see plain primitives.
-@functools.partial(jax.jit, static_argnums=(0, 1, 2), inline=True)
+@functools.partial(jax.jit, static_argnums=(0, 1, 2), inline=_WHILE_TRACING)
 def _run(
     program: Program, nodes: tuple[int, ...], stack: bool, t: Any, y: Any, parameters: Parameters
 ) -> Any:
