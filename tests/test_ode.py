@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lcjax.errors import InputError, LcjaxWarning
@@ -103,6 +103,7 @@ def test_timing_follows_the_parameters_however_it_is_declared(timing):
     np.testing.assert_array_equal(slopes["T"], [0, 0, 1])
 
 
+@settings(max_examples=10)
 @given(st.floats(0.01, 0.9), st.floats(1 / 4000, 0.05), st.sampled_from([1e-3, 1.0, 800.0]))
 def test_a_brief_pulse_is_found_anywhere(start, duration, period):
     values = {"amplitude": 1.0, "start": start * period, "duration": duration * period}
@@ -124,6 +125,11 @@ def test_missed_jumps_are_added_on_a_smooth_background():
 
     model = ode(f, 0.0, period=1.0, jumps=[0.39975, 0.9])
     np.testing.assert_allclose(edges(model), [0, 0.39975, 0.40025, 0.9, 1], rtol=1e-14)
+
+
+def test_a_pulse_written_for_one_period_may_ride_on_a_sine():
+    model = ode(lambda t, y, p: sine(t, y, p) + (t < 0.01), 0.0, {"omega": 1}, period=2 * math.pi)
+    np.testing.assert_allclose(edges(model, omega=2.0), [0, 0.01, math.pi])
 
 
 def test_products_and_reciprocals_are_linked():

@@ -17,6 +17,8 @@ CELLS = 16384
 END_GAP = 1e-10
 #: A change below this share of a rate's size is rounding.
 NOISE = 1e-9
+#: Two periods of a forcing may differ by this share of its range.
+PERIODIC = 1e-7
 #: Pieces into which each round cuts a bracket, and rounds that take a cell down to rounding.
 PIECES, ROUNDS = 31, 11
 #: A forcing with more jumps than this in a period would need an impractical mesh.
@@ -72,16 +74,24 @@ class Scanner:
         return bool(self._forced(times, theta)[1].any())
 
     def repeats(self, theta: np.ndarray, period: float) -> bool:
-        """Whether the field in the next period is the same as in the first."""
+        """Whether the field has this period, apart from a pulse written for the first alone."""
         times = _grid(period, np.zeros(0))
-        first, second = self(times, theta), self(times + period, theta)
-        allowed = 1e-7 * np.ptp(first, axis=0) + NOISE * np.abs(first).max(axis=0)
-        return bool((np.abs(second - first) <= allowed).all())
+        second = self(times + period, theta)
+        noise = NOISE * np.abs(second).max(axis=0)
+        allowed = PERIODIC * np.ptp(second, axis=0) + noise
+        if (np.abs(second - self(times, theta)) <= allowed).all():
+            return True
+        if (np.ptp(second, axis=0) <= noise).all():
+            return False
+        return all(
+            (np.abs(self(times + count * period, theta) - second) <= count * allowed).all()
+            for count in range(2, 13)
+        )
 
     def recurs(self, theta: np.ndarray, period: float) -> bool:
         """Whether the field both rises and falls after `period`, as a lasting rhythm does."""
         times = _grid(period, np.zeros(0))
-        later = period + np.sort(np.concatenate([times, 8 * times, 1000 * times]))
+        later = period + np.sort(np.concatenate([times, 8 * times, 3000 * times]))
         rates = self(later, theta)
         # Rows of zeros are overflow, far beyond where the field is meant to be used.
         steps = np.diff(rates, axis=0) * ((rates[1:] != 0) | (np.abs(rates[:-1]) < 1e100))

@@ -19,14 +19,17 @@ import numpy as np
 
 #: The level of a column that stands for a whole linear term.
 LINEAR = -1
-#: Largest |dH/dt| over the sum of its terms' sizes. Rounding leaves up to about 1e-13.
-CONSERVED = 2e-11
+#: Largest |dH/dt| over the sum of its terms' sizes. The margin over rounding is for the worst
+#: of thousands of samples; the test for a null vector, on all at once, is stricter.
+CONSERVED = 2e-10
 #: Largest tail of a Chebyshev series, over the size of the quantity's terms.
 RESOLVED = 1e-10
 #: A sample's size counts as at least this share of the median, since a rate can cancel by chance.
 SIZE_FLOOR = 1e-2
 #: The part of a series' interval that is used: the derivative of arccos is infinite at its ends.
 REACH = 0.995
+#: Passes over rows and columns that scale a matrix on the host.
+SWEEPS = 30
 #: Values outside this are treated as overflow, so that their squares stay finite.
 HUGE = 1e100
 
@@ -176,10 +179,22 @@ def _typical(xp: Any, size: Any) -> Any:
     return xp.exp(logs.sum(axis=0) / xp.maximum(present.sum(axis=0), 1))
 
 
+def _swept(size: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Column scales after Sinkhorn's iteration, which evens out row and column sums in turn."""
+    for _ in range(SWEEPS):
+        rows = size @ (1 / columns)
+        sums = (1 / np.where(rows > 0, rows, 1.0)) @ size * len(columns) / len(rows)
+        columns = np.where(sums > 0, sums, 1.0)
+    return columns
+
+
 def equilibrate(xp: Any, matrix: Any) -> tuple[Any, Any]:
     """`matrix` with rows and columns of like size, and what each column was divided by."""
     fixed = constant(xp, matrix)
     first = _typical(xp, xp.abs(fixed))
+    if xp is np:
+        # The search's samples let a state span many orders of magnitude; a refit's do not.
+        first = _swept(np.abs(fixed), first)
     rows = xp.abs(fixed / first).sum(axis=1, keepdims=True)
     rows = rows + SIZE_FLOOR * _typical(xp, rows)
     columns = xp.sqrt(((fixed / first / rows) ** 2).sum(axis=0))
@@ -255,7 +270,7 @@ def _node_slopes(xp: Any, terms: Any, own_rate: Any, finite: Any) -> tuple[Any, 
     own, rest = own_rate / size, terms.sum(axis=-1) / size
     weight = (own**2).sum(axis=-1)
     slope = -(own * rest).sum(axis=-1) / xp.where(weight > 0, weight, 1.0)
-    cancels = xp.abs(slope[:, None] * own + rest) < 10 * CONSERVED
+    cancels = xp.abs(slope[:, None] * own + rest) < CONSERVED
     return slope, cancels.all() & finite.any(axis=-1).all() & (weight > 0).all()
 
 
@@ -321,7 +336,9 @@ def fit(xp: Any, layout: Layout, frame: Frame, rates: Rates, linear: Any) -> Fit
         conserved.append(balanced & (finite.sum() > widest))
         for own in quantity.curved:
             at = layout.curved.index(own)
-            terms = design(quantity.columns, node_values[at], nodes.levels) * slopes * (state != own)
+            terms = (
+                design(quantity.columns, node_values[at], nodes.levels) * slopes * (state != own)
+            )
             slope, cancels = _node_slopes(xp, terms, node_values[at, ..., own], node_finite[at])
             node_slopes.append(slope)
             consistent.append(cancels)

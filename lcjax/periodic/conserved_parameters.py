@@ -90,7 +90,9 @@ def _hidden_effects(
         other = region.at(HostField(region.field.equations, moved[: len(theta)]))
         result = fit(np, layout, found.frame, other.field, found.fit.linear)
         if result.conserved.all():
-            effects = effects | _Trials(other, found._replace(fit=result)).single(moved, CHANGES[:SMALL])
+            effects = effects | _Trials(other, found._replace(fit=result)).single(
+                moved, CHANGES[:SMALL]
+            )
     return effects
 
 

@@ -31,8 +31,9 @@ from lcjax.periodic.conserved_fit import (
 )
 from lcjax.periodic.conserved_samples import BATCH, Region
 
-#: Singular values below this share of the largest are null. Rounding leaves about 1e-16.
-NULL = 1e-13
+#: Singular values below this share of the largest are null. Rounding leaves about 1e-16, and
+#: a current that a model switches off with a constant such as 1e-24 leaves up to 1e-13.
+NULL = 2e-12
 #: An entry of a null vector is real if it is this many times its rounding error.
 SIGNIFICANT = 100.0
 #: Slopes that agree this closely are tried as one slope, or as a simple ratio.
@@ -47,6 +48,8 @@ REACHES = (
     *((2.5, 2.5), (2.5, 0.6), (0.6, 2.5), (0.6, 0.6), (0.6, 0.1), (0.1, 0.6), (0.1, 0.1)),
     *((0.1, 0.01), (0.01, 0.1), (0.01, 0.01), (0.001, 0.001)),
 )
+#: How far, in u, to look for a change in the sign of a state's rate.
+TURNING = 2.5
 #: The imbalance allowed to the finished series, whose slope has a truncation error.
 INTERPOLATED = 1e-6
 
@@ -109,10 +112,13 @@ def _candidate(
         columns.sort(key=lambda column: column != lead)
     matrix = design(tuple(columns), rates, levels)
     solved = solve_slopes(np, matrix)
-    simple = np.round(solved * 12) / 12
-    if np.allclose(solved, simple, rtol=SAME, atol=0) and _balanced(matrix, simple):
-        solved = simple
-    return Candidate(Quantity(tuple(columns)), solved)
+    estimate = np.array([slopes[column] for column in columns]) / slopes[columns[0]]
+    # Occupancies have slopes of exactly one, however slow some of their transitions are.
+    for values in (solved, estimate):
+        simple = np.round(values * 12) / 12
+        if np.allclose(values, simple, rtol=SAME, atol=0) and _balanced(matrix, simple):
+            return Candidate(Quantity(tuple(columns)), simple)
+    return Candidate(Quantity(tuple(columns)), solved if _balanced(matrix, solved) else estimate)
 
 
 def _straightened(slopes: dict[Column, float], count: int) -> dict[Column, float]:
@@ -191,7 +197,11 @@ def _one_way(region: Region, layout: Layout, state: int) -> bool:
     Such a state runs to a zero of a, or off for ever, and its term 1 / a is singular there. Two
     decays x' = -x and y' = -y keep log x - log y, which says nothing about the cycle at x = y = 0.
     """
-    samples = region.survey(layout, BATCH // 2, 40, gridded=False)
+    # Far beyond the trajectory, which may have covered only the falling part of an orbit.
+    frame = region.frame
+    bottom = region.widened(frame, TURNING, 0.0).bottom
+    frame = frame._replace(bottom=bottom, top=frame.top + TURNING)
+    samples = draw(np, frame, BATCH // 2, 40, layout, ())
     states = np.stack([samples.states] * 2)
     states[:, :, state] = level_values(np, region.frame, layout.levels)[[0, -1], state, None]
     rates = region.field(np.tile(samples.phases, 2), np.concatenate(states)).reshape(states.shape)
@@ -292,6 +302,8 @@ def _attempt(
             break
         straight |= one_way
     candidates = linear + _confirmed(region, layout, proposed, rows)
+    # A fixed order lets two searches on one model share compiled code.
+    candidates.sort(key=lambda each: (bool(each.quantity.curved), each.quantity.states))
     while candidates:
         found = _fitted(region, layout, candidates)
         sound = _sound(region, found)
