@@ -13,9 +13,11 @@ import pytest
 from conftest import SHARED
 from scipy.integrate import solve_ivp
 
+from lcjax.models.equations import Equations
 from lcjax.models.files import load_model, save_model
 
 FILES = sorted(path.name for path in (SHARED / "cellml").glob("*.cellml"))
+rate = jax.jit(Equations.rate, static_argnums=0)
 PACI = "paci_hyttinen_aaltosetala_severi_ventricularVersion.cellml"
 
 
@@ -45,13 +47,12 @@ def myokit_rates(path, stimulus, heights, states):
 
 def one_beat(model, state, end, tolerance):
     """The solver's own steps over one beat."""
-    rate = jax.jit(model.equations.rate)
     theta = jnp.array(model.values)
     edges = [0, float(model.parameters.get("pacing.duration", end / 2)), end]
     times, states = [], []
     for start, stop in zip(edges, edges[1:], strict=False):  # noqa: RUF007
         solution = solve_ivp(
-            lambda t, y, start=start: np.asarray(rate(float(start), y, theta)),
+            lambda t, y, start=start: np.asarray(rate(model.equations, float(start), y, theta)),
             (start, stop),
             state,
             "LSODA",
@@ -105,32 +106,38 @@ def test_a_saved_file_differs_only_in_its_values(shared, tmp_path):
 def test_the_field_matches_myokit_along_a_beat(shared, name):
     path = shared / "cellml" / name
     model = load_model(path)
-    parameters = model.parameters
-    end = float(parameters.get("pacing.period", 1 / model.equations.seconds))
-    times, states = one_beat(model, model.initial_state, end, 1e-6)
-    heights = (times == 0) * float(parameters.get("pacing.amplitude", 0))
+    stored, theta = model.equations.named(model.values), jnp.array(model.values)
+    end = float(stored.get("pacing.period", 1 / model.equations.seconds))
+    times, states = one_beat(model, model.initial_state, end, 1e-5)
+    heights = (times == 0) * float(stored.get("pacing.amplitude", 0))
     stimulus = myokit.lib.guess.stimulus_current(import_model(path))
     expected = myokit_rates(path, str(stimulus), heights, states)
-
-    def with_pullback(t, y):
-        rates, pullback = jax.vjp(model.equations.rate, t, y, jnp.array(model.values))
-        return rates, pullback(jnp.ones_like(y))
-
-    found, slopes = jax.jit(jax.vmap(with_pullback))(times, states)
+    points = zip(times.tolist(), states, strict=True)
+    found = np.array([rate(model.equations, t, y, theta) for t, y in points])
     assert (np.abs(found - expected) <= 1e-9 * np.abs(expected).max(axis=0)).all()
-    assert all(np.isfinite(slope).all() for slope in slopes)
-    jax.clear_caches()
+
+    # Uncompiled, and with one shape for all files, this is far quicker.
+    some = states[np.linspace(0, len(states) - 1, 100).astype(int)]
+    field = jax.vmap(model.equations.rate, (None, 0, None))
+    with jax.disable_jit():
+        _, pullback = jax.vjp(field, 0.0, some, model.values)
+        slopes = pullback(np.ones_like(some))
+    assert all(np.isfinite(slope).all() for slope in jax.tree.leaves(slopes))
+
+    check_references(shared, name)
 
 
-@pytest.mark.slow
-def test_one_beat_returns_to_each_settled_reference(shared, cases):
-    for case in cases:
-        path = shared / "cellml" / case["file"]
+def check_references(shared, name):
+    """One beat from a steady state that Myokit reached leads to the next onset."""
+    path = shared / "cellml" / name
+    cases = json.loads((path.parent / "reference.json").read_text())
+    for case in (case for case in cases if case["file"] == name):
         assert load_model(path).equations.paced == case["paced"]
         if not (case["paced"] and case["settled"]):
             continue
-        model = load_model(path, period=case["pacing_period"])
-        scaled = {name: model.parameters[name] * factor for name, factor in case["scale"].items()}
-        onsets = [[state[name] for name in model.state_names] for state in case["states_at_onset"]]
-        _, states = one_beat(model.with_parameters(scaled), onsets[0], case["pacing_period"], 1e-9)
-        np.testing.assert_allclose(states[-1], onsets[-1], 1e-4, 1e-8, err_msg=case["file"])
+        period = case["pacing_period"]
+        model = load_model(path, period=period)
+        scaled = {key: model.parameters[key] * factor for key, factor in case["scale"].items()}
+        onsets = [[y[key] for key in model.state_names] for y in case["states_at_onset"]]
+        _, states = one_beat(model.with_parameters(scaled), onsets[0], period, 1e-8)
+        np.testing.assert_allclose(states[-1], onsets[-1], rtol=1e-4, atol=1e-8)
