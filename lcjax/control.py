@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.flatten_util import ravel_pytree
 
 State = TypeVar("State")
 
@@ -63,10 +64,15 @@ def single_kernel(function: Callable[..., State], *arguments: Any) -> State:
     threshold, changes no global setting and holds inside a user's own `jit`. The function must
     use no LAPACK routine, sort, scatter or callback. Other backends ignore the mark.
     """
+    # One operand and one result, as in the calls that XLA marks itself: its emitter cannot take
+    # an operand that turns out to be unused.
+    packed, unpack = ravel_pytree(arguments)
+    restorers = []
 
-    def kernel(*arguments: Any) -> State:
-        return function(*arguments)
+    def kernel(packed: Any) -> Any:
+        result, restore = ravel_pytree(function(*unpack(packed)))
+        restorers.append(restore)
+        return result
 
-    leaves, structure = jax.tree.flatten(jax.jit(kernel)(*arguments))
-    leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
-    return jax.tree.unflatten(structure, leaves)
+    result = jax.jit(kernel)(packed)
+    return restorers[0](set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false"))

@@ -38,9 +38,10 @@ class Carried(NamedTuple):
     origin: Float[Array, ""]  # time zero, on the clock of the mesh
     solved: Bool[Array, ""]  # whether `point` solves the equations
     drift: Float[Array, " n"]
+    laps: Int[Array, ""]  # beats, or crossings of the section
 
 
-class _View(NamedTuple):
+class View(NamedTuple):
     """The part of a cycle that reading it needs. It leaves out the factors."""
 
     problem: AbstractProblem
@@ -74,7 +75,7 @@ class _View(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnames="name")
-def _evaluate(view: _View, times: Array, name: str | None) -> Array:
+def _evaluate(view: View, times: Array, name: str | None) -> Array:
     wrapped = (times + view.origin) % view.span
     states = jnp.where(
         view.solved, view.problem.evaluate(view.x, view.mesh, view.theta, wrapped), view.y0
@@ -83,7 +84,7 @@ def _evaluate(view: _View, times: Array, name: str | None) -> Array:
 
 
 @functools.partial(jax.jit, static_argnames="name")
-def _crossing(view: _View, level: Array, beats: Array, name: str) -> Array:
+def _crossing(view: View, level: Array, beats: Array, name: str) -> Array:
     times, _, states = view.profile()
     values = view.read(name, times, states)
     time = main_crossing(view.problem.knots, times, values, level, view.span / beats)
@@ -167,8 +168,8 @@ class Cycle(eqx.Module):
         return self.model.equations.observed if name is None else self.model.variable_name(name)
 
     @property
-    def _view(self) -> _View:
+    def _view(self) -> View:
         if jnp.ndim(self.period):
             raise InputError("This is a batch of cycles. Read it under `jax.vmap`.")
-        problem, point, _, origin, solved, _ = self._carried
-        return _View(problem, point.x, point.mesh, self.model.values, origin, solved, self.y0)
+        problem, point, _, origin, solved, *_ = self._carried
+        return View(problem, point.x, point.mesh, self.model.values, origin, solved, self.y0)

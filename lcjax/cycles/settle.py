@@ -14,7 +14,7 @@ from lcjax.cycles.verdict import judge
 from lcjax.flow.section import Section
 from lcjax.flow.simulation import MAX_LAPS, Rule, begin, simulate
 from lcjax.periodic.problem import Point
-from lcjax.periodic.shooting import ShootingProblem, Shot
+from lcjax.periodic.shooting import ShootingProblem
 from lcjax.results import RESULTS, first_that_holds
 
 _DEFAULT_SECONDS = 10_000.0
@@ -40,8 +40,7 @@ def settle(
     run = simulate(problem.integrator, theta, begin(y0, section), rule)
 
     low, high = run.extremes()
-    beats = run.pattern if equations.paced else jnp.ones((), int)
-    shot = Shot(run.section, beats, problem.scale_of(jnp.stack([low, high])))
+    shot = problem.shot(run.section, run.pattern, problem.scale_of(jnp.stack([low, high])))
     setting = problem.target(theta)
     point = unlinearised(problem, problem.at(run.y, run.period()), shot, setting, shot.scale)
     status = first_status(problem, run.section, False, False)
@@ -69,4 +68,4 @@ def settle(
     )
     solved = repeating & run.settled & (result != RESULTS.drifting) & ~verdict.singular
     status = status._replace(solved=solved, verdict=verdict, fallback=status.fallback + TRACKING)
-    return finite(point), outcome_of(status, run, beats, result)
+    return finite(point), outcome_of(status, run, shot.beats, result)

@@ -40,6 +40,7 @@ class Outcome(NamedTuple):
     section: Section
     solved: Array
     drift: Array
+    laps: Array
 
 
 def outcome_of(status: Status, run: Simulation, beats: Array, result: Any) -> Outcome:
@@ -50,7 +51,7 @@ def outcome_of(status: Status, run: Simulation, beats: Array, result: Any) -> Ou
     solved = status.solved & (result != RESULTS.not_periodic)
     period = jnp.where((run.known > 0) & (result != RESULTS.at_rest), run.period(), 0.0)
     return Outcome(
-        result, finite(period), run.y, beats, verdict.multipliers, stats, verdict.section, solved, verdict.drift
+        result, finite(period), run.y, beats, verdict.multipliers, stats, verdict.section, solved, verdict.drift, verdict.laps
     )  # fmt: skip
 
 
@@ -64,7 +65,7 @@ def as_cycle(
 ) -> Cycle:
     """A cycle whose `period` and `y0` are still to be read from `point` by `attach`."""
     origin = outcome.stats["error"]  # any scalar will do until then
-    carried = Carried(problem, point, outcome.section, origin, outcome.solved, outcome.drift)
+    carried = Carried(problem, point, outcome.section, origin, *outcome[-3:])
     return Cycle(model, *outcome[:6], method, survey, carried)
 
 
@@ -100,11 +101,11 @@ def _levelled(problem: AbstractProblem, theta: Array, run: Simulation) -> Simula
 
 def _opened(problem: AbstractProblem, start: Cycle) -> tuple[Status, Simulation, Point | None]:
     """Begin from `start`: from its solution if `problem` can use that, else from its state."""
-    old, point, section, _, solved, _ = start._carried
+    old, point, section, _, solved, *_ = start._carried
     same = jax.tree.structure(old) == jax.tree.structure(problem)
     converted: Point | None = point if same else None
     if not same and old.periodic and isinstance(problem, ShootingProblem):
-        shot = Shot(section, start.beats, point.linearisation.scale)
+        shot = problem.shot(section, start._carried.laps, point.linearisation.scale)
         converted = _shot_at(problem, start.y0, start.period, shot, point.setting.theta)
     if not same and isinstance(old, CollocationProblem) and isinstance(problem, CollocationProblem):
         converted = _remeshed(old, problem, point)

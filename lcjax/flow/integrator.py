@@ -41,9 +41,17 @@ class Piece(NamedTuple):
 
 
 class _Controller(diffrax.PIDController):
-    """Gives up once steps stop moving the clock, as at a blow-up, instead of using its budget."""
+    """Gives up once steps stop moving the clock, as at a blow-up, instead of using its budget.
 
-    def adapt_step_size(self, *arguments: Any) -> tuple[Any, ...]:
+    It also holds the first step: given to `diffeqsolve`, that is checked by a host callback.
+    """
+
+    first_step: Any = None
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *rest: Any) -> Any:  # type: ignore[override]
+        return super().init(terms, t0, t1, y0, jax.lax.stop_gradient(self.first_step), *rest)
+
+    def adapt_step_size(self, *arguments: Any) -> Any:  # type: ignore[override]
         keep, t0, t1, jumped, state, result = super().adapt_step_size(*arguments)
         stuck = ~(t1 - t0 > _SHORTEST_STEP * t0 + 1e-40)
         result = diffrax.RESULTS.where(stuck & ~keep, diffrax.RESULTS.dt_min_reached, result)
@@ -75,21 +83,8 @@ class Integrator:
         true_sides = jnp.zeros(structure.switches, int)
         return structure.rate(self.clock(t, piece), y, piece.theta, true_sides)
 
-    def solve(self, y0: Array, piece: Piece, duration: Any, dt0: Any, **options: Any) -> Any:
-        """`diffrax.diffeqsolve` from solver time zero. It never raises."""
-        options = {"solver": self.solver, "max_steps": self.max_steps} | options
-        return diffrax.diffeqsolve(
-            diffrax.ODETerm(self.rate),
-            t0=0.0,
-            t1=duration,
-            dt0=jax.lax.stop_gradient(dt0),
-            y0=y0,
-            args=piece,
-            stepsize_controller=_Controller(self.rtol, self.atol),
-            adjoint=diffrax.ForwardMode(),
-            throw=False,
-            **options,
-        )
+    def controller(self, first_step: Any) -> diffrax.PIDController:
+        return _Controller(self.rtol, self.atol, first_step=first_step)
 
     def fused(self, function: Callable[..., Output], *arguments: Any) -> Output:
         """Call a function that integrates, as one CPU kernel where that is possible."""

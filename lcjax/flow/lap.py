@@ -48,7 +48,7 @@ class Lap(NamedTuple):
     trajectory: Trajectory | None
 
 
-class _Watching(diffrax.AbstractWrappedSolver, diffrax.AbstractAdaptiveSolver):
+class _Watching(diffrax.AbstractAdaptiveSolver):
     """A solver that also keeps an `Extent`, which is far cheaper than saving each step."""
 
     solver: diffrax.AbstractSolver
@@ -127,13 +127,19 @@ def run_lap(
     def solve(y: Array, piece: Piece, extent: Extent, section: Section) -> tuple[Any, ...]:
         ends = diffrax.SubSaveAt(t1=True)
         saved = [ends] if trajectory is None else [ends, diffrax.SubSaveAt(steps=True, t1=True)]
-        solution = integrator.solve(
-            y,
-            piece,
-            jnp.maximum(piece.end - piece.offset, 0.0),
-            # The last step before an edge may have been cut to almost nothing.
-            jnp.maximum(extent.step, 1e-9 * piece.end) if paced else extent.step,
-            solver=_Watching(integrator.solver, integrator, extent),
+        # The last step before an edge may have been cut to almost nothing.
+        first_step = jnp.maximum(extent.step, 1e-9 * piece.end) if paced else extent.step
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(integrator.rate),
+            _Watching(integrator.solver, integrator, extent),
+            t0=0.0,
+            t1=jnp.maximum(piece.end - piece.offset, 0.0),
+            dt0=None,
+            y0=y,
+            args=piece,
+            stepsize_controller=integrator.controller(first_step),
+            adjoint=diffrax.ForwardMode(),
+            throw=False,
             saveat=diffrax.SaveAt(subs=saved, solver_state=True),
             event=None if paced else _crossing(section),
             max_steps=min(LEG_STEPS, integrator.max_steps),

@@ -1,17 +1,149 @@
-"""The flow map: where a state is carried in one period, and the states on the way."""
+"""The flow map: where a state is carried in one period, and the states on the way.
 
-from typing import Any
+This steps Diffrax's solver and controller by hand. `diffeqsolve` checks its output times through
+a host callback, which rules out the compilation cache, and its derivatives miss switches.
+"""
+
+from typing import Any, NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
+from lcjax.control import select, when
 from lcjax.flow.integrator import Integrator, Piece
+from lcjax.flow.section import Section
 from lcjax.models.equations import Theta
+from lcjax.models.structure import structure_of
 
 # The first step, relative to the stretch to cover. Steps may grow tenfold, so small is cheap.
 _FIRST_STEP = 1e-5
+
+
+class _Samples(NamedTuple):
+    """States at ascending times, of which the first `count` are filled in."""
+
+    times: Float[Array, " k"]
+    states: Float[Array, "k n"]
+    count: Int[Array, ""]
+
+
+class _Stepping(NamedTuple):
+    t0: Float[Array, ""]
+    t1: Float[Array, ""]
+    y: Float[Array, " n"]
+    solver_state: Any
+    controller_state: Any
+    steps: Int[Array, ""]
+    broken: Bool[Array, ""]
+    samples: _Samples | None
+    crossings: Int[Array, ""]
+    last: Any  # the last step's interpolation
+
+
+def _across_switches(integrator: Integrator, piece: Piece, t: Array, y0: Array, y1: Array) -> Array:
+    """`y1` itself, with the derivative that comes from crossing a jump earlier or later."""
+    structure = structure_of(integrator.equations)
+    clock = integrator.clock(t, piece)
+
+    def distances(y: Array) -> Array:
+        return structure.distances(clock, y, piece.theta)
+
+    above = distances(y1)
+    sides = jnp.where(jnp.stack([distances(y0), above]) > 0, 1, -1)
+    crossed = sides[0] != sides[1]
+
+    def saltation(y: Array) -> Array:
+        before, after = jax.vmap(structure.rate, (None, None, None, 0))(
+            clock, y, piece.theta, sides
+        )
+        switch = jnp.argmax(crossed)
+        speed = jax.jvp(distances, (y,), (before,))[1][switch]
+        jump = jax.lax.stop_gradient((after - before) / speed)
+        lead = above[switch] - jax.lax.stop_gradient(above[switch])
+        return y + jnp.where(jnp.isfinite(jump), jump, 0.0) * lead
+
+    return when(crossed.any(), saltation, y1)
+
+
+def _sampled(samples: _Samples, interpolation: Any, begin: Array, until: Array) -> _Samples:
+    """`samples` with those up to solver time `until` filled in."""
+    times = samples.times
+
+    def due(filled: tuple[Array, Array]) -> Array:
+        return (filled[1] < len(times)) & (times[filled[1]] - begin <= until)
+
+    def fill(filled: tuple[Array, Array]) -> tuple[Array, Array]:
+        states, count = filled
+        y = interpolation.evaluate(times[count] - begin)
+        return jax.lax.dynamic_update_index_in_dim(states, y, count, 0), count + 1
+
+    return _Samples(times, *jax.lax.while_loop(due, fill, (samples.states, samples.count)))
+
+
+def _stretch(
+    integrator: Integrator,
+    y0: Array,
+    piece: Piece,
+    begin: Array,
+    samples: _Samples | None,
+    stop: tuple[Section, Array] | None = None,
+) -> _Stepping:
+    """Integrate over one piece of the forcing, which starts at time `begin` of the cycle.
+
+    With `stop`, end on the step that makes so many upward crossings of the section.
+    """
+    duration = piece.end - piece.start
+    term, solver = diffrax.ODETerm(integrator.rate), integrator.solver
+    controller = integrator.controller(_FIRST_STEP * duration)
+    order = solver.error_order(term)
+
+    def step(state: _Stepping) -> _Stepping:
+        t0, t1 = state.t0, jnp.where(state.t1 >= duration, duration, state.t1)
+        y, error, dense, solver_state, _ = solver.step(
+            term, t0, t1, state.y, piece, state.solver_state, False
+        )
+        error = jnp.where(jnp.isnan(error), jnp.inf, error)
+        keep, next_t0, next_t1, _, controller_state, result = controller.adapt_step_size(
+            t0, t1, state.y, y, piece, error, order, state.controller_state
+        )
+        samples, crossings = state.samples, state.crossings
+        interpolation = solver.interpolation_cls(t0=t0, t1=t1, **dense)
+        if samples is not None:
+            # Rounding must not leave a sample at the very end of the piece unfilled.
+            reach = jnp.where(t1 >= duration, t1 + 1e-12 * (begin + t1), t1)
+            samples = _sampled(samples, interpolation, begin, jnp.where(keep, reach, -jnp.inf))
+        y, solver_state = select(keep, (y, solver_state), (state.y, state.solver_state))
+        if stop is not None:
+            index, level = stop[0]
+            crossings += (state.y[index] < level) & (y[index] >= level)
+        if structure_of(integrator.equations).switches:
+            y = _across_switches(integrator, piece, t1, state.y, y)
+        steps = state.steps + 1
+        broken = (result != diffrax.RESULTS.successful) | (steps > integrator.max_steps)
+        last = None if stop is None else interpolation
+        return _Stepping(
+            next_t0, next_t1, y, solver_state, controller_state, steps, broken, samples, crossings, last
+        )  # fmt: skip
+
+    def unfinished(state: _Stepping) -> Array:
+        going = (state.t0 < duration) & ~state.broken
+        return going if stop is None else going & (state.crossings < stop[1])
+
+    zero, none = jnp.zeros(()), jnp.zeros((), int)
+    t1, controller_state = controller.init(
+        term, zero, duration, y0, None, piece, solver.func, order
+    )
+    solver_state = solver.init(term, zero, t1, y0, piece)
+    state = _Stepping(
+        zero, t1, y0, solver_state, controller_state, none, none > 0, samples, none, None
+    )
+    if stop is not None:
+        shapes = jax.eval_shape(step, state).last
+        state = state._replace(last=jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), shapes))
+    state = jax.lax.while_loop(unfinished, step, state)
+    return state._replace(y=jnp.where(state.broken, jnp.nan, state.y))
 
 
 def flow(
@@ -28,38 +160,50 @@ def flow(
     for the caller to name. Only forward-mode derivatives pass through.
     """
 
-    def solve(y: Array, piece: Piece, local_times: Array | None) -> Array:
-        duration = piece.end - piece.start
-        saveat = diffrax.SaveAt(ts=local_times, t1=True)
-        solution = integrator.solve(y, piece, duration, _FIRST_STEP * duration, saveat=saveat)
-        return jnp.where(solution.result == diffrax.RESULTS.successful, solution.ys, jnp.nan)
+    def whole(theta: Theta, y0: Array, period: Array, beats: Any, times: Array | None) -> Array:
+        paced = integrator.equations.paced
+        edges = integrator.equations.edges(theta) if paced else jnp.array([0.0, jnp.abs(period)])
+        pieces = len(edges) - 1
 
-    def stretch(y: Array, piece: Piece, begin: Array) -> tuple[Array, Array]:
-        local = None
+        def advance(index: Any, carry: tuple[Array, Any]) -> tuple[Array, Any]:
+            start, end = edges[index % pieces], edges[index % pieces + 1]
+            begin = index // pieces * edges[-1] + start
+            state = _stretch(integrator, carry[0], Piece(theta, start, start, end), begin, carry[1])
+            return state.y, state.samples
+
+        samples = None
         if times is not None:
-            duration = piece.end - piece.start
-            local = jnp.where(times < begin, 0.0, times - begin)
-            local = jnp.where(local > duration, duration, local)
-        states = integrator.fused(solve, y, piece, local)
-        return states[-1], states[:-1]
+            samples = _Samples(times, jnp.full((len(times), len(y0)), jnp.nan), jnp.zeros((), int))
+        if paced:
+            end, samples = jax.lax.fori_loop(0, beats * pieces, advance, (y0, samples))
+        else:
+            end, samples = advance(0, (y0, samples))
+        return end if samples is None else samples.states
 
-    if not integrator.equations.paced:
+    return integrator.fused(whole, theta, y0, period, beats, times)
+
+
+def return_map(
+    integrator: Integrator, theta: Theta, y0: Array, section: Section, laps: Array, max_time: Array
+) -> Float[Array, " n+1"]:
+    """The state and the time at which a start on the section has come back to it `laps` times.
+
+    NaN if that does not happen within `max_time`.
+    """
+
+    def whole(theta: Theta, y0: Array, section: Section, laps: Array, max_time: Array) -> Array:
         zero = jnp.zeros(())
-        end, states = stretch(y0, Piece(theta, zero, zero, jnp.abs(period)), zero)
-        return end if times is None else states
+        y0 = jnp.where(jnp.arange(len(y0)) == section.state, section.level, y0)
+        state = _stretch(
+            integrator, y0, Piece(theta, zero, zero, max_time), zero, None, (section, laps)
+        )
 
-    edges = integrator.equations.edges(theta)
-    pieces = len(edges) - 1
+        def newton_step(_: Any, t: Array) -> Array:
+            y, slope = jax.jvp(state.last.evaluate, (t,), (jnp.ones(()),))
+            return t - (y[section.state] - section.level) / slope[section.state]
 
-    def advance(index: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        y, states = carry
-        start, end = edges[index % pieces], edges[index % pieces + 1]
-        begin = index // pieces * edges[-1] + start
-        y, reached = stretch(y, Piece(theta, start, start, end), begin)
-        if times is not None:
-            states = jnp.where(((times >= begin) | (index == 0))[:, None], reached, states)
-        return y, states
+        t = jax.lax.fori_loop(0, 6, newton_step, (state.last.t0 + state.last.t1) / 2)
+        returned = (state.crossings == laps) & ~state.broken
+        return jnp.where(returned, jnp.append(state.last.evaluate(t), t), jnp.nan)
 
-    states = jnp.zeros((0 if times is None else len(times), len(y0)))
-    end, states = jax.lax.fori_loop(0, beats * pieces, advance, (y0, states))
-    return end if times is None else states
+    return integrator.fused(whole, theta, y0, section, laps, jax.lax.stop_gradient(max_time))

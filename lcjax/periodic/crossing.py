@@ -23,13 +23,23 @@ def lap_lengths(times: Array, crossed: Array) -> Float[Array, " k"]:
     return jnp.where(crossed, jnp.minimum(later, starts.min() + times[-1]) - times[:-1], -1.0)
 
 
-def root_in_gap(knots: np.ndarray, times: Array, values: Array, gap: Array, level: Any) -> Array:
-    """When the polynomial through the samples round `gap` meets `level`. Twice differentiable."""
+def polynomial_at(knots: np.ndarray, times: Array, values: Array, gap: Array) -> tuple[Array, ...]:
+    """The polynomial through the run of samples that holds `gap`.
+
+    Gives its coefficients, highest first, in a position that goes from -1/2 to 1/2 over the run;
+    the positions of the gap's ends; and the run's start time and length.
+    """
     degree = len(knots) - 1
     first = gap // degree * degree
-    samples = jax.lax.dynamic_slice_in_dim(values, first, degree + 1) - level
+    samples = jax.lax.dynamic_slice_in_dim(values, first, degree + 1)
     powers = np.linalg.inv(np.vander(knots - 0.5)) @ samples
     low, high = (jnp.asarray(knots - 0.5)[gap - first + offset] for offset in (0, 1))
+    return powers, low, high, times[first], times[first + degree] - times[first]
+
+
+def root_in_gap(knots: np.ndarray, times: Array, values: Array, gap: Array, level: Any) -> Array:
+    """When the polynomial through the samples round `gap` meets `level`. Twice differentiable."""
+    powers, low, high, start, length = polynomial_at(knots, times, values - level, gap)
 
     def newton_step(powers: Array, position: Array) -> Array:
         value, slope = powers[0], jnp.zeros(())
@@ -44,7 +54,7 @@ def root_in_gap(knots: np.ndarray, times: Array, values: Array, gap: Array, leve
     )
     polished = newton_step(powers, newton_step(powers, position))
     position = jnp.where(jnp.abs(polished - position) < high - low, polished, position)
-    return times[first] + (position + 0.5) * (times[first + degree] - times[first])
+    return start + (position + 0.5) * length
 
 
 def main_crossing(knots: np.ndarray, times: Array, values: Array, level: Any, until: Any) -> Array:

@@ -20,7 +20,7 @@ def reduced_map(problem: AbstractProblem, point: Point) -> tuple[Array, Array]:
     scale = linearisation.scale
     fixed = problem.normals(problem.start(point.x), point.setting.theta) * scale
     if problem.has_phase:
-        fixed = jnp.concatenate([fixed, (linearisation.velocity / scale)[None]])
+        fixed = jnp.concatenate([fixed, (linearisation.trivial / scale)[None]])
     basis = jnp.eye(len(scale))
     if len(fixed):
         basis = jnp.linalg.qr(finite(fixed).T, mode="complete")[0][:, len(fixed) :]

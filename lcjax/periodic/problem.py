@@ -45,7 +45,7 @@ class Linearisation(NamedTuple):
     weights: Float[Array, " unknowns"]  # one over the tolerance of each unknown
     scale: Float[Array, " n"]  # the size of each state
     monodromy: Float[Array, "n n"]
-    velocity: Float[Array, " n"]  # how the end state moves with the period
+    trivial: Float[Array, " n"]  # the direction that only shifts the phase
     factors: Any
 
 

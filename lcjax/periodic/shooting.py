@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from lcjax.flow.integrator import Integrator
-from lcjax.flow.orbit import flow
+from lcjax.flow.orbit import flow, return_map
 from lcjax.flow.section import Section
 from lcjax.flow.simulation import Recording
 from lcjax.models.equations import Theta
@@ -29,6 +29,8 @@ from lcjax.periodic.problem import (
 _RESIDUAL = 1e-10
 # Large states cannot be resolved that finely: this is their rounding error over an orbit.
 _ROUNDING = 1e-13
+# A return that takes this many times the guessed period is given up.
+_LATEST_RETURN = 4.0
 # Divisible by every number of beats up to eight, so that each beat has as many samples.
 _SAMPLES = 1680
 
@@ -37,6 +39,7 @@ class Shot(NamedTuple):
     """What stands in for a mesh."""
 
     section: Section
+    laps: Int[Array, ""]  # beats, or crossings of the section, in one period
     beats: Int[Array, ""]
     scale: Float[Array, " n"]
 
@@ -45,6 +48,9 @@ class ShootingProblem(AbstractProblem):
     """Unknowns are y(0), the period and the unfolding.
 
     The equations are Owen and Mirams' periodicity and phase residuals, and the conserved levels.
+    A spontaneous orbit is followed until it is back on the section, not for the guessed period:
+    on an upstroke, a period that is a millisecond out would put the end state far from the start.
+    The section's own row of the periodicity residual is then the phase condition.
     """
 
     integrator: Integrator = eqx.field(static=True)
@@ -55,32 +61,38 @@ class ShootingProblem(AbstractProblem):
         """The unknowns for this state and period."""
         return jnp.concatenate([y0, period[None], jnp.zeros(self.conserved.count)])
 
+    def shot(self, section: Section, laps: Array, scale: Array) -> Shot:
+        return Shot(section, laps, laps if self.equations.paced else jnp.ones((), int), scale)
+
     def guess(self, recording: Recording, theta: Theta) -> tuple[Array, Shot]:
         times, states, _ = recording.trajectory
-        beats = recording.laps if self.equations.paced else jnp.ones((), int)
-        return self.at(states[0], times[-1]), Shot(recording.section, beats, self.scale_of(states))
+        shot = self.shot(recording.section, recording.laps, self.scale_of(states))
+        return self.at(states[0], times[-1]), shot
+
+    def _shoot(self, theta: Theta, y0: Array, period: Array, mesh: Shot) -> Float[Array, " n+1"]:
+        """The state at the end of the orbit, and the time that it took."""
+        if not self.equations.paced:
+            latest = _LATEST_RETURN * jnp.abs(period)
+            return return_map(self.integrator, theta, y0, mesh.section, mesh.laps, latest)
+        period = mesh.beats * self.equations.edges(theta)[-1]
+        return jnp.append(flow(self.integrator, theta, y0, period, mesh.beats), period)
 
     def _residual(
-        self, run: Callable[..., Array], x: Array, mesh: Shot, setting: Setting, gauge: Gauge
+        self, shoot: Callable[..., Array], x: Array, mesh: Shot, setting: Setting, gauge: Gauge
     ) -> Array:
-        y0, period = self.start(x), self.period(x, mesh)
-        periodicity, levels = self.closure(
-            x, run(setting.theta, y0, period, mesh.beats), setting, gauge
-        )
-        if self.equations.paced:
-            phase = period - mesh.beats * self.equations.edges(setting.theta)[-1]
-        else:
-            phase = y0[mesh.section.state] - mesh.section.level
-        return jnp.concatenate([periodicity, phase[None], levels])
+        period = self.period(x, mesh)
+        end = shoot(setting.theta, self.start(x), period, mesh)
+        periodicity, levels = self.closure(x, end[:-1], setting, gauge)
+        return jnp.concatenate([periodicity, end[-1:] - period, levels])
 
     def residual(self, x: Array, mesh: Shot, setting: Setting, gauge: Gauge) -> Array:
-        return self._residual(functools.partial(flow, self.integrator), x, mesh, setting, gauge)
+        return self._residual(self._shoot, x, mesh, setting, gauge)
 
     def differentiable_residual(
         self, x: Array, mesh: Shot, setting: Setting, gauge: Gauge
     ) -> Array:
-        run = functools.partial(by_forward_jacobian, functools.partial(flow, self.integrator))
-        return self._residual(run, x, mesh, setting, gauge)
+        shoot = functools.partial(by_forward_jacobian, self._shoot)
+        return self._residual(shoot, x, mesh, setting, gauge)
 
     def linearise(self, x: Array, mesh: Shot, setting: Setting) -> Linearisation:
         y0 = self.start(x)
@@ -91,8 +103,8 @@ class ShootingProblem(AbstractProblem):
         monodromy = jacobian[:size, :size] + (1 + setting.pin) * jnp.eye(size)
         sizes = jnp.concatenate([scale, self.period(x, mesh)[None], jnp.ones(self.conserved.count)])
         inverse = scaled_inverse(jacobian, sizes)
-        weights = 1 / (self.rtol * sizes)
-        return Linearisation(gauge, weights, scale, monodromy, jacobian[:size, size], inverse)
+        across = jnp.where(jnp.arange(size) == mesh.section.state, scale, 0.0)
+        return Linearisation(gauge, 1 / (self.rtol * sizes), scale, monodromy, across, inverse)
 
     def solve(self, mesh: Shot, linearisation: Linearisation, residual: Array) -> Array:
         return linearisation.factors @ residual
