@@ -132,6 +132,14 @@ def test_a_pulse_written_for_one_period_may_ride_on_a_sine():
     np.testing.assert_allclose(edges(model, omega=2.0), [0, 0.01, math.pi])
 
 
+def test_a_pulse_in_a_train_may_pass_the_end_of_the_period():
+    def f(t, y, p):
+        return ((t - p["start"]) % 1 < 0.15) - y
+
+    model = ode(f, 0.0, {"start": 0.8}, period=1.0)
+    np.testing.assert_allclose(edges(model, start=0.9), [0, 0.05, 0.9, 1])
+
+
 def test_products_and_reciprocals_are_linked():
     duty = ode(lambda t, y, p: (t % p["T"] < p["d"] * p["T"]) - y, 0, {"T": 2, "d": 0.25}, period=2)
     np.testing.assert_allclose(edges(duty, T=5.0, d=0.1), [0, 0.5, 5])
@@ -176,6 +184,11 @@ def test_timing_that_cannot_be_checked_or_kept_is_warned_of():
         jax.jit(lambda w: ode(lambda *a: sine(*a), 0.0, {"omega": w}, period=1.0).values)(1.0)
     with pytest.warns(LcjaxWarning, match="stops repeating.*'omega'"):
         ode(sine, 0.0, {"omega": 1.0}, period=lambda p: 2 * math.pi)
+
+
+def test_a_traced_value_must_come_in_as_a_parameter():
+    with pytest.raises(InputError, match="Pass that value in `parameters`"):
+        jax.grad(lambda k: ode(lambda t, y, p: -k * y, 1.0).initial_state[0])(1.0)
 
 
 def decay(t, y, p):

@@ -13,7 +13,7 @@ import numpy as np
 
 from lcjax.errors import InputError, LcjaxWarning
 from lcjax.models.equations import Equations
-from lcjax.models.forcing_formula import Formula, infer, simplest
+from lcjax.models.forcing_formula import Formula, Wrapped, infer, is_constant, simplest
 from lcjax.models.forcing_scan import CELLS, END_GAP, Scanner
 
 PERIOD = "pacing.period"
@@ -102,7 +102,7 @@ def _linked_period(forcing: _Forcing, theta: np.ndarray, numeric: bool) -> _Forc
             f"f stops repeating after `period` when {listed} changes; the solvers then repeat "
             "its first period. Make `period` follow every parameter that sets the rhythm.",
             LcjaxWarning,
-            stacklevel=5,
+            stacklevel=6,
         )
         return forcing
     options = [Formula(tuple((1.0, ((name, 1),)) for name in names))]
@@ -162,11 +162,11 @@ def _unlinked(time: float, names: list[str]) -> InputError:
     )
 
 
-def _inferred(forcing: _Forcing, theta: np.ndarray, nudge: float) -> list[Formula] | InputError:
+def _inferred(forcing: _Forcing, theta: np.ndarray, nudge: float) -> list[Any] | InputError:
     """A formula for each jump that no declared function follows, or else the error to raise."""
     theta = theta * (1 + nudge * np.random.default_rng(4).uniform(-1, 0, len(theta)))
     period, jumps = forcing.period(theta), forcing.jumps(theta)
-    declared = [each for each in forcing.timing.jumps if not _is_constant(each)]
+    declared = [each for each in forcing.timing.jumps if not is_constant(each)]
     # The parameters were nudged, so a declared function that is still on a jump follows it.
     open_jumps = np.flatnonzero(~_near(jumps, forcing.values(declared, theta), SAME * period))
     if not len(open_jumps):
@@ -180,7 +180,9 @@ def _inferred(forcing: _Forcing, theta: np.ndarray, nudge: float) -> list[Formul
     ).reshape(len(theta), len(jumps))
     movers = moved[:, open_jumps].any(axis=1)
     measured = _trials(forcing, theta, movers, nudge, len(jumps)) if movers.any() else None
-    formulas = []
+    formulas: list[Any] = []
+    until, cyclic = forcing.timing.until, forcing.repeats(theta)
+    modulus = forcing.timing.period if until is None else Formula.of(until)
     for index in open_jumps:
         names = [name for name, moves in zip(forcing.names, moved[:, index], strict=True) if moves]
         formula = None if names else Formula.of(simplest(jumps[index], 1e-15 * period))
@@ -189,7 +191,7 @@ def _inferred(forcing: _Forcing, theta: np.ndarray, nudge: float) -> list[Formul
             formula = infer(names, trials, measured[1][:, index], period)
         if formula is None:
             return _unlinked(jumps[index], names)
-        formulas.append(formula)
+        formulas.append(Wrapped(formula, modulus) if names and (cyclic or until) else formula)
     return _missed(forcing, theta, movers, [*declared, *formulas]) or formulas
 
 
@@ -207,10 +209,6 @@ def _missed(
     return None
 
 
-def _is_constant(entry: Any) -> bool:
-    return isinstance(entry, Formula) and entry.constant
-
-
 def _completed_jumps(forcing: _Forcing, theta: np.ndarray) -> _Forcing:
     """Add the jumps that were not declared, in place of any numbers that stood for them."""
     period = forcing.period(theta)
@@ -224,9 +222,7 @@ def _completed_jumps(forcing: _Forcing, theta: np.ndarray) -> _Forcing:
     kept = [
         each
         for each in forcing.timing.jumps
-        if not (
-            _is_constant(each) and _near(forcing.values([each], theta), times, SAME * period)[0]
-        )
+        if not (is_constant(each) and _near(forcing.values([each], theta), times, SAME * period)[0])
     ]
     forcing = forcing.but(jumps=(*kept, *found))
     return forcing.noting(f"f jumps at t = {', '.join(map(str, found))}.") if found else forcing
@@ -265,7 +261,8 @@ def _pulse_guards(forcing: _Forcing, theta: np.ndarray) -> _Forcing:
     guards = []
     for time, slope in zip(times, slopes.T, strict=True):
         terms = [(float(slope[i]), ((forcing.names[i], 1),)) for i in np.flatnonzero(slope)]
-        guards.append(Formula(((simplest(time - slope @ theta, cell / 2), ()), *terms)))
+        if terms or cell / 2 < time < period - cell / 2:
+            guards.append(Formula(((simplest(time - slope @ theta, cell / 2), ()), *terms)))
     forcing = forcing.but(jumps=(*forcing.timing.jumps, *guards))
     return forcing.noting(f"f has a brief pulse near t = {times[1]:.3g}; steps stop at it.")
 
@@ -279,7 +276,7 @@ def without_ends(jumps: tuple[Any, ...], period: float | None) -> tuple[Any, ...
         )
 
     return tuple(
-        each for each in dict.fromkeys(jumps) if not (_is_constant(each) and at_end(each({})))
+        each for each in dict.fromkeys(jumps) if not (is_constant(each) and at_end(each({})))
     )
 
 
@@ -294,7 +291,7 @@ def measured_timing(
     for each in declared.jumps:
         times = forcing.values([each], theta)
         outside = (times < 0) | (times > period * (1 + END_GAP))
-        if not np.isfinite(times).all() or (_is_constant(each) and outside.any()):
+        if not np.isfinite(times).all() or (is_constant(each) and outside.any()):
             raise InputError(
                 f"`jumps` must lie between 0 and the period, {period:g}, but one is {times[0]:g}. "
                 "Give times within one period."

@@ -32,10 +32,6 @@ class Formula:
         """One parameter, or a constant."""
         return cls(((1.0, ((value, 1),)) if isinstance(value, str) else (float(value), ()),))
 
-    @property
-    def constant(self) -> bool:
-        return not any(product for _, product in self.terms)
-
     def __call__(self, parameters: Parameters) -> Any:
         values = [_term(factor, product, parameters) for factor, product in self.terms]
         return sum(values[1:], values[0])
@@ -49,6 +45,20 @@ class Formula:
 
 
 @dataclasses.dataclass(frozen=True)
+class Wrapped:
+    """A time in a forcing that repeats, which comes round again when it passes the period."""
+
+    time: Formula
+    period: Any
+
+    def __call__(self, parameters: Parameters) -> Any:
+        return self.time(parameters) % self.period(parameters)
+
+    def __str__(self) -> str:
+        return str(self.time)
+
+
+@dataclasses.dataclass(frozen=True)
 class Times:
     """The values of several functions of the parameters, as one vector."""
 
@@ -57,6 +67,11 @@ class Times:
     def __call__(self, parameters: Parameters) -> Array:
         times = [jnp.asarray(entry(parameters), dtype=float).ravel() for entry in self.entries]
         return jnp.concatenate(times)
+
+
+def is_constant(time: Any) -> bool:
+    """Whether a time was given or found as a plain number."""
+    return isinstance(time, Formula) and not any(product for _, product in time.terms)
 
 
 def _term(factor: Any, product: Product, parameters: Parameters) -> Any:

@@ -15,12 +15,14 @@ from jaxtyping import Array
 from lcjax.errors import InputError, LcjaxWarning, resolve_name
 from lcjax.models.equations import Equations, Parameters
 from lcjax.models.forcing import PERIOD, Timing, measured_timing, without_ends
-from lcjax.models.forcing_formula import Formula, Times
+from lcjax.models.forcing_formula import Formula, Times, is_constant
 from lcjax.models.forcing_scan import END_GAP, Scanner
 from lcjax.models.model import Model, as_array, as_scalar
-from lcjax.models.user_functions import Field, Observed, Quantities, UserFunction, traced
+from lcjax.models.user_functions import Field, Observed, Quantities, UserFunction, check_functions
 
 Time = float | str | Callable[[Parameters], Any]
+#: The parameters and the initial state, as NumPy arrays.
+Values = tuple[np.ndarray, np.ndarray]
 #: The name of the variable that a callable `observe` computes.
 OBSERVED = "observed"
 
@@ -93,8 +95,8 @@ def ode(
         equations = dataclasses.replace(
             equations, observed=label, variable_names=(label,), variable=variable
         )
-    uses_time, closed = traced(equations)
-    concrete = _concrete(state, *values.values()) if closed else None
+    uses_time = check_functions(equations)
+    concrete = _concrete(state, *values.values())
     if period is None:
         if uses_time and concrete:
             _require_autonomous(equations, *concrete)
@@ -205,8 +207,8 @@ def _time(given: Any, what: str, values: Parameters, wrap: Callable[..., UserFun
     return function
 
 
-def _concrete(state: Array, *values: Array) -> tuple[np.ndarray, np.ndarray] | None:
-    """The parameters and the state as NumPy arrays. They are known under grad but not under jit."""
+def _concrete(state: Array, *values: Array) -> Values | None:
+    """The values, which are known under grad but not under jit."""
     known = [
         each.to_concrete_value() if isinstance(each, jax.core.Tracer) else each
         for each in (state, *values)
@@ -228,13 +230,17 @@ def _last_measured(equations: Equations, declared: Timing) -> list[Timing]:
     return []
 
 
-def _timing(equations: Equations, declared: Timing, numeric: bool, concrete: Any) -> Timing:
+def _timing(
+    equations: Equations, declared: Timing, numeric: bool, concrete: Values | None
+) -> Timing:
     slot = _last_measured(equations, declared)
     if concrete:
         with jax.core.eval_context(), np.errstate(all="ignore"):
             slot[:] = [measured_timing(equations, *concrete, declared, numeric)]
     if slot:
         return slot[0]
+    if declared.jumps and not numeric and not any(map(is_constant, declared.jumps)):
+        return declared
     warnings.warn(
         "ode was first called with traced values, so `period` and `jumps` could not be checked "
         "against f, and a stimulus that they miss may be stepped over. Build the model outside "

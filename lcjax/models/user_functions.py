@@ -136,15 +136,16 @@ def _reads_past_end(function: UserFunction, size: int, parameters: Parameters) -
     return False
 
 
-def traced(equations: Equations) -> tuple[bool, bool]:
-    """Check that the user's functions trace and have the right shapes.
-
-    Returns whether the field reads `t`, and whether it is free of a caller's traced values.
-    """
+def check_functions(equations: Equations) -> bool:
+    """Check that the user's functions trace to the right shapes, and say whether f reads `t`."""
     assert isinstance(equations.field, Field)
     size = len(equations.state_names)
     t, y, parameters = np.float64(0), np.zeros(size), dict.fromkeys(equations.parameter_names, 1.0)
     closed = equations.field.function.trace(t, y, parameters)
+    if any(isinstance(each, jax.core.Tracer) for each in closed.consts):
+        raise InputError(
+            "f uses a traced value from the function around it. Pass that value in `parameters`."
+        )
     shape = closed.out_avals[0].shape
     if shape != (size,) and not size == 1 == np.prod(shape):
         raise InputError(
@@ -160,5 +161,4 @@ def traced(equations: Equations) -> tuple[bool, bool]:
             each.trace(y, parameters)
     jaxpr = closed.jaxpr
     read = [*jaxpr.outvars, *(variable for step in jaxpr.eqns for variable in step.invars)]
-    uses_time = any(variable is jaxpr.invars[0] for variable in read)
-    return uses_time, not any(isinstance(each, jax.core.Tracer) for each in closed.consts)
+    return any(variable is jaxpr.invars[0] for variable in read)
