@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -121,7 +122,7 @@ class Conserved(eqx.Module):
 
     def _watched(self, xp: Any, theta: Theta) -> Any:
         assert self.layout is not None
-        if isinstance(theta, tuple | list):
+        if isinstance(theta, Sequence):
             return xp.asarray([theta[index] for index in self.layout.parameters], dtype=float)
         return theta[np.array(self.layout.parameters, dtype=int)]
 
@@ -160,7 +161,7 @@ def _traced(*trees: Any) -> bool:
 
 
 def _host_vector(theta: Theta) -> np.ndarray:
-    if isinstance(theta, tuple | list):
+    if isinstance(theta, Sequence):
         return np.array([np.asarray(value) for value in theta], dtype=float)
     return np.asarray(theta, dtype=float)
 

@@ -26,6 +26,8 @@ BATCH = 256
 LOG_UNIT = 0.01
 #: Samples of a positive state stop at this share of its peak; smaller ones add only rounding.
 DEPTH = 1e-5
+#: An occupancy this little below zero is an empty one, as an earlier solver left it.
+EMPTY = 1e-12
 #: How far beyond the trajectory the search samples, and then the check, in u.
 SEARCH_MARGIN, CHECK_MARGIN = 0.25, 0.75
 #: Relative noise on trajectory points, where fast fluxes balance and leave only rounding.
@@ -107,7 +109,7 @@ class Region:
         bottom = np.where(self.positive, np.maximum(least, DEPTH * peak), least)
         # Nothing is known about a state that stayed at zero, so it gets the range of a fraction.
         bottom, top = np.where(peak > 0, bottom, 0.3), np.where(peak > 0, most, 0.6)
-        self._fraction = self.positive & (top <= 1)
+        self._fraction = (self.positive | (least > -EMPTY)) & (top <= 1)
         self.hull = Frame(states[0], unit, *np.arcsinh(np.array([bottom, top]) / unit), least, most)
         self.frame = self._finite_frame()
 
