@@ -116,8 +116,8 @@ def test_a_fine_scan_is_smooth_and_the_same_warm_and_cold(posterior):
     scan = 1 + 1e-6 * np.arange(8)
     density = NumpyLogDensity(posterior)
     warm = np.array([density.log_likelihood({"g_k": g, "sigma": 2}) for g in scan])
-    steps = np.diff(warm)
-    assert np.abs(steps - steps.mean()).max() < 0.05 * abs(steps.mean())
+    parabola = np.polynomial.Polynomial.fit(scan, warm, 2)
+    assert np.abs(warm - parabola(scan)).max() < 1e-3 * np.abs(np.diff(warm)).min()
     model = posterior.model_at({"g_k": scan[-1]})
     cold = Posterior(model, [*posterior.recordings], NAMES).log_likelihood({"sigma": 2})
     assert cold == pytest.approx(warm[-1], abs=1e-2)
@@ -138,7 +138,7 @@ def test_synthetic_data_are_made_as_the_papers_were(posterior):
 @pytest.mark.slow
 def test_gradients_and_hessians_match_finite_differences(posterior, best):
     at, sds = np.array([1.0, 0.998, 0.98, 2.1]), np.array([*best.sd.values()])
-    gradient, moves = jax.grad(posterior.log_density), np.diag(0.01 * sds)
+    gradient, moves = jax.grad(posterior.log_density), np.diag(1e-3 * sds)
 
     def differences(function):
         return np.array([(function(at + h) - function(at - h)) / (2 * h.sum()) for h in moves])

@@ -182,6 +182,38 @@ def test_offset_and_gain_are_recovered(build):
         assert best.sd[name] < 0.03 * value
 
 
+def test_beats_are_aligned_on_their_upstrokes_whenever_the_recording_began(build):
+    trace = recorded(beats=6)
+    late = Trace(trace.times[137:] + 12.3456, trace.values[137:], "mV")
+    best = quiet_fit(build(Recording(late, period=0.4)))
+    assert_recovers(best, sigma=0.5)
+    assert abs(best.position["shift"]) < 1e-3
+
+
+def test_biomarkers_can_be_the_data(build):
+    peak = 1e-3 * float(exact(np.array(1e-3 * WIDTH), **TRUTH))
+    data = [Recording({"peak": (peak, 1e-4)}, period=0.4, parameters={"leak": TRUTH["leak"]})]
+    best = quiet_fit(build(data, ["drive"]))
+    assert best.mle["drive"] == pytest.approx(TRUTH["drive"], rel=1e-4)
+    assert best.sd["drive"] == pytest.approx(TRUTH["drive"] * 1e-4 / peak, rel=1e-3)
+    with pytest.raises(InputError, match="Did you mean 'apd90'"):
+        build([Recording({"apd_90": 300})])
+
+
+@pytest.mark.slow
+def test_a_step_budget_too_small_is_a_counted_rejection():
+    model = lcjax.ode(field, [0.0], TRUTH | {"idle": 1.0}, period=400.0, jumps=[WIDTH], stiff=False)
+    trace = recorded(beats=1)
+    data = Recording(Trace(1e3 * trace.times, trace.values), stimulus_time=0.0, gain=1e3)
+    posterior = Posterior(model, data, ["leak"], method=lcjax.Tracking(max_steps=500))
+    options = {"start": {"sigma": 0.5}, "covariance": [1e6, 1e-6], "progress": False}
+    with pytest.warns(LcjaxWarning) as caught:
+        samples = sample(posterior, 0, 20, **options)
+    assert any("Raise `max_steps`" in str(each.message) for each in caught)
+    assert samples.failures["max_steps_reached"] > 3
+    assert np.isfinite(samples.stats["lp"]).all() and (samples["leak"] == TRUTH["leak"]).all()
+
+
 def test_student_t_noise_shrugs_off_outliers(build):
     noise = 0.3 * np.random.default_rng(0).standard_t(3, 1200)
     assert_recovers(

@@ -128,7 +128,7 @@ def _decode(path: Path) -> tuple[dict[str, Any], dict[str, dict[str, np.ndarray]
             name: {str(key): value.to_numpy() for key, value in child.variables.items()}
             for name, child in tree.children.items()
         }
-        return dict(tree.attrs), groups
+        return {str(key): value for key, value in tree.attrs.items()}, groups
 
 
 def _checksum(groups: Mapping[str, Mapping[str, np.ndarray]], text: str) -> str:

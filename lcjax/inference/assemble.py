@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from lcjax.data.prepare import Prepared, prepare
@@ -31,7 +32,7 @@ NOISE_SHARE = 0.03
 #: The sd of a biomarker that is given without one, as a share of its value.
 BIOMARKER_SHARE = 0.05
 #: A measured upstroke time is uncertain by up to this many samples, or this share of the beat.
-SHIFT_SAMPLES, SHIFT_SHARE = 2.0, 2e-3
+SHIFT_SAMPLES, SHIFT_SHARE = 2.0, 0.02
 #: A period this many times the model's own was probably typed in milliseconds.
 ODD_PERIOD = 100.0
 
@@ -261,12 +262,8 @@ def _fixed(value: Any) -> Setting:
     return Setting(np.asarray(float(value)))
 
 
-def require_biomarkers(names: Sequence[str], cycle: Any) -> None:
+def require_biomarkers(readout: BiomarkerReadout, cycle: Any) -> None:
     """Refuse the name of a biomarker that this model's cycles do not have."""
-    import jax
-
-    from lcjax.analysis.biomarkers import biomarkers
-
-    known = jax.eval_shape(biomarkers, cycle)
-    for name in names:
+    known = jax.eval_shape(readout.measure, cycle)
+    for name in readout.names:
         resolve_name("biomarker", name, known)

@@ -59,7 +59,7 @@ class Evaluator:
     def adopt(self, position: np.ndarray, cycles: Cycles) -> None:
         """Remember cycles from elsewhere, but only if they are this posterior's at `position`."""
         own = self.store.nearest(self._place(position))[0]
-        if jax.tree.structure(own) != jax.tree.structure(cycles):
+        if jax.tree.structure(own) != jax.tree.structure(cycles):  # type: ignore[operator]
             return
         theirs = jax.tree.leaves([cycle.model for cycle in cycles])
         if all(map(np.array_equal, theirs, jax.tree.leaves(self.target.models(position)))):

@@ -1,5 +1,6 @@
 """One recording as compiled code sees it: a position gives a model, its cycle gives a signal."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lcjax.analysis.biomarkers import biomarkers
+from lcjax.cycles.derivative import attach
 from lcjax.inference.misfit import Misfit
 from lcjax.inference.noise import AbstractNoise
 from lcjax.models.model import Model
@@ -64,10 +67,13 @@ class BiomarkerReadout(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
 
     def __call__(self, position: Any, cycle: Any) -> Any:
-        from lcjax.analysis.biomarkers import biomarkers
-
-        values = biomarkers(cycle)
+        values = self.measure(cycle)
         return jnp.stack([values[name] for name in self.names])
+
+    def measure(self, cycle: Any) -> dict[str, Any]:
+        """All biomarkers, with durations at whatever levels the names ask for, such as apd30."""
+        durations = [re.fullmatch(r"(?:apd|ctd)([1-9]\d?)", str(name)) for name in self.names]
+        return biomarkers(cycle, sorted({50, 90, *(int(each[1]) for each in durations if each)}))
 
 
 Readout = TraceReadout | BiomarkerReadout
@@ -98,7 +104,6 @@ def read_with_slopes(
     conditions: Conditions, readout: Readout, position: Any, cycle: Any
 ) -> tuple[Any, Any]:
     """The readout of the cycle solved at `position`, and its derivative by each entry."""
-    from lcjax.cycles.derivative import attach
 
     def signal(position: Any) -> tuple[Any, Any]:
         values = readout(position, attach(cycle, conditions.model_at(position)))

@@ -125,11 +125,11 @@ def fit(
         *fit_problems(posterior, point),
     ]
     diagnostics.warn(messages)
-    position = space.named(point.position)
+    values = space.named(point.position)
     return Fit(
         names=space.names,
-        mle={name: position[name] for name in posterior.parameters},
-        position=position,
+        mle={name: values[name] for name in posterior.parameters},
+        position=values,
         sd=space.named(sds),
         covariance=covariance,
         log_likelihood=evaluator.log_likelihood(point),

@@ -164,7 +164,7 @@ def warm_up(
         averaging,
         select(renew, jax.tree.map(jnp.zeros_like, window), window),
     )
-    return HamiltonianState(*state[:3], *select(iteration < warmup, tuned, tuple(state[3:])))
+    return HamiltonianState._make(state[:3] + select(iteration < warmup, tuned, state[3:]))
 
 
 def _include(window: Window, free: Any) -> Window:

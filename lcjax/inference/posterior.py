@@ -202,7 +202,7 @@ def _settle_readout(
     """Check biomarkers' names, and start a fitted gain and offset where the ranges match."""
     readout = experiment.readout
     if isinstance(readout, BiomarkerReadout):
-        require_biomarkers(readout.names, cycle)
+        require_biomarkers(readout, cycle)
         return
     gain, offset = readout.gain, readout.offset
     if gain.index is None and offset.index is None:
@@ -210,7 +210,7 @@ def _settle_readout(
     times = np.linspace(0, float(cycle.period), RANGE_SAMPLES)
     signal = readout.factor * jax.device_get(cycle.observe(times, readout.name))
     (low, high), (floor, ceiling) = (np.percentile(x, [2, 98]) for x in (observed.values, signal))
-    factor = gain.fixed
+    factor = 1.0 if gain.fixed is None else float(gain.fixed)
     if gain.index is not None:
         factor = (high - low) / (ceiling - floor) if high > low and ceiling > floor else 1.0
         unknowns[gain.index] = unknowns[gain.index]._replace(value=factor, size=factor)

@@ -1,5 +1,6 @@
 """Progress bars on stderr."""
 
+import sys
 from typing import Any
 
 #: Seconds before a bar appears, so that quick runs print nothing.
@@ -8,8 +9,6 @@ DELAY = 1.0
 
 def progress_bar(show: bool, description: str, total: int | None, **options: Any) -> Any:
     """With a `total`, the bar gives the time left."""
-    import sys
-
     from tqdm import tqdm
 
     # A log file gets a line now and then, not ten a second.

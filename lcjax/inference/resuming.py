@@ -83,8 +83,8 @@ def identify(density: Posterior | PlainTarget, settings: dict[str, Any]) -> Iden
     if isinstance(density, PlainTarget):
         assert density.space is not None
         probes = [density.log_likelihood(jax.device_put(x), ()) for x in _probes(density.space)]
-        model = {"names": str(density.space.names), "log-density": _numbers(probes)}
-        return {"another model": model, "other settings": settings}
+        function = {"names": str(density.space.names), "log-density": _numbers(probes)}
+        return {"another model": function, "other settings": settings}
     model, target = density.model, density.target
     space, experiments = target.space, target.experiments
     return {
