@@ -26,8 +26,8 @@ BATCH = 256
 LOG_UNIT = 0.01
 #: Samples of a positive state stop at this share of its peak; smaller ones add only rounding.
 DEPTH = 1e-5
-#: An occupancy this little below zero is an empty one, as an earlier solver left it.
-EMPTY = 1e-12
+#: An occupancy this near zero, on either side, is an empty one.
+EMPTY = 1e-10
 #: How far beyond the trajectory the search samples, and then the check, in u.
 SEARCH_MARGIN, CHECK_MARGIN = 0.25, 0.75
 #: Relative noise on trajectory points, where fast fluxes balance and leave only rounding.
@@ -110,6 +110,9 @@ class Region:
         # Nothing is known about a state that stayed at zero, so it gets the range of a fraction.
         bottom, top = np.where(peak > 0, bottom, 0.3), np.where(peak > 0, most, 0.6)
         self._fraction = (self.positive | (least > -EMPTY)) & (top <= 1)
+        # Beside states of ordinary size, fluxes of an empty occupancy are lost in rounding.
+        empty = self._fraction & (top < EMPTY * min(peak.max(), 1.0))
+        bottom, top = np.where(empty, DEPTH, bottom), np.where(empty, 10 * DEPTH, top)
         self.hull = Frame(states[0], unit, *np.arcsinh(np.array([bottom, top]) / unit), least, most)
         self.frame = self._finite_frame()
 
