@@ -1,5 +1,7 @@
 """Published CellML models, against Myokit."""
 
+import functools
+import itertools
 import json
 import warnings
 
@@ -49,10 +51,15 @@ def one_beat(model, state, end, tolerance):
     """The solver's own steps over one beat."""
     theta = jnp.array(model.values)
     edges = [0, float(model.parameters.get("pacing.duration", end / 2)), end]
-    times, states = [], []
-    for start, stop in zip(edges, edges[1:], strict=False):  # noqa: RUF007
+    times, states, calls = [], [], itertools.count()
+
+    def field(start, _, y):
+        assert next(calls) < 100_000, "LSODA has stalled, as it can at a discontinuity"
+        return np.asarray(rate(model.equations, start, y, theta))
+
+    for start, stop in itertools.pairwise(edges):
         solution = solve_ivp(
-            lambda t, y, start=start: np.asarray(rate(model.equations, float(start), y, theta)),
+            functools.partial(field, float(start)),
             (start, stop),
             state,
             "LSODA",
@@ -108,7 +115,7 @@ def test_the_field_matches_myokit_along_a_beat(shared, name):
     model = load_model(path)
     stored, theta = model.equations.named(model.values), jnp.array(model.values)
     end = float(stored.get("pacing.period", 1 / model.equations.seconds))
-    times, states = one_beat(model, model.initial_state, end, 1e-5)
+    times, states = one_beat(model, model.initial_state, end, 1e-6)
     heights = (times == 0) * float(stored.get("pacing.amplitude", 0))
     stimulus = myokit.lib.guess.stimulus_current(import_model(path))
     expected = myokit_rates(path, str(stimulus), heights, states)
