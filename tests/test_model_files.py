@@ -198,6 +198,7 @@ def test_zero_and_negative_constants_spoil_no_derivative(write):
 
 def test_only_real_conditionals_are_plain_comparisons(write):
     rates = ["if(x < -40, exp(x), sqrt(x))", "if(abs(U) < 1e-7, 1, U * inverse)", "x^half"]
+    rates.append("if(abs(U) < 1e-4, 1, U * inverse)")
     model = load_model(write(mmt(rates, SINGULAR)))
     jaxpr = jax.make_jaxpr(model.equations.rate)(0.0, model.initial_state, model.values)
     names = [equation.primitive.name for equation in jaxpr.eqns]

@@ -111,6 +111,12 @@ def _run(
     return jnp.stack(results) if stack else results
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def smooth_guard(op: str, left: Any, right: Any) -> Array:
+    """A comparison that, by this function's name, is no switch to the solvers."""
+    return _COMPARISONS[op](left, right)
+
+
 def _real(value: Any) -> Any:
     if isinstance(value, float) or value.dtype == jnp.float64:
         return value
@@ -124,14 +130,14 @@ def _truth(value: Any) -> Any:
 
 
 def _operate(graph: Graph, node: int, arguments: list[Any]) -> Any:
-    op, operands, _ = graph.nodes[node]
+    op, operands, label = graph.nodes[node]
     if op in _LOGIC:
         return _LOGIC[op](*map(_truth, arguments))
     if op == "select":
         return lax.select(_truth(arguments[0]), *map(_real, arguments[1:]))
     arguments = list(map(_real, arguments))
     if op in _COMPARISONS:
-        return _COMPARISONS[op](*arguments)
+        return smooth_guard(op, *arguments) if label else _COMPARISONS[op](*arguments)
     if op == "integer_pow":
         function: Any = functools.partial(lax.integer_pow, y=int(arguments.pop()))
     else:

@@ -18,8 +18,9 @@ _SAME = 1e-12
 _MAX_TERMS = 4
 # Half-widths, in the exponent U, of a file's own guard round the point. A narrow guard is dropped.
 # A wide one changes values enough to matter, so it keeps them and takes the smooth slopes. Anything
-# wider is part of the model.
-_NARROW_GUARD = 9e-5
+# wider is part of the model. Below the middle width, its jump is too small to stop a solver for.
+_NARROW_GUARD = 5e-5
+_QUIET_GUARD = 2e-4
 _WIDE_GUARD = 2e-2
 # How far a file may move a voltage, in its own unit, just to step off the point.
 _NUDGE = 1e-4
@@ -310,4 +311,19 @@ class _Root:
             return self.new[node]
         offset = graph.apply("stop_gradient", graph.apply("sub", special, smooth))
         offsets = (offset, graph.number(0)) if inside else (graph.number(0), offset)
-        return graph.apply("add", smooth, graph.apply("select", self.new[condition], *offsets))
+        condition = self.new[condition]
+        if ends_within(_QUIET_GUARD):
+            condition = _quiet(graph, condition)
+        return graph.apply("add", smooth, graph.apply("select", condition, *offsets))
+
+
+def _quiet(graph: Graph, condition: int) -> int:
+    """`condition`, with its comparisons labelled so that solvers do not take them for switches."""
+    new: dict[int, int] = {}
+    for node in graph.needed([condition]):
+        op, operands, _ = graph.nodes[node]
+        if op in ("lt", "le", "gt", "ge"):
+            new[node] = graph.apply(op, *operands, label="quiet")
+        elif op in ("and", "or", "not"):
+            new[node] = graph.copy(node, new)
+    return new.get(condition, condition)
