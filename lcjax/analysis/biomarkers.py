@@ -27,6 +27,25 @@ def calcium_name(model: Model) -> str | None:
     return None
 
 
+def checked_levels(levels: Any) -> tuple[float, ...]:
+    levels = tuple(float(level) for level in np.atleast_1d(levels))
+    if not levels or not all(0 < level < 100 for level in levels):
+        raise InputError(
+            f"`levels` are percentages between 0 and 100, such as (50, 90), not {levels}."
+        )
+    return levels
+
+
+def biomarker_names(model: Model, levels: Sequence[float]) -> list[str]:
+    """The keys that `biomarkers` gives for this model."""
+    names = ["period", "peak", "rest", "amplitude", "max_upstroke_velocity"]
+    names += [f"apd{level:g}" for level in levels]
+    if calcium_name(model):
+        names += ["calcium_peak", "calcium_rest", "calcium_amplitude"]
+        names += [f"ctd{level:g}" for level in levels]
+    return names
+
+
 class _Signal:
     """One variable over a cycle, as polynomials through runs of six samples."""
 
@@ -110,7 +129,7 @@ def _steepest(view: View, name: str, signal: _Signal, states: Array, within: Arr
 
 
 @functools.partial(jax.jit, static_argnames=("levels", "voltage", "calcium"))
-def _measure(
+def measure(
     view: View,
     beats: Array,
     beat: Array,
@@ -173,12 +192,8 @@ def biomarkers(
         that recovery, or zero if it never recovers so far. With calcium, also `calcium_peak`,
         `calcium_rest` (its minimum), `calcium_amplitude`, and the durations `ctd50` and so on.
     """
-    levels = tuple(float(level) for level in np.atleast_1d(levels))
-    if not levels or not all(0 < level < 100 for level in levels):
-        raise InputError(
-            f"`levels` are percentages between 0 and 100, such as (50, 90), not {levels}."
-        )
+    levels = checked_levels(levels)
     model = cycle.model
     voltage = model.equations.observed if voltage is None else model.variable_name(voltage)
     calcium = calcium_name(model) if calcium is None else model.variable_name(calcium)
-    return _measure(cycle._view, cycle.beats, np.int64(beat), levels, voltage, calcium)
+    return measure(cycle._view, cycle.beats, np.int64(beat), levels, voltage, calcium)

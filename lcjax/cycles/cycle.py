@@ -139,6 +139,11 @@ class Cycle(eqx.Module):
             )
         return message
 
+    @property
+    def conserved(self) -> tuple[tuple[str, ...], ...]:
+        """The states in each quantity that is held at its initial value."""
+        return self._carried.problem.conserved.involved(self.y0, self.model.values)
+
     def evaluate(self, ts: Any) -> Float[Array, "*times n"]:
         """The states at times `ts`, in any order and wrapped round the period."""
         return self._at(ts, None)

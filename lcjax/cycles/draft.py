@@ -32,9 +32,7 @@ def draft_cycle(model: Model, start: Cycle) -> tuple[Cycle, Bool[Array, ""]]:
     problem, point = carried.problem, carried.point
     x, converged, _ = chord_only(problem, point._replace(setting=problem.target(theta)), _TOLERANCE)
     states = jnp.stack([model.initial_state, problem.start(x)])
-    converged &= carried.solved
-    if problem.conserved.layout is not None:
-        converged &= ~problem.conserved._stale(jnp, theta, states)
+    converged &= carried.solved & ~problem.conserved.is_stale(theta, states)
     converged &= (model.initial_state == problem.initial_state).all()
     x, theta = select(converged, (x, theta), (point.x, point.setting.theta))
     period, origin, y0 = timing(problem, x, point.mesh, carried.section)

@@ -108,6 +108,23 @@ def _within_range(cycle: Cycle) -> Cycle:
     return cycle
 
 
+def reached_from(
+    model: Model, y0: Array, like: Cycle, method: Method, patient: bool = True
+) -> Cycle:
+    """What simulation from `y0` leads to, found with the compiled code of the cycle `like`.
+
+    If `patient`, it simulates for longer than a cold start, lest Newton jump to a rival attractor.
+    """
+    theta = theta_of(model.values)
+    carried = like._carried._replace(solved=np.False_)
+    conserved = carried.problem.conserved.refitted(theta, np.stack([model.initial_state, y0]))
+    problem = problem_of(model, method, like._survey, conserved)
+    start = dataclasses.replace(like, y0=jnp.asarray(y0), _carried=carried)
+    attempt = search.PATIENT if patient and problem.periodic else 0
+    cycle = solve.on_host(model, theta, method, like._survey, problem, start, attempt)
+    return _within_range(attach(cycle, model))
+
+
 def _check(model: Any, start: Any, method: Any) -> None:
     require_float64()
     if not isinstance(model, Model):
@@ -157,7 +174,7 @@ def find_cycle(
     fixed, start = jax.lax.stop_gradient((model, start)) if differentiated else (model, start)
     if not is_traced((fixed, start) if differentiated else ()):
         cycle = _within_range(_on_host(fixed, start, method))
-        if throw and not cycle.result == RESULTS.successful:  # noqa: SIM201
+        if throw and not cycle.result == RESULTS.successful:
             raise NoCycleError(f"{result_name(cycle.result)}: {cycle.message}")
         return attach(cycle, model) if differentiated else cycle
     if start is None or start.model.equations != model.equations:

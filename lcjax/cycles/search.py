@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from lcjax.continuation.follow import follow
 from lcjax.control import finite, select, when
-from lcjax.cycles.verdict import Verdict, no_verdict
+from lcjax.cycles.verdict import Verdict, judge, no_verdict
 from lcjax.flow.integrator import Integrator
 from lcjax.flow.simulation import MAX_LAPS, Recording, Rule, Simulation, simulate_and_record
 from lcjax.periodic.newton import Work
@@ -31,6 +31,8 @@ TRACKING = FALLBACKS.index("tracking")
 _ATTEMPTS = np.array(
     [(2, 10, 2e-2), (6, 30, 3e-3), (25, 80, 1e-3), (100, 250, 1e-4), (400, 600, 1e-5)]
 )
+#: The first attempt that follows the slow states for long enough to tell rival attractors apart.
+PATIENT = 2
 _CONTRAST = 0.1
 # No model's time scale is known, so this only stands for "no limit".
 _FOREVER = 1e13
@@ -75,7 +77,8 @@ def scout_of(equations: Any, method: Any) -> Integrator:
 
 
 @jax.jit
-def _rule(attempts: Array, max_pattern: Array) -> Rule:
+def rule_for(attempts: Array, max_pattern: Array) -> Rule:
+    """How long to simulate after so many attempts."""
     least, most, change = jnp.asarray(_ATTEMPTS)[attempts]
     laps = least.astype(int), most.astype(int)
     return Rule(change, _CONTRAST, True, *laps, max_pattern, _FOREVER)
@@ -103,7 +106,7 @@ def track(
     scout: Integrator, theta: Array, run: Simulation, attempts: Any, max_pattern: Any
 ) -> tuple[Simulation, Recording]:
     """Simulate for as long as this attempt allows."""
-    run, recording = simulate_and_record(scout, theta, run, _rule(attempts, max_pattern))
+    run, recording = simulate_and_record(scout, theta, run, rule_for(attempts, max_pattern))
     if not scout.equations.paced:
         run = when(run.result == RESULTS.at_rest, lambda run: _kicked(scout, theta, run), run)
     return run, recording
@@ -151,9 +154,9 @@ def restart(
     return status, point
 
 
-@functools.partial(jax.jit, static_argnames=("judge", "max_steps"))
+@functools.partial(jax.jit, static_argnames="max_steps")
 def advance(
-    problem: AbstractProblem, theta: Array, status: Status, point: Point, judge: Any, max_steps: int
+    problem: AbstractProblem, theta: Array, status: Status, point: Point, max_steps: int
 ) -> tuple[Status, Point]:
     """Solve what the stage asks for, judge the outcome, and choose the next stage."""
     stage, setting = status.stage, point.setting

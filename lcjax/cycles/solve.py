@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from lcjax.control import finite, when
@@ -12,19 +13,15 @@ from lcjax.cycles import search
 from lcjax.cycles.cycle import Carried, Cycle, Survey
 from lcjax.cycles.methods import Method
 from lcjax.cycles.search import DIRECT, DONE, TRACK, Status
-from lcjax.cycles.survey import MOST_INTERVALS, problem_of, rung, sized
-from lcjax.cycles.verdict import judge, judge_equilibrium
+from lcjax.cycles.survey import enlarged, problem_of, sized
 from lcjax.flow.section import Section
 from lcjax.flow.simulation import Recording, Simulation, begin
 from lcjax.models.model import Model
 from lcjax.periodic.collocation import CollocationProblem
 from lcjax.periodic.problem import AbstractProblem, Point
-from lcjax.periodic.radau import STAGES
 from lcjax.periodic.shooting import ShootingProblem, Shot
 from lcjax.results import RESULTS
 
-# A grown mesh aims at this share of the tolerance, so that the next solves fit it too.
-_HEADROOM = 0.1
 _MOST_GROWTHS = 4
 
 
@@ -89,7 +86,8 @@ def _shot_at(problem: ShootingProblem, y0: Array, period: Array, shot: Shot, the
 
 
 @jax.jit
-def _remeshed(old: CollocationProblem, new: CollocationProblem, point: Point) -> Point:
+def remeshed(old: CollocationProblem, new: CollocationProblem, point: Point) -> Point:
+    """`point`, on a mesh of another size."""
     x, mesh = old.remesh_onto(new, point.x, point.mesh, point.setting.theta, old.even_density())
     return search.unlinearised(new, x, mesh, point.setting, point.linearisation.scale)
 
@@ -108,16 +106,9 @@ def _opened(problem: AbstractProblem, start: Cycle) -> tuple[Status, Simulation,
         shot = problem.shot(section, start._carried.laps, point.linearisation.scale)
         converted = _shot_at(problem, start.y0, start.period, shot, point.setting.theta)
     if not same and isinstance(old, CollocationProblem) and isinstance(problem, CollocationProblem):
-        converted = _remeshed(old, problem, point)
+        converted = remeshed(old, problem, point)
     warm = solved if converted is not None else False
     return *_opening(problem, start.y0, section, warm, same), converted
-
-
-def _advance(
-    problem: AbstractProblem, theta: Array, status: Status, point: Any, method: Method
-) -> tuple[Status, Point]:
-    how = judge if problem.periodic else judge_equilibrium
-    return search.advance(problem, theta, status, point, how, method.max_steps)
 
 
 def _tracked(
@@ -136,14 +127,19 @@ def on_host(
     survey: Survey,
     problem: AbstractProblem,
     start: Cycle | tuple[Simulation, Recording],
+    first_attempt: int = 0,
 ) -> Cycle:
-    """Search from a cycle or from the first beats, compiling only the steps that are taken."""
+    """Search from a cycle or from the first beats, compiling only the steps that are taken.
+
+    A later `first_attempt` simulates for longer before it turns to Newton.
+    """
     recording = None
     if isinstance(start, Cycle):
         status, run, point = _opened(problem, start)
     else:
         run, recording = start
         status, point = _opening(problem, run.y, run.section, False, False)[0], None
+    status = status._replace(attempts=np.int64(first_attempt))
     stage, growths = int(status.stage), 0
     while stage != DONE:
         if stage == TRACK:
@@ -154,17 +150,15 @@ def on_host(
             status, point = search.restart(problem, theta, status, run, recording)
             recording = None
         else:
-            status, point = _advance(problem, theta, status, point, method)
+            status, point = search.advance(problem, theta, status, point, method.max_steps)
         stage = int(status.stage)
         if stage == DONE and float(status.error) > 1 and growths < _MOST_GROWTHS:
-            inaccurate = status.verdict.result == RESULTS.inaccurate
-            if inaccurate and survey.intervals < MOST_INTERVALS:
-                factor = min((float(status.error) / _HEADROOM) ** (1 / (STAGES + 1)), 2.5)
-                survey = survey._replace(intervals=rung(survey.intervals * factor))
-                old, problem = problem, problem_of(model, method, survey, problem.conserved)
-                point = _remeshed(old, problem, point)
+            larger = enlarged(survey, float(status.error))
+            if larger != survey and status.verdict.result == RESULTS.inaccurate:
+                old, problem = problem, problem_of(model, method, larger, problem.conserved)
+                survey, point = larger, remeshed(old, problem, point)
                 stage, growths = DIRECT, growths + 1
-                status = status._replace(stage=0 * status.stage + stage)
+                status = status._replace(stage=np.int64(stage))
     assert point is not None
     return as_cycle(
         model, method, survey, problem, point, _concluded(status, run, point.mesh.beats)
@@ -186,7 +180,7 @@ def compiled(
 
     def solve(state: tuple[Status, Simulation, Point]) -> tuple[Status, Simulation, Point]:
         status, run, point = state
-        status, point = _advance(problem, theta, status, point, method)
+        status, point = search.advance(problem, theta, status, point, method.max_steps)
         return status, run, point
 
     def turn(state: tuple[Status, Simulation, Point]) -> tuple[Status, Simulation, Point]:

@@ -5,7 +5,6 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -29,8 +28,10 @@ from lcjax.periodic.shooting import ShootingProblem
 _INTERVALS_A_STEP = 0.2
 _DEFAULT_RTOL = Collocation().rtol
 _FEWEST_INTERVALS = 32
-#: No mesh grows past this, which bounds memory.
-MOST_INTERVALS = 2048
+# No mesh grows past this, which bounds memory.
+_MOST_INTERVALS = 2048
+# A grown mesh aims at this share of the tolerance, so that the next solves fit it too.
+_HEADROOM, _LARGEST_GROWTH = 0.1, 2.5
 # Tsit5 is stable up to this product of step and rate. An orbit that would force more than
 # _STIFF_STEPS on it is left to the stiff solver.
 _STABILITY_LIMIT, _STIFF_STEPS = 3.5, 4000
@@ -43,7 +44,7 @@ def rung(intervals: float) -> int:
     """The next of a few sizes an octave, so that similar problems share compiled code."""
     intervals = max(intervals, _FEWEST_INTERVALS)
     spacing = 2 ** (math.floor(math.log2(intervals)) - 2)
-    return min(math.ceil(intervals / spacing) * spacing, MOST_INTERVALS)
+    return min(math.ceil(intervals / spacing) * spacing, _MOST_INTERVALS)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -99,6 +100,12 @@ def sized(survey: Survey, equations: Equations, theta: Array, recording: Recordi
     # A mesh that is nearly large enough is tried before compiling for another.
     intervals = survey.intervals if wanted < 1.2 * survey.intervals else rung(wanted)
     return Survey(survey.stiff, intervals, segments)
+
+
+def enlarged(survey: Survey, error: float) -> Survey:
+    """`survey` with a mesh that should bring an error of so many tolerances well within one."""
+    factor = min((error / _HEADROOM) ** (1 / (STAGES + 1)), _LARGEST_GROWTH)
+    return survey._replace(intervals=rung(survey.intervals * factor))
 
 
 def first_survey(

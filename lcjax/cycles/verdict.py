@@ -111,8 +111,9 @@ def _spontaneous_laps(
     return crossed.sum(), not_longest | ((chosen.level == own) & (fixed.level != own)), section
 
 
-def judge(problem: AbstractProblem, point: Point, section: Section, change: Array) -> Verdict:
-    """Classify `point`, whose Jacobian must be its own. `change` is y(end) - y(0)."""
+def _judge_cycle(
+    problem: AbstractProblem, point: Point, section: Section, change: Array
+) -> Verdict:
     profile = problem.profile(point.x, point.mesh, point.setting.theta)
     scale = point.linearisation.scale
     swing = jnp.ptp(profile.states, axis=0) / scale
@@ -151,10 +152,8 @@ def judge(problem: AbstractProblem, point: Point, section: Section, change: Arra
     )
 
 
-def judge_equilibrium(
-    problem: AbstractProblem, point: Point, section: Section, change: Array
-) -> Verdict:
-    """Classify an equilibrium. Its multipliers are those of one unit of time."""
+def _judge_equilibrium(problem: AbstractProblem, point: Point, section: Section) -> Verdict:
+    """The multipliers of an equilibrium are those of one unit of time."""
     rates = multipliers_of(reduced_map(problem, point)[0])
     rates = rates[jnp.lexsort((-rates.imag, -rates.real))]
     growth = rates.real.max(initial=-jnp.inf)
@@ -167,3 +166,10 @@ def judge_equilibrium(
     )
     multipliers = jnp.exp(jnp.minimum(rates.real, _LARGEST_EXPONENT) + 1j * rates.imag)
     return no_verdict(problem, section, result)._replace(multipliers=multipliers)
+
+
+def judge(problem: AbstractProblem, point: Point, section: Section, change: Array) -> Verdict:
+    """Classify `point`, whose Jacobian must be its own. `change` is y(end) - y(0)."""
+    if problem.periodic:
+        return _judge_cycle(problem, point, section, change)
+    return _judge_equilibrium(problem, point, section)

@@ -57,6 +57,11 @@ class Equations:
     def paced(self) -> bool:
         return self.period is not None
 
+    @property
+    def time_unit(self) -> str:
+        """The symbol for seconds or milliseconds, if the model states its units; else empty."""
+        return {1.0: "s", 1e-3: "ms"}.get(self.seconds, "") if self.units else ""
+
     def named(self, theta: Theta) -> dict[str, Any]:
         """Parameter values by name."""
         return dict(zip(self.parameter_names, theta, strict=True))

@@ -109,6 +109,18 @@ class Model(eqx.Module):
             changed = changed.at[index].set(as_scalar(value, name))
         return self._rebuilt(self.values, changed)
 
+    def with_shifted_state(self, shifts: Mapping[str, Any]) -> Self:
+        """A copy with these amounts added to its initial state, by name.
+
+        Shifting a concentration shifts the conserved charge, and so selects another member of a
+        family of cycles. Adding 1 mM to potassium is a change of 1 mM in the charge Gamma_0.
+        """
+        changed = self.initial_state
+        for name, shift in shifts.items():
+            index = self.state_names.index(resolve_name("state", name, self.state_names))
+            changed = changed.at[index].add(as_scalar(shift, name))
+        return self._rebuilt(self.values, changed)
+
     def vector_field(self, t: Any, y: Any, args: Any = None) -> Float[Array, " n"]:
         """dy/dt at time `t`, in the form that `diffrax.ODETerm` takes."""
         if self.equations.period is not None:

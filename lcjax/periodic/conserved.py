@@ -101,6 +101,14 @@ class Conserved(eqx.Module):
             return self._refit(jnp, theta, states, _differentiable_rates(self.equations, theta))
         return _refitted_if_stale(*jax.lax.stop_gradient((self, theta, jnp.asarray(states))))
 
+    def moves_with(self, parameters: tuple[int, ...]) -> bool:
+        """Whether a change in any of these parameters calls for `refitted`."""
+        return self.layout is not None and bool(set(parameters) & set(self.layout.parameters))
+
+    def is_stale(self, theta: Theta, states: Float[Array, "k n"]) -> Bool[Array, ""]:
+        """Whether `refitted` would change anything. It is traceable and cheap."""
+        return jnp.asarray(False) if self.layout is None else self._stale(jnp, theta, states)
+
     def involved(self, y: Float[Array, " n"], theta: Theta) -> tuple[tuple[str, ...], ...]:
         """The names of the states in each quantity. A user's are read from its gradient near y."""
         names = self.equations.state_names

@@ -166,7 +166,7 @@ def _round(problem: AbstractProblem, path: Path, request: Request, state: _Progr
     """One run of chord iterations, and the decision on what must follow it."""
     state = _prepare(problem, path, request, state)
     iterate, fresh = state.iterate, state.refresh
-    point, final = iterate.point, request.effort == FINAL
+    point, final = iterate.point, jnp.asarray(request.effort == FINAL)
     solver = Chord(
         inverse=eqx.Partial(_bordered, problem, iterate, state.normal, request.heading[-1]),
         closes=eqx.Partial(_closes, problem, point.linearisation.scale, final & fresh),

@@ -1,0 +1,239 @@
+"""`solve_population`: the cycles of many parameter sets."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from lcjax.analysis.biomarkers import checked_levels
+from lcjax.analysis.members import Family, Row, Seed, row_of, solve_fully, solve_quickly
+from lcjax.analysis.parameter_sets import split_table
+from lcjax.cycles.cycle import Cycle
+from lcjax.cycles.find import find_cycle
+from lcjax.cycles.methods import AbstractSimulation, Method
+from lcjax.devices import gathered, spread
+from lcjax.errors import InputError, NoCycleError, unknown_name
+from lcjax.models.model import Model
+from lcjax.progress import progress_bar
+from lcjax.results import result_name
+
+#: The result of a member that a stopped run did not reach.
+NOT_SOLVED = "not_solved"
+# Members solved together. Each starts from a member of an earlier chunk, so this, and not the
+# number of devices, decides the results.
+_CHUNK = 32
+# Solutions kept for later members to start from.
+_SEED_BYTES, _MOST_SEEDS = 256e6, 4096
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Population:
+    """Solved members, one a row, in the order in which they were given.
+
+    Attributes:
+        model_name: the name of the model.
+        state_names: the columns of `y0`.
+        parameters: the values that vary, by full name.
+        labels: the table's columns of text.
+        results: the name of each member's result, or "not_solved" if the run was stopped first.
+        periods: as in `Cycle`.
+        beats: as in `Cycle`.
+        y0: the state at time zero; after a failure, the last state reached.
+        multipliers: the modulus of the leading multiplier.
+        biomarkers: those of the first beat, by name; zero where there is no solution.
+    """
+
+    model_name: str
+    state_names: tuple[str, ...] = dataclasses.field(repr=False)
+    parameters: dict[str, np.ndarray] = dataclasses.field(repr=False)
+    labels: dict[str, np.ndarray] = dataclasses.field(repr=False)
+    results: np.ndarray
+    periods: np.ndarray = dataclasses.field(repr=False)
+    beats: np.ndarray = dataclasses.field(repr=False)
+    y0: np.ndarray = dataclasses.field(repr=False)
+    multipliers: np.ndarray = dataclasses.field(repr=False)
+    biomarkers: dict[str, np.ndarray] = dataclasses.field(repr=False)
+
+    def __len__(self) -> int:
+        return len(self.results)
+
+    def within(self, ranges: Mapping[str, tuple[float, float]]) -> np.ndarray:
+        """Which members have a cycle whose biomarkers lie in all of these `(low, high)` ranges."""
+        kept = self.results == "successful"
+        for name, (low, high) in ranges.items():
+            if name not in self.biomarkers:
+                raise unknown_name("biomarker", name, self.biomarkers)
+            if not low <= high:
+                raise InputError(f"The range of {name} is reversed. Give its lower end first.")
+            kept &= (low <= self.biomarkers[name]) & (self.biomarkers[name] <= high)
+        return kept
+
+    def select(self, rows: Any) -> "Population":
+        """The members at these indices, or where this mask is true."""
+        names = [field.name for field in dataclasses.fields(self)][2:]
+        chosen = jax.tree.map(
+            lambda column: column[rows], {name: getattr(self, name) for name in names}
+        )
+        return dataclasses.replace(self, **chosen)
+
+    def _put(self, members: np.ndarray, rows: Row) -> None:
+        self.periods[members], self.beats[members], self.y0[members] = rows[1:4]
+        self.multipliers[members] = rows.multiplier
+        for name, values in rows.biomarkers.items():
+            self.biomarkers[name][members] = values
+        # Last, so that Ctrl-C cannot leave a member marked as solved but half written.
+        self.results[members] = result_name(rows.result)
+
+
+def _blank(
+    model: Model, parameters: dict[str, np.ndarray], labels: dict[str, np.ndarray], like: Row
+) -> Population:
+    size = len(next(iter(parameters.values())))
+    period, beats, y0, multiplier, measures = jax.tree.map(
+        lambda leaf: np.zeros((size, *leaf.shape), leaf.dtype), tuple(like[1:])
+    )
+    results = np.full(size, NOT_SOLVED, dtype=object)
+    names = model.equations.name, model.state_names
+    return Population(*names, parameters, labels, results, period, beats, y0, multiplier, measures)
+
+
+def _resumed(blank: Population, earlier: Population) -> Population:
+    def same(a: Mapping[str, np.ndarray], b: Mapping[str, np.ndarray]) -> bool:
+        return a.keys() == b.keys() and all(np.array_equal(a[name], b[name]) for name in a)
+
+    if earlier.state_names != blank.state_names or not same(earlier.parameters, blank.parameters):
+        raise InputError(
+            "The population to resume has another model or other members. Start afresh."
+        )
+    if earlier.biomarkers.keys() != blank.biomarkers.keys():
+        raise InputError("The population to resume has other biomarkers. Give the same `levels`.")
+    return earlier.select(np.arange(len(earlier)))
+
+
+class _Seeds:
+    """A bounded memory of solutions. Members go outwards from the base, so the oldest is dropped."""
+
+    def __init__(self, first: Seed, coordinates: Callable[[np.ndarray], np.ndarray]) -> None:
+        size = sum(leaf.nbytes for leaf in jax.tree.leaves(first))
+        self.capacity = int(np.clip(_SEED_BYTES // size, _CHUNK, _MOST_SEEDS))
+        self.coordinates = coordinates
+        self.seeds = [first]
+
+    def add(self, seeds: Seed, rows: np.ndarray) -> None:
+        self.seeds += [jax.tree.map(lambda leaf, row=row: leaf[row].copy(), seeds) for row in rows]
+        del self.seeds[: -self.capacity]
+
+    def nearest(self, values: np.ndarray) -> Seed:
+        known = self.coordinates(np.array([seed.values for seed in self.seeds]))
+        distances = np.linalg.norm(self.coordinates(values)[:, None] - known, axis=2)
+        return jax.tree.map(
+            lambda *leaves: np.stack(leaves), *(self.seeds[i] for i in distances.argmin(axis=1))
+        )
+
+
+def _coordinates(values: np.ndarray, base: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """A map to coordinates in which each parameter's spread is one, logarithmic where it can be."""
+    positive = (values > 0).all(axis=0) & (base > 0)
+
+    def plain(values: np.ndarray) -> np.ndarray:
+        return np.where(positive, np.log(np.where(positive, values, 1.0)), values)
+
+    spreads = plain(values).std(axis=0)
+    return lambda values: (plain(values) - plain(base)) / np.where(spreads > 0, spreads, 1.0)
+
+
+def _solve_hard(
+    base: Cycle, population: Population, hard: list[tuple[int, np.ndarray]], levels: Any
+) -> None:
+    """Solve one member on each process, and share the outcomes."""
+    member, y0 = hard[min(jax.process_index(), len(hard) - 1)]
+    parameters = {name: column[member] for name, column in population.parameters.items()}
+    row = jax.tree.map(
+        lambda leaf: np.asarray(leaf)[None], solve_fully(base, parameters, y0, levels)
+    )
+    rows = jax.tree.map(lambda leaf: leaf[: len(hard)], gathered(row))
+    population._put(np.array([member for member, _ in hard]), rows)
+
+
+def _run(
+    base: Cycle, population: Population, levels: tuple[float, ...], report: Callable[[int], None]
+) -> None:
+    family = Family.of(base, tuple(population.parameters), levels)
+    values = np.column_stack(list(population.parameters.values()))
+    point = base._carried.point
+    first = jax.device_get(Seed(family.theta[np.array(family.varied)], point.x, point.mesh))
+    coordinates = _coordinates(values, first.values)
+    seeds = _Seeds(first, coordinates)
+    order = np.argsort(np.linalg.norm(coordinates(values), axis=1), kind="stable")
+    order = order[population.results[order] == NOT_SOLVED]
+    size = max(min(_CHUNK, len(order)), jax.device_count())
+    hard = []
+    for begin in range(0, len(order), size):
+        members = order[begin : begin + size]
+        starts = seeds.nearest(values[members])
+        # A short last chunk is filled up, with members that are already solved, to compile once.
+        spare = np.zeros(size - len(members), int)
+        starts = jax.tree.map(lambda leaf, spare=spare: np.concatenate([leaf, leaf[spare]]), starts)
+        targets = np.concatenate([values[members], starts.values[len(members) :]])
+        rows, solved, certain = spread(solve_quickly, family, (targets, starts))
+        done, unsure = (
+            np.flatnonzero(certain[: len(members)]),
+            np.flatnonzero(~certain[: len(members)]),
+        )
+        population._put(members[done], jax.tree.map(lambda leaf, done=done: leaf[done], rows))
+        seeds.add(solved, done[population.results[members[done]] == "successful"])
+        hard += [(members[row], np.array(family.problem.start(starts.x[row]))) for row in unsure]
+        report(len(done))
+    for begin in range(0, len(hard), jax.process_count()):
+        batch = hard[begin : begin + jax.process_count()]
+        _solve_hard(base, population, batch, levels)
+        report(len(batch))
+
+
+def solve_population(
+    model: Model,
+    members: Mapping[str, Any],
+    *,
+    method: Method | None = None,
+    levels: Sequence[float] = (50, 90),
+    resume: Population | None = None,
+    after_chunk: Callable[[Population], None] | None = None,
+    progress: bool = True,
+) -> Population:
+    """Solve many variants of a model, each from its nearest solved neighbour, on every device.
+
+    Args:
+        model: it must have a cycle at its own parameters, from which the first members start.
+        members: columns of parameter values by name, as from `sample_parameters` or `read_table`.
+            Columns of text are kept as labels.
+        method: `Collocation` by default.
+        levels: percentages of recovery for the biomarkers.
+        resume: an unfinished population of the same members, whose solved ones are kept.
+        after_chunk: called with the population so far after each chunk, to save it.
+        progress: show progress and the time left on stderr.
+    """
+    if isinstance(method, AbstractSimulation):
+        raise InputError("A population is solved by continuation. Use Collocation or Shooting.")
+    levels = checked_levels(levels)
+    parameters, labels = split_table(model, members)
+    try:
+        base = find_cycle(model, method=method)
+    except NoCycleError as error:
+        raise NoCycleError(
+            f"The model itself has no cycle for members to start from. {error}"
+        ) from None
+    population = _blank(model, parameters, labels, row_of(base, levels))
+    if resume is not None:
+        population = _resumed(population, resume)
+    solved = int((population.results != NOT_SOLVED).sum())
+    with progress_bar(progress, "Solving", len(population), initial=solved) as bar:
+
+        def report(count: int) -> None:
+            bar.update(count)
+            if after_chunk is not None:
+                after_chunk(population)
+
+        _run(base, population, levels, report)
+    return population

@@ -1,0 +1,72 @@
+"""What the multipliers of neighbouring points on a branch say about the stretch between them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# In one step no level may move further than this, on their scale from -1 to 1.
+_LARGEST_MOVE = 0.5
+# A level may miss its linear prediction by this share of its distance from the boundary. A larger
+# miss means that it could have crossed and come back.
+_LARGEST_MISS = 0.6
+# Levels this near the boundary are crossing it, and any prediction would do.
+_AT_BOUNDARY = 1e-3
+
+
+class Spectrum(NamedTuple):
+    """The multipliers of a cycle or the eigenvalues of an equilibrium, least stable first."""
+
+    values: np.ndarray
+    growth: np.ndarray  # positive where unstable: log modulus, or real part over a typical rate
+    periodic: bool
+
+    @staticmethod
+    def of(matrix: np.ndarray, periodic: bool, rate: float) -> "Spectrum":
+        values = np.linalg.eigvals(matrix).astype(complex)
+        growth = np.log(np.maximum(np.abs(values), 1e-300)) if periodic else values.real / rate
+        order = np.lexsort((-values.imag, -growth))
+        return Spectrum(values[order], growth[order], periodic)
+
+    @property
+    def multipliers(self) -> np.ndarray:
+        """As in `Cycle.multipliers`: for an equilibrium, those of one unit of time."""
+        if self.periodic:
+            return self.values
+        return np.exp(np.minimum(self.values.real, 700) + 1j * self.values.imag)
+
+    @property
+    def levels(self) -> np.ndarray:
+        """Growth, squeezed so that modes far from the boundary hardly move."""
+        return np.tanh(self.growth)
+
+    @property
+    def unstable(self) -> int:
+        return int((self.growth > 0).sum())
+
+    def parities(self) -> tuple[int, int]:
+        """Whether an odd number of real values lies beyond +1, and beyond -1."""
+        real = self.values.real[(self.growth > 0) & (self.values.imag == 0)]
+        return int((real > 0).sum()) % 2, int((real < 0).sum()) % 2
+
+
+def change_between(before: Spectrum, after: Spectrum) -> str | None:
+    """What crossed the stability boundary: "none", "+1", "-1" or "pair". None if several did."""
+    count = abs(after.unstable - before.unstable)
+    plus, minus = (a != b for a, b in zip(before.parities(), after.parities(), strict=True))
+    if not plus and not minus:
+        return {0: "none", 2: "pair"}.get(count)
+    if count == 1 and plus != minus:
+        return "+1" if plus else "-1"
+    return None
+
+
+def strain(before: Spectrum, after: Spectrum, predicted: np.ndarray | None) -> float:
+    """How long a step was for its multipliers. Above one, something may have been jumped over."""
+    first, last = before.levels, after.levels
+    moves = np.abs(last - first) / _LARGEST_MOVE
+    if predicted is None:
+        return float(moves.max(initial=0.0))
+    room = np.maximum(np.abs(first), np.abs(last)) + _AT_BOUNDARY
+    # A miss grows with the square of the step.
+    misses = np.sqrt(np.abs(last - predicted) / (_LARGEST_MISS * room))
+    return float(np.maximum(moves, misses).max(initial=0.0))

@@ -1,0 +1,206 @@
+"""Compiled steps along a branch, each with what the host needs to know about where it ended."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from lcjax.analysis.biomarkers import measure
+from lcjax.analysis.spectrum import Spectrum
+from lcjax.continuation.step import Anchor, Stride, step
+from lcjax.cycles.cycle import Cycle, View
+from lcjax.cycles.derivative import timing
+from lcjax.cycles.find import theta_of
+from lcjax.cycles.solve import remeshed
+from lcjax.cycles.survey import enlarged, problem_of
+from lcjax.flow.section import Section, choose_section
+from lcjax.periodic.floquet import reduced_map
+from lcjax.periodic.newton import FINAL, Iterate, Path, at_rest_on
+from lcjax.periodic.problem import AbstractProblem, Point
+
+_JACOBIANS_A_STEP = 5
+#: APD is kept for this many beats of a paced cycle.
+MEASURED_BEATS = 4
+
+
+class Reading(NamedTuple):
+    """A point of a branch, in numbers that do not depend on its mesh."""
+
+    position: Any
+    place: Any  # features, then position
+    heading: Any
+    period: Any
+    beats: Any
+    y0: Any
+    low: Any  # of each state
+    high: Any
+    observed: Any  # the lowest and highest value of the observed variable
+    apd90: Any
+    matrix: Any  # the reduced return map
+    section: Section
+    error: Any
+    jacobians: Any
+    converged: Any
+
+
+class Station(NamedTuple):
+    """A solved point to step from."""
+
+    anchor: Anchor
+    reading: Reading
+    spectrum: Spectrum
+
+
+@jax.jit
+def _stride(
+    problem: AbstractProblem,
+    path: Path,
+    anchor: Anchor,
+    section: Section,
+    length: Array,
+    by_arclength: Array,
+) -> tuple[Anchor, Reading]:
+    stride = Stride(length, by_arclength, FINAL, True, True, _JACOBIANS_A_STEP)
+    anchor, converged, work = step(problem, path, anchor, stride)
+    iterate = anchor.iterate
+    x, mesh, setting, _ = iterate.point
+    times, _, states = problem.profile(x, mesh, setting.theta)
+    low, high = states.min(axis=0), states.max(axis=0)
+    section = choose_section(problem.equations, section, low, high)
+    period, origin, y0 = timing(problem, x, mesh, section)
+    view = View(problem, x, mesh, tuple(setting.theta), origin, jnp.ones((), bool), y0)
+    name = problem.equations.observed
+    observed = view.read(name, times, states)
+    apd90 = jnp.zeros(0)
+    if problem.equations.paced:
+        of_beat = lambda beat: measure(view, mesh.beats, beat, (90.0,), name, None)["apd90"]  # noqa: E731
+        apd90 = jax.lax.map(of_beat, jnp.arange(MEASURED_BEATS))
+    reading = Reading(
+        position=iterate.position,
+        place=jnp.append(problem.features(x, mesh, path.scale), iterate.position),
+        heading=anchor.heading,
+        period=period,
+        beats=mesh.beats,
+        y0=y0,
+        low=low,
+        high=high,
+        observed=jnp.stack([observed.min(), observed.max()]),
+        apd90=apd90,
+        matrix=reduced_map(problem, iterate.point)[0],
+        section=section,
+        error=iterate.error,
+        jacobians=work.jacobians,
+        converged=converged,
+    )
+    return anchor, reading
+
+
+@jax.jit
+def _resting(problem: AbstractProblem, point: Point, position: Array) -> Iterate:
+    return at_rest_on(problem, point)._replace(position=position)
+
+
+@dataclasses.dataclass
+class Stepper:
+    """Steps in one parameter, whose value is `value + position * span`. Its mesh can grow."""
+
+    cycle: Cycle
+    index: int
+    span: float
+
+    def __post_init__(self) -> None:
+        self.problem = self.cycle._carried.problem
+        self.survey = self.cycle._survey
+        self.theta = np.asarray(theta_of(self.cycle.model.values))
+        self.value = float(self.theta[self.index])
+        self.rate = 1.0
+        origin = jax.tree.map(np.asarray, self.problem.target(self.theta))
+        direction = jax.tree.map(np.zeros_like, origin)
+        direction.theta[self.index] = self.span
+        self.path = jax.device_put(
+            Path(origin, direction, self.cycle._carried.point.linearisation.scale)
+        )
+
+    @functools.cached_property
+    def onwards(self) -> np.ndarray:
+        """The heading in which only the parameter grows."""
+        point = self.cycle._carried.point
+        size = jax.eval_shape(self.problem.features, point.x, point.mesh, self.path.scale).size
+        return np.append(np.zeros(size), 1.0)
+
+    def settle(self, point: Point, heading: np.ndarray, position: float = 0.0) -> Station | None:
+        """Solve from `point` without moving along `heading`."""
+        anchor = Anchor(_resting(self.problem, point, np.float64(position)), jnp.asarray(heading))
+        station = self._solve(anchor, self.cycle._carried.section, 0.0, True)
+        if station is not None and not self.problem.periodic and len(station.spectrum.values):
+            self.rate = float(np.median(np.abs(station.spectrum.values))) or 1.0
+            station = station._replace(
+                spectrum=Spectrum.of(station.reading.matrix, False, self.rate)
+            )
+        return station
+
+    def advance(self, station: Station, length: float, by_arclength: bool = True) -> Station | None:
+        """The station a step further on, or None if Newton fails."""
+        if len(station.anchor.iterate.density) != len(self.problem.even_density()):
+            moved = self._on_this_mesh(station)
+            if moved is None:
+                return None
+            station = moved
+        return self._solve(station.anchor, station.reading.section, length, by_arclength)
+
+    def grow(self, error: float) -> bool:
+        """Take a larger mesh for all later steps, if there is one."""
+        survey = enlarged(self.survey, error)
+        if survey == self.survey:
+            return False
+        self.survey = survey
+        self.problem = problem_of(
+            self.cycle.model, self.cycle.method, survey, self.problem.conserved
+        )
+        return True
+
+    def problem_for(self, station: Station) -> Any:
+        """The collocation problem with the mesh size that `station` was solved on."""
+        return dataclasses.replace(self.problem, intervals=len(station.anchor.iterate.density))  # type: ignore[call-arg]
+
+    def _on_this_mesh(self, station: Station) -> Station | None:
+        iterate = station.anchor.iterate
+        point = remeshed(self.problem_for(station), self.problem, iterate.point)
+        anchor = Anchor(_resting(self.problem, point, iterate.position), station.anchor.heading)
+        return self._solve(anchor, station.reading.section, 0.0, True)
+
+    def _solve(
+        self, anchor: Anchor, section: Section, length: float, by_arclength: bool
+    ) -> Station | None:
+        for _ in range(4):
+            arguments = section, np.float64(length), np.bool_(by_arclength)
+            anchor, reading = _stride(self.problem, self.path, anchor, *arguments)
+            reading = jax.tree.map(np.asarray, reading)
+            if not (
+                reading.converged
+                and np.isfinite(reading.place).all()
+                and np.isfinite(reading.heading).all()
+            ):
+                return None
+            if not self._refitted(reading):
+                break
+            length = 0.0
+        return Station(
+            anchor, reading, Spectrum.of(reading.matrix, self.problem.periodic, self.rate)
+        )
+
+    def _refitted(self, reading: Reading) -> bool:
+        """Follow conserved quantities that move with the parameter. True if they have moved."""
+        old = self.problem.conserved
+        if not old.count:
+            return False
+        theta = self.theta.copy()
+        theta[self.index] = self.value + self.span * reading.position
+        states = np.stack([self.problem.initial_state, reading.y0])
+        new = old.refitted(theta, states)
+        self.problem = dataclasses.replace(self.problem, conserved=new)
+        return new is not old

@@ -1,0 +1,127 @@
+"""The `lcjax` command: its subcommands, its set-up of JAX, and its exit statuses."""
+
+import argparse
+import contextlib
+import importlib.metadata
+import json
+import os
+import signal
+import sys
+import tempfile
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import jax
+
+from lcjax.cli import branch, cycle, fit, population
+from lcjax.cli.output import say
+from lcjax.errors import InputError, LcjaxWarning, NoCycleError
+
+SUCCESS, NO_CYCLE, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+_COMMANDS = {"cycle": cycle, "fit": fit, "branch": branch, "population": population}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="lcjax", description="Find, follow and fit the limit cycles of ODE models."
+    )
+    parser.add_argument("--version", action="version", version=_version())
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, module in _COMMANDS.items():
+        summary = (module.__doc__ or "").partition(": ")[2]
+        module.add_arguments(
+            commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        )
+    return parser
+
+
+def _version() -> str:
+    try:
+        return f"lcjax {importlib.metadata.version('lcjax')}"
+    except importlib.metadata.PackageNotFoundError:
+        return "lcjax (not installed)"
+
+
+def _use_cache() -> None:
+    """Keep compiled code in the user's cache folder, unless JAX has one or it cannot be written."""
+    import platformdirs
+
+    folder = Path(
+        jax.config.jax_compilation_cache_dir or platformdirs.user_cache_path("lcjax") / "jax"
+    )
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        jax.config.update("jax_enable_compilation_cache", False)
+        return
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def _set_up_jax(options: argparse.Namespace) -> None:
+    jax.config.update("jax_enable_x64", True)
+    _use_cache()
+    if not hasattr(options, "cores"):
+        return
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    # JAX refuses once it is running, as when `main` is called from a program that has used it.
+    with contextlib.suppress(RuntimeError):
+        jax.config.update("jax_num_cpu_devices", options.cores or usable or 1)
+    if options.distributed:
+        try:
+            jax.distributed.initialize()
+        except (RuntimeError, ValueError) as error:
+            raise InputError(f"--distributed needs a launcher such as `srun`: {error}") from None
+
+
+def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+    if issubclass(category, LcjaxWarning):
+        say(f"warning: {message}")
+
+
+def _interrupt(*_: Any) -> NoReturn:
+    raise KeyboardInterrupt
+
+
+def _fail(status: int, message: str, as_json: bool) -> int:
+    say(f"lcjax: {' '.join(message.split())}")
+    if as_json:
+        print(json.dumps({"error": message}))
+    return status
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 0 for success, 1 if there is no cycle, and 2 for bad input."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    as_json = "--json" in arguments
+    try:
+        options = _parser().parse_args(arguments)
+        _set_up_jax(options)
+        with warnings.catch_warnings(), contextlib.ExitStack() as stack:
+            warnings.showwarning = _show_warning
+            # A scheduler's time limit should save the run, as Ctrl-C does.
+            with contextlib.suppress(ValueError):
+                stack.callback(
+                    signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, _interrupt)
+                )
+            report = _COMMANDS[options.command].run(options)
+    except InputError as error:
+        return _fail(BAD_INPUT, str(error), as_json)
+    except NoCycleError as error:
+        return _fail(NO_CYCLE, str(error), as_json)
+    except OSError as error:
+        return _fail(BAD_INPUT, f"{error}. Check the path, its access and the free space.", as_json)
+    except KeyboardInterrupt:
+        resumable = "--out" in arguments and arguments[0] in ("fit", "population")
+        return _fail(INTERRUPTED, "Stopped." + " Add --resume to carry on." * resumable, as_json)
+    if jax.process_index() == 0:
+        print(json.dumps(report.values, allow_nan=False) if as_json else report.text)
+    return SUCCESS if report.found else NO_CYCLE

@@ -1,0 +1,116 @@
+"""`lcjax cycle`: find the settled rhythm of a model."""
+
+import argparse
+import json
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lcjax.analysis.attractors import find_attractors
+from lcjax.analysis.biomarkers import biomarkers
+from lcjax.cli.options import add_model_options, method_of, model_of, positive_integer
+from lcjax.cli.output import Folder, Report, add_output_options, say, table
+from lcjax.cycles.cycle import Cycle
+from lcjax.cycles.find import find_cycle
+from lcjax.models import BUILT_IN
+from lcjax.models.files import save_model
+from lcjax.plot.cycles import plot_cycle, plot_multipliers, plot_phase_plane
+from lcjax.results import FALLBACKS, result_name
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_model_options(parser)
+    parser.add_argument(
+        "--rivals",
+        type=positive_integer,
+        metavar="N",
+        help="also list what N scattered initial states lead to",
+    )
+    add_output_options(
+        parser, "figures, the summary, and a copy of the model file at its steady state"
+    )
+
+
+def _values(cycle: Cycle) -> dict[str, Any]:
+    model, beating = cycle.model, bool(cycle._carried.solved and cycle.period > 0)
+    beats = [
+        {name: float(value) for name, value in biomarkers(cycle, beat=beat).items()}
+        for beat in range(int(cycle.beats) if beating else 0)
+    ]
+    stats = {name: np.asarray(value).item() for name, value in cycle.stats.items()}
+    return {
+        "result": result_name(cycle.result),
+        "message": cycle.message,
+        "period": float(cycle.period),
+        "beats": int(cycle.beats),
+        "stable": bool(cycle.stable),
+        "multipliers": [[z.real, z.imag] for z in np.asarray(cycle.multipliers).tolist()],
+        "state": dict(zip(model.state_names, np.asarray(cycle.y0).tolist(), strict=True)),
+        "biomarkers": beats[0] if beats else {},
+        "biomarkers_by_beat": beats,
+        "conserved": cycle.conserved,
+        "stats": stats | {"fallback": FALLBACKS[stats["fallback"]]},
+        "notes": list(model.equations.notes),
+    }
+
+
+def _text(cycle: Cycle, values: dict[str, Any]) -> str:
+    equations = cycle.model.equations
+    lines = [f"{equations.name}: {values['result']}", *filter(None, [values["message"]])]
+    if not cycle._carried.solved:
+        return "\n".join(lines)
+    leading = ", ".join(
+        f"{re:.6g}{im:+.3g}i" if im else f"{re:.6g}" for re, im in values["multipliers"][:3]
+    )
+    rows = [("period", f"{values['period']:.9g} {equations.time_unit}"), ("beats", values["beats"])]
+    rows += [
+        ("stable", "yes" if values["stable"] else "no"),
+        ("leading multipliers", leading or "none"),
+    ]
+    rows += [
+        ("conserved in", ", ".join(n.rpartition(".")[2] for n in names))
+        for names in values["conserved"]
+    ]
+    lines.append(table([*rows, ("seconds", f"{values['seconds']:.3g}, compiling included")], "  "))
+    if beats := values["biomarkers_by_beat"]:
+        names = [name for name in beats[0] if name != "period"]
+        lines += [
+            "biomarkers",
+            table([(name, *(beat[name] for beat in beats)) for name in names], "  "),
+        ]
+    lines += ["state at time zero", table(values["state"].items(), "  ")]
+    if "attractors" in values:
+        rows = [
+            ("cycle", f"period {each['period']:.9g}") if each["period"] else ("equilibrium", "")
+            for each in values["attractors"]
+        ]
+        lines += ["attractors found", table(rows, "  ") or "  none"]
+    return "\n".join(lines)
+
+
+def run(options: argparse.Namespace) -> Report:
+    began = time.perf_counter()
+    copy = f"steady_state{Path(options.model).suffix.lower()}"
+    names = ["cycle.json", "cycle.png", "phase_plane.png", "multipliers.png", copy]
+    folder = Folder(options, names)
+    model = model_of(options, options.period, options.observe)
+    say(*model.equations.notes, "Solving; the first run on a model also compiles it.")
+    cycle = find_cycle(model, method=method_of(options), throw=False)
+    values, rivals = _values(cycle), []
+    if options.rivals:
+        rivals = find_attractors(model, options.rivals)
+        values["attractors"] = [_values(rival) for rival in rivals]
+    values["seconds"] = time.perf_counter() - began
+    found = values["result"] == "successful"
+    if folder.writes:
+        folder.write("cycle.json", json.dumps(values, indent=2))
+        if cycle._carried.solved:
+            folder.draw("cycle.png", plot_cycle(cycle))
+            folder.draw("phase_plane.png", plot_phase_plane(rivals or cycle))
+            folder.draw("multipliers.png", plot_multipliers(np.asarray(cycle.multipliers)))
+        if found and options.model not in BUILT_IN:
+            save_model(model, cycle.y0, folder / copy, overwrite=options.overwrite)
+        folder.keep_only(names[: 5 if found else 4 if cycle._carried.solved else 1])
+    return Report(_text(cycle, values), values, found)

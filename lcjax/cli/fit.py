@@ -1,0 +1,178 @@
+"""`lcjax fit`: estimate parameters from recordings, and sample their posterior."""
+
+import argparse
+import json
+import re
+import time
+from typing import Any
+
+from lcjax.cli.options import (
+    add_device_options,
+    add_model_options,
+    add_named,
+    method_of,
+    positive_integer,
+    span,
+)
+from lcjax.cli.output import Folder, Report, add_output_options, say, table
+from lcjax.cli.recordings import add_recording_options, model_for, recordings_of
+from lcjax.errors import InputError, unknown_name
+from lcjax.inference import priors
+from lcjax.inference.fitting import Fit, fit
+from lcjax.inference.optimisers import OPTIMISERS
+from lcjax.inference.posterior import Posterior
+from lcjax.inference.predictive import predict
+from lcjax.inference.samples import Samples
+from lcjax.inference.sampling import sample
+from lcjax.plot.inference import plot_corner, plot_fit, plot_traces
+from lcjax.plot.preparation import plot_preparation
+
+_PRIORS = {
+    kind.__name__.lower(): kind
+    for kind in (
+        priors.Uniform,
+        priors.LogUniform,
+        priors.Normal,
+        priors.LogNormal,
+        priors.InverseGamma,
+    )
+}
+_ALWAYS = ["summary.json", "fit.png"]
+_SAMPLED = ["samples.nc", "checkpoint.nc", "corner.png", "traces.png"]
+
+
+def _prior(text: str) -> Any:
+    kind, *numbers = filter(None, re.split(r"[(),:\s]", text))
+    kind = re.sub("[-_]", "", kind.lower())
+    if kind not in _PRIORS:
+        raise unknown_name("prior", kind, _PRIORS)
+    first, second = map(float, numbers)
+    return _PRIORS[kind](first, second)
+
+
+def _spelled(text: str) -> str:
+    return text.lower().replace("-", "_")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_model_options(parser, with_period=False)
+    add_recording_options(parser)
+    group = parser.add_argument_group("inference")
+    group.add_argument("--parameters", required=True, metavar="A,B", help="the parameters to infer")
+    add_named(group, "--prior", "NAME=KIND:A:B", f"KIND is one of {', '.join(_PRIORS)}", _prior)
+    add_named(
+        group, "--bounds", "NAME=LOW:HIGH", "limits of an unknown; either end may be left out", span
+    )
+    group.add_argument(
+        "--optimiser", type=_spelled, choices=OPTIMISERS, default="levenberg_marquardt"
+    )
+    group.add_argument(
+        "--starts", type=positive_integer, default=1, metavar="N", help="of the optimiser"
+    )
+    samplers = ("adaptive_metropolis", "nuts", "mala")
+    group.add_argument("--sampler", type=_spelled, choices=samplers, default=samplers[0])
+    group.add_argument(
+        "--iterations",
+        type=int,
+        metavar="N",
+        help="of each chain (default: 40,000; NUTS 2,000; MALA 10,000); 0 only optimises",
+    )
+    group.add_argument("--chains", type=positive_integer, default=1, metavar="C")
+    group.add_argument("--seed", type=int, default=0, metavar="S")
+    add_device_options(parser)
+    output = add_output_options(parser, "the samples, a checkpoint, the summary and figures")
+    output.add_argument(
+        "--resume", action="store_true", help="carry on from the checkpoint in --out"
+    )
+
+
+def _text(posterior: Posterior, best: Fit, samples: Samples | None, seconds: float) -> str:
+    if samples is None:
+        rows = [("", "estimate", "sd (Laplace)")]
+        lines = [
+            table(
+                rows + [(name, best.position[name], f"{best.sd[name]:.3g}") for name in best.names]
+            )
+        ]
+    else:
+        summaries = ((name, samples.posterior[name]) for name in samples.names)
+        lines = [table([
+            ("", "estimate", "mean", "sd", "ESS", "R-hat"),
+            *((n, best.position[n], s["mean"], f"{s['sd']:.3g}", f"{s['ess']:.0f}", f"{s['rhat']:.3f}") for n, s in summaries),
+        ])]  # fmt: skip
+        counts = ", ".join(
+            f"{name} {count}" for name, count in (samples.fallbacks | samples.failures).items()
+        )
+        lines += [f"acceptance rate {samples.acceptance_rate:.3f}", f"solves: {counts}"]
+    for observed, before, after in zip(posterior.observed, best.rms_before, best.rms, strict=True):
+        lines.append(
+            f"RMS error of {observed.name}: {before:.3g} before, {after:.3g} after ({observed.unit or 'no unit'})"
+        )
+    return "\n".join([*lines, f"{seconds:.3g} s, compiling included"])
+
+
+def _draw(folder: Folder, posterior: Posterior, best: Fit, samples: Samples | None) -> list[str]:
+    """Draw every figure, and give the names of those of the preparation."""
+    predictions = predict(posterior, best if samples is None else samples, num_draws=40)
+    folder.draw("fit.png", plot_fit(predictions, predict(posterior, posterior.initial)))
+    if samples is not None:
+        folder.draw("corner.png", plot_corner(samples))
+        folder.draw("traces.png", plot_traces(samples))
+    names = []
+    for number, (recording, observed) in enumerate(
+        zip(posterior.recordings, posterior.observed, strict=True), 1
+    ):
+        if observed.prepared is not None and observed.prepared.alignment != "as_is":
+            names.append(f"preparation_{number}.png")
+            folder.draw(names[-1], plot_preparation(recording.data, observed.prepared))  # type: ignore[arg-type]
+    return names
+
+
+def run(options: argparse.Namespace) -> Report:
+    began = time.perf_counter()
+    if min(options.iterations or 0, options.seed) < 0:
+        raise InputError("--iterations and --seed must be zero or more.")
+    earlier = [path.name for path in options.out.glob("preparation_*.png")] if options.out else []
+    folder = Folder(options, [*_SAMPLED, *_ALWAYS, *earlier])
+    recordings = recordings_of(options)
+    model, notes = model_for(options, recordings)
+    names = [name.strip() for name in options.parameters.split(",") if name.strip()]
+    for name in names:
+        model.parameter_name(name)
+    say(*notes, "Solving; the first run on a model also compiles it.")
+    posterior = Posterior(
+        model,
+        recordings,
+        names,
+        priors=dict(options.prior),
+        bounds=dict(options.bounds),
+        method=method_of(options),
+    )
+    say(*posterior.notes)
+    best = fit(posterior, optimiser=options.optimiser, starts=options.starts, key=options.seed)
+    values, samples = best.summary() | {"notes": [*notes, *posterior.notes]}, None
+    if options.iterations != 0:
+        samples = sample(
+            posterior,
+            options.seed,
+            options.iterations,
+            num_chains=options.chains,
+            sampler=options.sampler,
+            start=best,
+            checkpoint=folder.path and folder / "checkpoint.nc",
+            resume=options.resume,
+            overwrite=options.overwrite,
+        )
+        values |= samples.summary() | {
+            "warnings": list(dict.fromkeys(best.warnings + samples.warnings))
+        }
+    if folder.writes:
+        if samples is not None:
+            samples.save(folder / "samples.nc", overwrite=True)
+        folder.write(
+            "summary.json", json.dumps(values | {"seconds": time.perf_counter() - began}, indent=2)
+        )
+        figures = _draw(folder, posterior, best, samples)
+        folder.keep_only([*_ALWAYS, *figures, *(_SAMPLED if samples else ())])
+    values["seconds"] = time.perf_counter() - began
+    return Report(_text(posterior, best, samples, values["seconds"]), values)

@@ -1,0 +1,133 @@
+"""The options that choose a model and a method, and what they build."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from lcjax.cycles.methods import METHODS, Method
+from lcjax.errors import InputError, unknown_name
+from lcjax.models import BUILT_IN
+from lcjax.models.files import load_model
+from lcjax.models.model import Model
+
+
+def positive_integer(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
+    return int(text)
+
+
+def named(form: str, convert: Callable[[str], Any] = float) -> Callable[[str], tuple[str, Any]]:
+    """A parser of NAME=VALUE, whose error shows the expected `form`."""
+
+    def parse(text: str) -> tuple[str, Any]:
+        name, _, value = text.partition("=")
+        try:
+            return name.strip(), convert(value)
+        except InputError:
+            raise
+        except ValueError:
+            raise argparse.ArgumentTypeError(f"{text!r} is not of the form {form}") from None
+
+    return parse
+
+
+def span(text: str) -> tuple[float, float]:
+    """LOW:HIGH, where an end that is left out is infinite."""
+    low, high = text.split(":")
+    return float(low or "-inf"), float(high or "inf")
+
+
+def add_named(
+    group: Any, flag: str, form: str, help: str, convert: Callable[[str], Any] = float
+) -> None:
+    """An option of the form NAME=VALUE that may be repeated."""
+    group.add_argument(
+        flag, type=named(form, convert), action="append", default=[], metavar=form, help=help
+    )
+
+
+def add_model_options(parser: argparse.ArgumentParser, with_period: bool = True) -> None:
+    parser.add_argument(
+        "model", metavar="MODEL", help=f"a CellML or .mmt file, or: {', '.join(BUILT_IN)}"
+    )
+    group = parser.add_argument_group("model (values are in its own units)")
+    if with_period:
+        group.add_argument("--period", type=float, metavar="P", help="pace with this period")
+        group.add_argument("--observe", metavar="NAME", help="the variable to measure and draw")
+    group.add_argument("--unpaced", action="store_true", help="drop the stimulus")
+    group.add_argument("--duration", type=float, help="of the stimulus")
+    group.add_argument("--amplitude", type=float, help="of the stimulus, with the file's sign")
+    group.add_argument(
+        "--stimulus", metavar="NAME", help="the stimulus variable, if it is not recognised"
+    )
+    add_named(group, "--set", "NAME=V", "set a parameter")
+    add_named(group, "--scale", "NAME=F", "multiply a parameter")
+    add_named(group, "--initial", "STATE=V", "set the initial value of a state")
+    add_named(
+        group, "--shift", "STATE=D", "add to an initial value, which shifts the conserved charge"
+    )
+    group = parser.add_argument_group("solver")
+    group.add_argument("--method", type=str.lower, choices=METHODS, default="collocation")
+    group.add_argument("--rtol", type=float, help="relative tolerance")
+    group.add_argument("--atol", type=float, help="absolute tolerance")
+    group.add_argument(
+        "--max-steps", type=positive_integer, metavar="N", help="the most steps in one orbit"
+    )
+
+
+def add_device_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("devices")
+    group.add_argument(
+        "--cores", type=positive_integer, metavar="N", help="CPU cores to use (default: all)"
+    )
+    group.add_argument(
+        "--distributed", action="store_true", help="join the other processes of a SLURM or MPI job"
+    )
+
+
+def method_of(options: argparse.Namespace) -> Method:
+    given = {name: getattr(options, name) for name in ("rtol", "atol", "max_steps")}
+    return METHODS[options.method](
+        **{name: value for name, value in given.items() if value is not None}
+    )
+
+
+def _built_in(options: argparse.Namespace, pacing: dict[str, Any], observe: str | None) -> Model:
+    model = BUILT_IN[options.model]()
+    if options.stimulus or (observe and observe != model.equations.observed):
+        raise InputError("--stimulus and --observe are for model files. Leave them out.")
+    if pacing and not model.equations.paced:
+        raise InputError(
+            f"{options.model} beats on its own and has no stimulus. Leave out --{next(iter(pacing))}."
+        )
+    if options.unpaced and model.equations.paced:
+        raise InputError(
+            f"{options.model} is always paced. Leave out --unpaced, or use a model file."
+        )
+    return model.with_parameters({f"pacing.{name}": value for name, value in pacing.items()})
+
+
+def model_of(
+    options: argparse.Namespace, period: float | None, observe: str | None = None
+) -> Model:
+    """The model that the options describe, paced with `period` if one is given."""
+    given = {"period": period, "duration": options.duration, "amplitude": options.amplitude}
+    pacing = {name: value for name, value in given.items() if value is not None}
+    path = Path(options.model)
+    if options.model in BUILT_IN:
+        model = _built_in(options, pacing, observe)
+    elif not path.exists() and not path.suffix and len(path.parts) == 1:
+        raise unknown_name("model", options.model, BUILT_IN)
+    else:
+        paced = False if options.unpaced else None
+        model = load_model(path, paced=paced, stimulus=options.stimulus, observe=observe, **pacing)
+    model = model.with_parameters(dict(options.set))
+    for name, factor in options.scale:
+        model = model.with_parameters(
+            {name: factor * float(model.parameters[model.parameter_name(name)])}
+        )
+    if options.initial:
+        model = model.with_initial_state(dict(options.initial))
+    return model.with_shifted_state(dict(options.shift)) if options.shift else model

@@ -1,0 +1,162 @@
+"""The options that describe recordings, and the pacing that they imply."""
+
+import argparse
+import copy
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from lcjax.cli.options import model_of, named, span
+from lcjax.data.prepare import prepare
+from lcjax.data.read import read_trace
+from lcjax.data.trace import Trace
+from lcjax.errors import InputError
+from lcjax.inference.recording import Recording
+from lcjax.models import BUILT_IN
+from lcjax.models.model import Model
+
+#: In place of one recording's value, this leaves it at its default.
+_DEFAULT = "default"
+
+
+def _number_or_fit(text: str) -> float | str:
+    return text if text == "fit" else float(text)
+
+
+def _spans(text: str) -> list[tuple[float, float]]:
+    return [span(part) for part in text.split(",")]
+
+
+def _factors(text: str) -> dict[str, float]:
+    return dict(map(named("NAME=F"), text.split(",")))
+
+
+_Option = tuple[Callable[[str], Any], str, str]
+_READING: dict[str, _Option] = {
+    "time_unit": (str, "UNIT", "of the time column, such as s or ms"),
+    "unit": (str, "UNIT", "of the signal, such as mV or V"),
+    "column": (str, "C", "the signal's column, by name or number"),
+    "time_column": (str, "C", "the time column, by name or number"),
+    "interval": (float, "S", "seconds between samples, if there is no time column"),
+    "sweep": (int, "N", "which sweep or block"),
+    "delimiter": (str, "D", "between cells"),
+    "decimal": (str, "D", "the decimal mark"),
+    "encoding": (str, "E", "such as utf-16 or cp1252"),
+}
+_CONDITIONS: dict[str, _Option] = {
+    "period": (float, "S", "the pacing period in seconds (default: measured from the data)"),
+    "stimulus_time": (float, "S", "when one stimulus began (default: align on upstrokes)"),
+    "level": (float, "V", "the value at which upstrokes are aligned"),
+    "mask": (_spans, "FROM:TO,...", "spans of time to leave out"),
+    "block": (_factors, "NAME=F,...", "factors on parameters in this recording, as under a drug"),
+    "observe": (str, "NAME", "the state or variable that was recorded"),
+    "offset": (_number_or_fit, "X|fit", "added to the model's signal"),
+    "gain": (_number_or_fit, "X|fit", "multiplies the model's signal"),
+    "noise": (str, "KIND", "gaussian, student-t or ar1"),
+}
+
+
+def _biomarkers(text: str) -> dict[str, Any]:
+    def value(text: str) -> Any:
+        return tuple(map(float, text.split("+-", 1))) if "+-" in text else float(text)
+
+    try:
+        return dict(map(named("NAME=VALUE or NAME=VALUE+-SD", value), text.split(",")))
+    except argparse.ArgumentTypeError as error:
+        raise InputError(f"{text} is no file, and as biomarkers {error}.") from None
+
+
+def add_recording_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "data",
+        nargs="+",
+        metavar="DATA",
+        help="a recording, or biomarkers such as apd90=300+-10,peak=35",
+    )
+    group = parser.add_argument_group(
+        "recordings",
+        f"Give an option once for all DATA, or once for each in order; `{_DEFAULT}` skips one.",
+    )
+    for name, (_, metavar, help) in (_CONDITIONS | _READING).items():
+        group.add_argument(
+            "--" + name.replace("_", "-"), action="append", default=[], metavar=metavar, help=help
+        )
+    group.add_argument(
+        "--keep-artefacts", action="store_true", help="do not mask stimulus artefacts"
+    )
+    group.add_argument(
+        "--paced",
+        action="store_true",
+        help="pace a spontaneous model although the data show no stimulus",
+    )
+
+
+def _given(options: argparse.Namespace, kinds: dict[str, _Option], index: int) -> dict[str, Any]:
+    """The options of these kinds that apply to one recording."""
+    given = {}
+    for name, (convert, metavar, _) in kinds.items():
+        texts, flag = getattr(options, name), "--" + name.replace("_", "-")
+        if len(texts) not in (0, 1, len(options.data)):
+            raise InputError(
+                f"{flag} is given {len(texts)} times for {len(options.data)} recording(s). Give it once, or once for each."
+            )
+        text = texts[index % len(texts)] if texts else _DEFAULT
+        try:
+            given |= {} if text == _DEFAULT else {name: convert(text)}
+        except (ValueError, argparse.ArgumentTypeError):
+            raise InputError(f"{flag} takes {metavar}, not {text!r}.") from None
+    return given
+
+
+def recordings_of(options: argparse.Namespace) -> list[Recording]:
+    recordings = []
+    for index, source in enumerate(options.data):
+        conditions = _given(options, _CONDITIONS, index)
+        conditions["scale"] = conditions.pop("block", {})
+        if "=" in source and not Path(source).exists():
+            recordings.append(Recording(_biomarkers(source), **conditions))
+        else:
+            trace = read_trace(source, **_given(options, _READING, index))
+            recordings.append(Recording(trace, keep_artefacts=options.keep_artefacts, **conditions))
+    return recordings
+
+
+def _pacing_in(recording: Recording, insist: bool) -> tuple[float, str] | None:
+    """The period at which a recording was paced, and how that is known."""
+    if recording.period is not None:
+        return recording.period, "a period was given"
+    if not isinstance(recording.data, Trace):
+        return None
+    prepared = prepare(recording.data, stimulus_time=recording.stimulus_time, level=recording.level)
+    if prepared.period is None:
+        return None
+    if insist or recording.stimulus_time is not None:
+        return prepared.period, "that was asked for"
+    return (
+        (prepared.period, "the data show stimulus artefacts")
+        if prepared.artefacts and prepared.regular
+        else None
+    )
+
+
+def model_for(options: argparse.Namespace, recordings: list[Recording]) -> tuple[Model, list[str]]:
+    """The model, paced if the recordings were, and notes on that choice."""
+    if options.paced and options.unpaced:
+        raise InputError("--paced and --unpaced contradict each other. Give one.")
+    plain = copy.copy(options)
+    plain.duration = plain.amplitude = None
+    pulse = options.duration is not None or options.amplitude is not None
+    model = model_of(plain, None)
+    if model.equations.paced or options.unpaced or options.model in BUILT_IN:
+        return (model_of(options, None) if pulse else model), []
+    found = next(
+        filter(None, (_pacing_in(each, options.paced or pulse) for each in recordings)), None
+    )
+    if found is None and (options.paced or pulse):
+        raise InputError("The data do not show a pacing period. Give it in seconds with --period.")
+    if found is None:
+        return model, [
+            "The model beats on its own, and the data show no stimulus; --paced paces it."
+        ]
+    note = f"The model beats on its own, but it is paced here because {found[1]}; --unpaced leaves it free."
+    return model_of(options, found[0] / model.equations.seconds), [note]

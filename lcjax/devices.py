@@ -1,0 +1,72 @@
+"""Independent work spread over every device that JAX sees, on one host or several."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+_AXIS = "items"
+
+
+def _each(function: Callable[[Any, Any], Any], shared: Any, items: Any) -> Any:
+    one = functools.partial(function, shared)
+    # A CPU core is quicker on one item after another: under vmap, each waits for the slowest.
+    return jax.lax.map(one, items) if jax.default_backend() == "cpu" else jax.vmap(one)(items)
+
+
+@eqx.filter_jit
+def _mapped(function: Callable[[Any, Any], Any], mesh: Mesh | None, shared: Any, items: Any) -> Any:
+    if mesh is None:
+        return _each(function, shared, items)
+    arrays, rest = eqx.partition(shared, eqx.is_array)
+    return jax.shard_map(
+        lambda arrays, items: _each(function, eqx.combine(arrays, rest), items),
+        mesh=mesh,
+        in_specs=(PartitionSpec(), PartitionSpec(_AXIS)),
+        out_specs=PartitionSpec(_AXIS),
+        check_vma=False,
+    )(arrays, items)
+
+
+def _placed(tree: Any, sharding: NamedSharding) -> Any:
+    def place(leaf: Any) -> Any:
+        if not eqx.is_array(leaf):
+            return leaf
+        leaf = np.asarray(leaf)
+        return jax.make_array_from_callback(leaf.shape, sharding, lambda index: leaf[index])
+
+    return jax.tree.map(place, tree)
+
+
+def spread(function: Callable[[Any, Any], Any], shared: Any, items: Any) -> Any:
+    """`function(shared, item)` for each row of `items`, as NumPy arrays.
+
+    With several processes, all must make the same call, and all get the whole result.
+    """
+    count = len(jax.tree.leaves(items)[0])
+    devices = jax.devices() if jax.process_count() > 1 else jax.devices()[:count]
+    if len(devices) == 1 or count == 1:
+        return jax.device_get(_mapped(function, None, shared, items))
+    mesh = Mesh(np.array(devices), (_AXIS,))
+    # Neighbouring items cost about the same, so they are dealt out in turn. The last is repeated.
+    each = -(-count // len(devices))
+    dealt = np.arange(each * len(devices)).reshape(each, -1).T.ravel()
+    rows = jax.tree.map(lambda leaf: np.asarray(leaf)[np.minimum(dealt, count - 1)], items)
+    shared = _placed(shared, NamedSharding(mesh, PartitionSpec()))
+    results = _mapped(
+        function, mesh, shared, _placed(rows, NamedSharding(mesh, PartitionSpec(_AXIS)))
+    )
+    return jax.tree.map(lambda leaf: leaf[np.argsort(dealt)[:count]], gathered(results))
+
+
+def gathered(tree: Any) -> Any:
+    """The leaves of every process, joined along their first axis, as NumPy arrays."""
+    if jax.process_count() == 1:
+        return jax.device_get(tree)
+    from jax.experimental import multihost_utils
+
+    return multihost_utils.process_allgather(tree, tiled=True)

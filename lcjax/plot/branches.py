@@ -1,0 +1,109 @@
+"""Figures of branches: the bifurcation diagram, and APD against the parameter."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lcjax.analysis.branch import Branch
+from lcjax.errors import InputError
+from lcjax.plot.style import BLUE, GOLD, GREEN, INK, ORANGE, PINK, panels, short
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MARKS = {
+    "fold": ("o", INK, "fold"),
+    "period_doubling": ("s", GREEN, "period doubling"),
+    "torus": ("D", PINK, "torus"),
+    "hopf": ("^", GOLD, "Hopf"),
+    "branch_point": ("X", INK, "branch point"),
+}
+
+
+def _listed(branches: Branch | Sequence[Branch]) -> list[Branch]:
+    branches = [branches] if isinstance(branches, Branch) else list(branches)
+    if len({branch.parameter for branch in branches}) != 1:
+        raise InputError("Give one or more branches, all in the same parameter.")
+    return branches
+
+
+def _draw(axes: Any, branch: Branch, heights: np.ndarray) -> None:
+    """Draw columns of `heights` along the branch, solid where stable, with its special points."""
+    special = np.zeros(len(branch.values), bool)
+    special[[point.index for point in branch.special_points]] = True
+    # A special point is neutral, so a stretch takes the stability of its other end.
+    stable = np.where(special[:-1], branch.stable[1:], branch.stable[:-1])
+    changes = np.flatnonzero(np.diff(stable)) + 1
+    for first, last in zip([0, *changes], [*changes, len(stable)], strict=True):
+        rows = slice(first, last + 1)
+        solid = bool(stable[first]) if len(stable) else True
+        colour, style, label = (BLUE, "-", "stable") if solid else (ORANGE, "--", "unstable")
+        axes.plot(branch.values[rows], heights[rows], style, color=colour, label=label)
+    for point in branch.special_points:
+        marker, colour, label = _MARKS[point.kind]
+        row = heights[point.index]
+        axes.plot(np.full(len(row), point.value), row, marker, color=colour, label=label, zorder=3)
+
+
+def _label_points(axes: Any, branches: list[Branch], heights: list[np.ndarray]) -> None:
+    """Write each special point's value beside it. Points that overlap share a stack of labels."""
+    (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
+    placed: list[np.ndarray] = []
+    for branch, height in zip(branches, heights, strict=True):
+        for point in branch.special_points:
+            y = height[point.index].max()
+            where = np.array([(point.value - left) / (right - left), (y - bottom) / (top - bottom)])
+            near = sum(bool((np.abs(where - other) < (0.12, 0.06)).all()) for other in placed)
+            placed.append(where)
+            down, side = (-1 if where[1] > 0.8 else 1), (-1 if where[0] > 0.88 else 1)
+            axes.annotate(
+                f"{_MARKS[point.kind][2]} {point.value:.6g}",
+                (point.value, y),
+                (7 * side, down * (7 + 10 * near) - 3),
+                textcoords="offset points",
+                ha="left" if side > 0 else "right",
+                fontsize="x-small",
+                bbox={"facecolor": "white", "alpha": 0.7, "edgecolor": "none", "pad": 0.5},
+            )
+
+
+def _finish(figure: "Figure", axes: Any, branch: Branch) -> "Figure":
+    handles, labels = axes.get_legend_handles_labels()
+    unique = dict(zip(labels, handles, strict=True))
+    figure.legend(
+        unique.values(), unique, loc="outside lower center", ncols=len(unique), frameon=False
+    )
+    figure.suptitle(branch.model_name, parse_math=False)
+    axes.set_xlabel(short(branch.parameter))
+    return figure
+
+
+def plot_branch(branches: Branch | Sequence[Branch]) -> "Figure":
+    """Draw the extremes of the observed variable and, if it is free, the period."""
+    branches = _listed(branches)
+    timed = [branch for branch in branches if branch.periods.any() and not branch.apd90.size]
+    figure, grid = panels(1 + bool(timed), 1, 8.5, 7.5 if timed else 5, sharex=True)
+    for branch in branches:
+        _draw(grid[0, 0], branch, branch.observed)
+    grid[0, 0].set_ylabel(f"lowest and highest {short(branches[0].observed_name)}")
+    _label_points(grid[0, 0], branches, [branch.observed for branch in branches])
+    if timed:
+        for branch in timed:
+            _draw(grid[1, 0], branch, branch.periods[:, None])
+        grid[1, 0].set_ylabel("period")
+    return _finish(figure, grid[-1, 0], branches[0])
+
+
+def plot_restitution(branches: Branch | Sequence[Branch]) -> "Figure":
+    """Draw APD90 of each beat against the parameter, which is usually the pacing period."""
+    branches = _listed(branches)
+    if not all(branch.apd90.size for branch in branches):
+        raise InputError("APD is kept only for a paced model. Use `plot_branch` for this one.")
+    figure, grid = panels(1, 1, 8.5, 5)
+    heights = [branch.apd90[:, : branch.beats.max()] for branch in branches]
+    for branch, height in zip(branches, heights, strict=True):
+        _draw(grid[0, 0], branch, height)
+    grid[0, 0].set_ylabel("APD90")
+    _label_points(grid[0, 0], branches, heights)
+    return _finish(figure, grid[0, 0], branches[0])

@@ -1,0 +1,114 @@
+"""Figures of cycles: in time, in a phase plane, and their multipliers."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lcjax.analysis.biomarkers import calcium_name
+from lcjax.cycles.cycle import Cycle
+from lcjax.errors import InputError
+from lcjax.plot.style import BLUE, GREY, ORANGE, SERIES, panels, time_label, with_unit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def _times(cycle: Cycle) -> np.ndarray:
+    """Times over one period that crowd where the orbit is fast."""
+    if not cycle._carried.solved:
+        raise InputError(f"There is no cycle to draw. {cycle.message}")
+    period = float(cycle.period) or 1.0
+    nodes = (np.asarray(cycle._view.profile().times) - float(cycle._carried.origin)) % period
+    return np.sort(np.concatenate([nodes, np.linspace(0, period, 1000)]))
+
+
+def _default_names(cycle: Cycle, most: int) -> list[str]:
+    """The observed variable, calcium, and then the states that move most for their size."""
+    model = cycle.model
+    states = np.asarray(cycle.evaluate(_times(cycle)))
+    motion = np.ptp(states, axis=0) / np.maximum(np.abs(states).max(axis=0), 1e-300)
+    lively = [model.state_names[index] for index in np.argsort(-motion, kind="stable")]
+    others = model.state_names if len(model.state_names) <= most else lively
+    names = [model.equations.observed, calcium_name(model), *others]
+    return [name for name in dict.fromkeys(names) if name][:most]
+
+
+def plot_cycle(cycle: Cycle, names: Sequence[str] | None = None) -> "Figure":
+    """Draw states or variables over one period; by default the observed one and up to five more."""
+    model, times = cycle.model, _times(cycle)
+    names = [model.variable_name(name) for name in names] if names else _default_names(cycle, 6)
+    columns = 1 if len(names) < 4 else 2
+    rows = -(-len(names) // columns)
+    figure, grid = panels(rows, columns, 4 + 3 * columns, 0.8 + 1.9 * rows, sharex=True)
+    for axes, name in zip(grid.flat, names, strict=False):
+        axes.plot(times, cycle.observe(times, name), color=BLUE)
+        axes.set_ylabel(with_unit(model.equations, name))
+        axes.ticklabel_format(axis="y", useOffset=False)
+    for axes in grid.flat[len(names) :]:
+        axes.set_visible(False)
+    for axes in grid[-1]:
+        axes.set_xlabel(time_label(model.equations))
+    beats = f", {int(cycle.beats)} beats" if cycle.beats > 1 else ""
+    figure.suptitle(
+        f"{model.equations.name}: period {float(cycle.period):.6g}{beats}", parse_math=False
+    )
+    return figure
+
+
+def plot_phase_plane(
+    cycles: Cycle | Sequence[Cycle], x: str | None = None, y: str | None = None
+) -> "Figure":
+    """Draw cycles in the plane of two variables. Equilibria are dots, and unstable cycles dashed."""
+    cycles = [cycles] if isinstance(cycles, Cycle) else list(cycles)
+    if not cycles:
+        raise InputError("There are no cycles to draw. Give at least one.")
+    model = cycles[0].model
+    defaults = _default_names(max(cycles, key=lambda cycle: float(cycle.period)), 2)
+    names = [model.variable_name(name) for name in (x or defaults[0], y or defaults[-1])]
+    figure, grid = panels(1, 1, 6, 4.8)
+    axes = grid[0, 0]
+    for index, cycle in enumerate(cycles):
+        points = [cycle.observe(_times(cycle), name) for name in names]
+        style = ("-" if cycle.stable else "--") if cycle.period else "o"
+        label = f"period {float(cycle.period):.5g}" if cycle.period else "equilibrium"
+        axes.plot(*points, style, color=SERIES[index % len(SERIES)], label=label)
+    axes.set(
+        xlabel=with_unit(model.equations, names[0]), ylabel=with_unit(model.equations, names[1])
+    )
+    axes.legend(frameon=False)
+    return figure
+
+
+def plot_multipliers(multipliers: np.ndarray) -> "Figure":
+    """Draw `cycle.multipliers` or `branch.multipliers` with the unit circle."""
+    values = np.asarray(multipliers).ravel()
+    figure, grid = panels(1, 1, 5.2, 5.2)
+    axes = grid[0, 0]
+    angles = np.linspace(0, 2 * np.pi, 361)
+    axes.plot(np.cos(angles), np.sin(angles), color=GREY, linewidth=1)
+    reach = 1.6
+    unstable, far = np.abs(values) > 1, np.abs(values) > reach
+    for chosen, colour, label in (
+        (~unstable, BLUE, "stable"),
+        (unstable & ~far, ORANGE, "unstable"),
+    ):
+        if chosen.any():
+            size = 30 if len(values) < 100 else 8
+            axes.scatter(
+                values[chosen].real, values[chosen].imag, size, colour, label=label, zorder=3
+            )
+    title = "Floquet multipliers" + (
+        f" ({far.sum()} beyond modulus {reach} not shown)" if far.any() else ""
+    )
+    axes.set(
+        xlim=(-reach, reach),
+        ylim=(-reach, reach),
+        aspect="equal",
+        xlabel="real part",
+        ylabel="imaginary part",
+    )
+    axes.set_title(title, loc="left", fontsize="medium")
+    if (~far).any():
+        axes.legend(frameon=False)
+    return figure

@@ -1,0 +1,153 @@
+"""Figures of a fit and of a posterior sample."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lcjax.inference.predictive import Prediction
+from lcjax.inference.samples import Samples
+from lcjax.plot.style import BLUE, GREY, INK, ORANGE, SERIES, panels, short
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# More points than this only slow the drawing.
+_MOST_POINTS = 4000
+
+
+def _thinned(count: int, most: int = _MOST_POINTS) -> slice:
+    return slice(None, None, max(1, count // most))
+
+
+def _draw_biomarkers(axes: Any, prediction: Prediction) -> None:
+    size = np.where(prediction.data == 0, 1.0, np.abs(prediction.data))
+    low, high = 100 * (prediction.band - prediction.data) / size
+    axes.vlines(prediction.labels, low, high, color=BLUE, alpha=0.3, linewidth=8)
+    axes.plot(prediction.labels, -100 * prediction.residuals / size, "o", color=BLUE)
+    axes.axhline(0, color=GREY)
+    axes.set_ylabel("model less data (%)")
+
+
+def plot_fit(
+    predictions: Sequence[Prediction], before: Sequence[Prediction] | None = None
+) -> "Figure":
+    """Draw what `predict` gave over the data, with the residuals, and the model `before` fitting."""
+    count = len(predictions)
+    figure, grid = panels(2, count, 3 + 4.5 * count, 6, sharex="col", height_ratios=(3, 1))
+    for index, prediction in enumerate(predictions):
+        top, bottom = grid[:, index]
+        rms = np.sqrt(np.mean(prediction.residuals**2))
+        top.set_title(
+            f"{prediction.name}: RMS error {rms:.3g} {prediction.unit or ''}",
+            loc="left",
+            parse_math=False,
+        )
+        if prediction.labels:
+            _draw_biomarkers(top, prediction)
+            bottom.set_visible(False)
+            continue
+        shown = _thinned(len(prediction.times), 4 * _MOST_POINTS)
+        dots = {"color": GREY, "markersize": 2, "rasterized": True}
+        top.plot(prediction.times[shown], prediction.data[shown], ".", label="data", **dots)
+        top.fill_between(
+            prediction.curve_times,
+            *prediction.band,
+            color=BLUE,
+            alpha=0.2,
+            linewidth=0,
+            label="predictive band",
+        )
+        if before is not None:
+            top.plot(
+                before[index].curve_times,
+                before[index].mean,
+                "--",
+                color=ORANGE,
+                linewidth=1,
+                label="start",
+            )
+        top.plot(prediction.curve_times, prediction.mean, color=BLUE, label="fit")
+        top.set_ylabel("voltage (mV)" if prediction.unit == "mV" else prediction.unit or "signal")
+        top.legend(frameon=False, markerscale=3)
+        bottom.plot(prediction.times[shown], prediction.residuals[shown], ".", **dots)
+        bottom.axhline(0, color=INK, linewidth=0.7)
+        bottom.set(xlabel="time (s)", ylabel="residual")
+    return figure
+
+
+def plot_corner(samples: Samples, truth: Mapping[str, float] | None = None) -> "Figure":
+    """Draw histograms, scatter plots below them and densities above; `truth` is marked in red."""
+    names, truth = samples.names, truth or {}
+    size = len(names)
+    # Fixed margins: a layout engine takes seconds over this many panels.
+    side = 1.4 + 1.6 * size
+    margins = {
+        "left": 1.0 / side,
+        "bottom": 0.8 / side,
+        "right": 1 - 0.2 / side,
+        "top": 1 - 0.2 / side,
+    }
+    figure, grid = panels(
+        size, size, side, side, gridspec_kw=margins | {"wspace": 0.08, "hspace": 0.08}
+    )
+    figure.set_layout_engine("none")
+    draws = {name: samples.draws[name].ravel() for name in names}
+    edges = {name: np.histogram_bin_edges(values, 30) for name, values in draws.items()}
+    for (row, column), axes in np.ndenumerate(grid):
+        across, up = names[column], names[row]
+        if row == column:
+            axes.stairs(
+                np.histogram(draws[up], edges[up])[0], edges[up], fill=True, color=BLUE, alpha=0.7
+            )
+        elif row > column:
+            shown = _thinned(len(draws[up]), 1500)
+            axes.plot(
+                draws[across][shown], draws[up][shown], ".", color=BLUE, markersize=2, alpha=0.3
+            )
+        else:
+            axes.hist2d(draws[across], draws[up], (edges[across], edges[up]), cmap="Blues")
+        axes.set_xlim(edges[across][[0, -1]])
+        if across in truth:
+            axes.axvline(truth[across], color="red", linewidth=0.8)
+        if row != column:
+            axes.set_ylim(edges[up][[0, -1]])
+            if up in truth:
+                axes.axhline(truth[up], color="red", linewidth=0.8)
+        axes.locator_params(nbins=3)
+        axes.ticklabel_format(useOffset=False)
+        axes.tick_params(labelsize="small")
+        axes.set(**({"xlabel": short(across)} if row == size - 1 else {"xticks": []}))
+        axes.set(**({"ylabel": short(up)} if column == 0 and row else {"yticks": []}))
+    return figure
+
+
+def plot_traces(samples: Samples) -> "Figure":
+    """Draw each unknown, the log-likelihood and the running acceptance rate, warm-up shaded."""
+
+    def whole(
+        early: Mapping[str, np.ndarray], late: Mapping[str, np.ndarray], name: str
+    ) -> np.ndarray:
+        return np.concatenate([early[name], late[name]], axis=1)
+
+    series = {
+        short(name): whole(samples.warmup_draws, samples.draws, name) for name in samples.names
+    }
+    series["log-likelihood"] = whole(samples.warmup_stats, samples.stats, "loglik")
+    accepted = whole(samples.warmup_stats, samples.stats, "acceptance_rate")
+    iterations = np.arange(1, accepted.shape[1] + 1)
+    series["acceptance rate"] = accepted.cumsum(axis=1) / iterations
+    figure, grid = panels(len(series), 1, 9, 0.6 + 1.35 * len(series), sharex=True)
+    shown = _thinned(len(iterations), 2000)
+    for axes, (label, chains) in zip(grid.flat, series.items(), strict=True):
+        axes.axvspan(
+            0, samples.warmup_stats["loglik"].shape[1], color=GREY, alpha=0.15, linewidth=0
+        )
+        for index, chain in enumerate(chains):
+            axes.plot(
+                iterations[shown], chain[shown], color=SERIES[index % len(SERIES)], linewidth=0.6
+            )
+        axes.set(ylabel=label, xlim=(0, len(iterations)))
+        axes.ticklabel_format(axis="y", useOffset=False)
+    grid[-1, 0].set_xlabel("iteration (warm-up shaded)")
+    return figure

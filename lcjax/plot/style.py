@@ -1,0 +1,42 @@
+"""What the figures share. They are built without pyplot, so they need no display."""
+
+from typing import TYPE_CHECKING, Any
+
+from lcjax.models.equations import Equations
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+BLUE, ORANGE, GREEN, PINK, GOLD = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00"
+GREY, INK = "#999999", "#222222"
+SERIES = (BLUE, ORANGE, GREEN, PINK, GOLD, INK)
+
+
+def panels(
+    rows: int, columns: int, width: float, height: float, **options: Any
+) -> tuple["Figure", Any]:
+    """A figure of this size in inches, and its two-dimensional array of axes."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(width, height), layout="constrained", dpi=110)
+    grid = figure.subplots(rows, columns, squeeze=False, **options)
+    for axes in grid.flat:
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure, grid
+
+
+def short(name: str) -> str:
+    """A name without its component, and with nothing that Matplotlib would read as mathematics."""
+    name = name if name.startswith("pacing.") else name.rpartition(".")[2]
+    return name.replace("$", r"\$")
+
+
+def with_unit(equations: Equations, name: str) -> str:
+    unit = dict(equations.units).get(name)
+    return f"{short(name)} ({unit})" if unit else short(name)
+
+
+def time_label(equations: Equations) -> str:
+    unit = equations.time_unit
+    return f"time ({unit})" if unit else "time"
