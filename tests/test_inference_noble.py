@@ -189,4 +189,4 @@ def test_the_kernel_carries_cycles_under_blackjax_and_vmap(posterior, best):
     np.testing.assert_array_equal(last.cycles[0].model.g_k, last.position["g_k"])
     for i in range(2):
         position = {name: float(values[i]) for name, values in last.position.items()}
-        assert last.logdensity[i] == pytest.approx(posterior(position), abs=1e-2)
+        assert last.logdensity[i] == pytest.approx(float(posterior(position)), abs=1e-2)

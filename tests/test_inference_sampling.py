@@ -146,7 +146,7 @@ def test_samples_are_a_pytree_that_lcjax_and_arviz_reopen(tmp_path):
     assert again.summary() == samples.summary()
     opened = arviz.from_netcdf(path)
     np.testing.assert_array_equal(opened.posterior["x1"], samples["x1"])
-    assert arviz.summary(opened).loc["x1", "ess_bulk"] is not None
+    assert set(arviz.summary(opened).index) == set(samples.names)
     assert float(arviz.ess(opened)["x1"]) == pytest.approx(samples.posterior["x1"]["ess"], rel=0.03)
     with pytest.raises(InputError, match="exists already"):
         samples.save(path)

@@ -100,7 +100,8 @@ class Assembly:
             if period is not None:
                 self.note(
                     f"The data repeat every {period:.6g} s. The model has no stimulus, so it beats "
-                    "at its own rate, and each beat of the data is compared with its cycle."
+                    "at its own rate, and each beat of the data is compared with its cycle. If "
+                    "the cell was paced, load the model with a `period`."
                 )
             return {}
         assert equations.period is not None
@@ -138,6 +139,7 @@ class Assembly:
             stimulus_time=recording.stimulus_time,
             level=self._level(model, name, factor, trace),
             mask=recording.mask,
+            keep_artefacts=recording.keep_artefacts,
         )
         for text in (*trace.notes, *prepared.notes):
             self.note(text)

@@ -18,8 +18,9 @@ from lcjax.inference.posterior import Posterior
 from lcjax.inference.solving import Cycles
 from lcjax.inference.store import CycleStore
 
-#: In free coordinates. Large enough that the 1e-6 stopping rule of Standard does not show.
-SOLVE_DIFFERENCE = 1e-3
+#: In free coordinates. It must move an upstroke by much less than the upstroke's own width, and
+#: the cycle by more than the 1e-6 at which simulation stops.
+SOLVE_DIFFERENCE = 1e-5
 #: In free coordinates, for priors and noise, which are smooth to rounding.
 SMOOTH_DIFFERENCE = 1e-4
 

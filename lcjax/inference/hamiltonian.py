@@ -22,6 +22,9 @@ WINDOWS = (0.1, 0.25, 0.45, 0.8)
 #: How many draws the previous mass matrix counts as. MALA's draws are the more correlated.
 PREVIOUS_WEIGHT = {"nuts": 10.0, "mala": 50.0}
 FIRST_STEP = 0.5
+#: The leapfrog is unstable beyond 2 posterior sds. Dual averaging tries far longer steps at first,
+#: and each would cost a solve with all its fallbacks.
+LONGEST_STEP = 3.0
 
 
 class Carried(NamedTuple):
@@ -159,7 +162,7 @@ def warm_up(
     last = (iteration == warmup - 1) & ~renew
     step_size = jnp.where(last, settle(averaging), jnp.exp(averaging.log_step_size))
     tuned = (
-        step_size,
+        jnp.minimum(step_size, LONGEST_STEP),
         jnp.where(renew, estimate, state.inverse_mass),
         averaging,
         select(renew, jax.tree.map(jnp.zeros_like, window), window),

@@ -33,6 +33,7 @@ class Recording:
         stimulus_time: when one stimulus began. Without it, beats are aligned on their upstrokes.
         level: the value of the data at which upstrokes are aligned.
         mask: `(start, end)` times of samples to leave out.
+        keep_artefacts: fit the samples that look like stimulus artefacts too.
         name: tells this recording's `sigma` from the others': `sigma_<name>`.
         nodes: the most times at which the model is evaluated; it is interpolated between them.
     """
@@ -49,6 +50,7 @@ class Recording:
     stimulus_time: float | None = None
     level: float | None = None
     mask: Sequence[tuple[float, float]] | None = None
+    keep_artefacts: bool = False
     name: str | None = None
     nodes: int = 4096
 
