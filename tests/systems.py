@@ -1,5 +1,8 @@
 """Small systems with known answers. Tests share them so that each is compiled once."""
 
+import functools
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -54,11 +57,14 @@ def pulsed_onset(duration, amplitude, period):
     return amplitude * jnp.expm1(duration) / jnp.expm1(period)
 
 
+@jax.jit
+def _rate(model, t, y):
+    return model.vector_field(t, y)
+
+
 def scipy_flow(model, y0, duration, **options):
     """An independent solution of a spontaneous model."""
-    import jax
-
-    rate = jax.jit(model.vector_field)
+    rate = functools.partial(_rate, model)
     options = {"method": "LSODA", "rtol": 1e-11, "atol": 1e-12} | options
     return solve_ivp(
         lambda t, y: np.asarray(rate(t, y)), (0, float(duration)), np.asarray(y0), **options

@@ -224,7 +224,7 @@ def test_two_crossings_in_a_period(method):
     ],
 )
 def test_a_small_step_budget_is_named(kind):
-    with pytest.raises(lcjax.NoCycleError, match="max_steps_reached.*`max_steps`"):
+    with pytest.raises(lcjax.NoCycleError, match=r"max_steps_reached.*`max_steps`"):
         lcjax.find_cycle(oscillator(1.0), method=kind(max_steps=5))
 
 

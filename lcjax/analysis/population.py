@@ -11,7 +11,7 @@ from lcjax.analysis.biomarkers import checked_levels
 from lcjax.analysis.members import Family, Row, Seed, row_of, solve_fully, solve_quickly
 from lcjax.analysis.parameter_sets import split_table
 from lcjax.cycles.cycle import Cycle
-from lcjax.cycles.find import find_cycle
+from lcjax.cycles.find import find_cycle, theta_of
 from lcjax.cycles.methods import AbstractSimulation, Method
 from lcjax.devices import gathered, spread
 from lcjax.errors import InputError, NoCycleError, unknown_name
@@ -35,6 +35,7 @@ class Population:
     Attributes:
         model_name: the name of the model.
         state_names: the columns of `y0`.
+        base: the model's own parameter values, then its initial state.
         parameters: the values that vary, by full name.
         labels: the table's columns of text.
         results: the name of each member's result, or "not_solved" if the run was stopped first.
@@ -47,6 +48,7 @@ class Population:
 
     model_name: str
     state_names: tuple[str, ...] = dataclasses.field(repr=False)
+    base: tuple[float, ...] = dataclasses.field(repr=False)
     parameters: dict[str, np.ndarray] = dataclasses.field(repr=False)
     labels: dict[str, np.ndarray] = dataclasses.field(repr=False)
     results: np.ndarray
@@ -72,7 +74,7 @@ class Population:
 
     def select(self, rows: Any) -> "Population":
         """The members at these indices, or where this mask is true."""
-        names = [field.name for field in dataclasses.fields(self)][2:]
+        names = [field.name for field in dataclasses.fields(self)][3:]
         chosen = jax.tree.map(
             lambda column: column[rows], {name: getattr(self, name) for name in names}
         )
@@ -95,7 +97,8 @@ def _blank(
         lambda leaf: np.zeros((size, *leaf.shape), leaf.dtype), tuple(like[1:])
     )
     results = np.full(size, NOT_SOLVED, dtype=object)
-    names = model.equations.name, model.state_names
+    base = np.concatenate([np.asarray(theta_of(model.values)), model.initial_state])
+    names = model.equations.name, model.state_names, tuple(base.tolist())
     return Population(*names, parameters, labels, results, period, beats, y0, multiplier, measures)
 
 
@@ -107,13 +110,15 @@ def _resumed(blank: Population, earlier: Population) -> Population:
         raise InputError(
             "The population to resume has another model or other members. Start afresh."
         )
+    if earlier.base != blank.base:
+        raise InputError("The population to resume has other parameter values. Start afresh.")
     if earlier.biomarkers.keys() != blank.biomarkers.keys():
         raise InputError("The population to resume has other biomarkers. Give the same `levels`.")
     return earlier.select(np.arange(len(earlier)))
 
 
 class _Seeds:
-    """A bounded memory of solutions. Members go outwards from the base, so the oldest is dropped."""
+    """A bounded memory of solutions. Members go outwards, so the oldest is of least use."""
 
     def __init__(self, first: Seed, coordinates: Callable[[np.ndarray], np.ndarray]) -> None:
         size = sum(leaf.nbytes for leaf in jax.tree.leaves(first))

@@ -85,6 +85,7 @@ def save_population(population: Population, path: PathLike, *, overwrite: bool =
     metadata = {
         "model_name": population.model_name,
         "state_names": population.state_names,
+        "base": population.base,
         "parameters": list(population.parameters),
         "biomarkers": list(population.biomarkers),
         "result_names": kinds.tolist(),
@@ -105,6 +106,7 @@ def load_population(path: PathLike) -> Population:
     return Population(
         model_name=metadata["model_name"],
         state_names=tuple(metadata["state_names"]),
+        base=tuple(metadata["base"]),
         parameters=columns("parameters"),
         labels={
             name: np.array(column, dtype=object) for name, column in metadata["labels"].items()
