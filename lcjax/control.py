@@ -56,6 +56,11 @@ def finite(tree: State) -> State:
     )
 
 
+def strongly_typed(tree: State) -> State:
+    """`tree` without weak types, each mix of which would compile its consumers again."""
+    return jax.tree.map(lambda leaf: jax.lax.convert_element_type(leaf, jnp.result_type(leaf)), tree)
+
+
 def single_kernel(function: Callable[..., State], *arguments: Any) -> State:
     """Call `function`, and have XLA's CPU backend compile the whole call as one kernel.
 

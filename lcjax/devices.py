@@ -70,3 +70,8 @@ def gathered(tree: Any) -> Any:
     from jax.experimental import multihost_utils
 
     return multihost_utils.process_allgather(tree, tiled=True)
+
+
+def agreed(number: int) -> int:
+    """The first process's `number`, for a choice that depends on a clock."""
+    return int(gathered(np.array([number]))[0])

@@ -3,6 +3,8 @@
 import sys
 from typing import Any
 
+import jax
+
 #: Seconds before a bar appears, so that quick runs print nothing.
 DELAY = 1.0
 
@@ -16,6 +18,6 @@ def progress_bar(show: bool, description: str, total: int | None, **options: Any
     return tqdm(
         desc=description,
         total=total,
-        disable=not show,
+        disable=not show or jax.process_index() > 0,
         **{"delay": DELAY, "mininterval": pause, "dynamic_ncols": True, **options},
     )

@@ -7,7 +7,7 @@ import numpy as np
 
 from lcjax.cycles.cycle import Cycle
 from lcjax.cycles.find import find_cycle, reached_from
-from lcjax.cycles.methods import Collocation, Equilibrium
+from lcjax.cycles.methods import Collocation, Equilibrium, Shooting
 from lcjax.errors import InputError, LcjaxWarning
 from lcjax.models.model import Model, as_state
 from lcjax.results import result_name
@@ -31,7 +31,7 @@ def same_attractor(first: Cycle, second: Cycle) -> bool:
 
 def attractor_from(model: Model, y0: Any, like: Cycle) -> Cycle:
     """The cycle or equilibrium that simulation from `y0` reaches, or a named failure."""
-    method = like.method if isinstance(like.method, Collocation) else Collocation()
+    method = like.method if isinstance(like.method, Collocation | Shooting) else Collocation()
     cycle = reached_from(model, y0, like, method)
     if result_name(cycle.result) == "at_rest" and not model.equations.paced:
         return reached_from(model, cycle.y0, like, Equilibrium())

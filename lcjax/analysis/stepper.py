@@ -12,6 +12,7 @@ from jaxtyping import Array
 from lcjax.analysis.biomarkers import measure
 from lcjax.analysis.spectrum import Spectrum
 from lcjax.continuation.step import Anchor, Stride, step
+from lcjax.control import strongly_typed
 from lcjax.cycles.cycle import Cycle, View
 from lcjax.cycles.derivative import timing
 from lcjax.cycles.find import theta_of
@@ -96,7 +97,7 @@ def _stride(
         jacobians=work.jacobians,
         converged=converged,
     )
-    return anchor, reading
+    return strongly_typed((anchor, reading))
 
 
 @jax.jit

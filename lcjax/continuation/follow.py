@@ -101,7 +101,7 @@ def follow(
         length=jnp.ones(()),
         fallback=jnp.array(FULL_STEP, int),
         probing=moving,
-        refresh=~moving | ~jnp.asarray(linearised),
+        refresh=~jnp.asarray(linearised),
         arrived=no,
         lost=no,
         work=Work.none(),

@@ -11,12 +11,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from lcjax.control import select
+from lcjax.control import select, when
 from lcjax.periodic.newton import Iterate, Path, Request, Work, newton
 from lcjax.periodic.problem import AbstractProblem
 
 # A mesh is renewed ahead of a step once its error passes this share of the tolerance.
 _WORN = 0.5
+# A step that changes some state by this share of its size is far from linear.
+_FAR = 0.15
 
 
 class Anchor(NamedTuple):
@@ -58,13 +60,20 @@ def step(
     iterate = anchor.iterate
     across = jnp.where(stride.by_arclength, anchor.heading, onwards(problem, path, iterate))
     shift = stride.length * across[-1]
-    point = iterate.point._replace(x=iterate.point.x + shift * iterate.tangent)
-    guess = iterate._replace(point=point, position=iterate.position + shift)
+    point, change = iterate.point, shift * iterate.tangent
+    size = jnp.abs(change * point.linearisation.weights).max() * problem.rtol
+    far = size > _FAR
+    # A mesh that moves needs a new Jacobian, and so would any step this long.
+    x, mesh = when(
+        far, lambda _: problem.moved(point.x, point.mesh, change, path.scale), (point.x + change, point.mesh)
+    )
+    refresh = stride.refresh | (far & problem.movable)
+    guess = iterate._replace(point=point._replace(x=x, mesh=mesh), position=iterate.position + shift)
     request = Request(
         heading=across,
         effort=stride.effort,
         remesh=stride.refresh & (iterate.error > _WORN),
-        refresh=stride.refresh,
+        refresh=refresh,
         wants_tangent=stride.wants_tangent | stride.by_arclength,
         max_jacobians=stride.max_jacobians,
     )

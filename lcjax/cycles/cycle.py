@@ -77,9 +77,11 @@ class View(NamedTuple):
 @functools.partial(jax.jit, static_argnames="name")
 def _evaluate(view: View, times: Array, name: str | None) -> Array:
     wrapped = (times + view.origin) % view.span
-    states = jnp.where(
-        view.solved, view.problem.evaluate(view.x, view.mesh, view.theta, wrapped), view.y0
-    )
+    arguments, names = (view.x, view.mesh, view.theta, wrapped), view.problem.equations.state_names
+    if name in names:
+        index = names.index(name)
+        return jnp.where(view.solved, view.problem.evaluate_state(*arguments, index), view.y0[index])
+    states = jnp.where(view.solved, view.problem.evaluate(*arguments), view.y0)
     return states if name is None else view.read(name, times, states)
 
 

@@ -14,8 +14,9 @@ from lcjax.models.model import Model
 from lcjax.periodic.newton import chord_only
 from lcjax.results import RESULTS
 
-# The error left in a draft, in tolerances. It only ever decides a rejection.
-_TOLERANCE = 2.0
+# The error left in a draft, as a share of its distance from the start. A proposal changes the
+# log-likelihood by a few units, whatever the data, so the draft's is out by a few thousandths.
+_LEFT = 2e-3
 
 
 def draft_cycle(model: Model, start: Cycle) -> tuple[Cycle, Bool[Array, ""]]:
@@ -30,7 +31,7 @@ def draft_cycle(model: Model, start: Cycle) -> tuple[Cycle, Bool[Array, ""]]:
     carried = start._carried
     theta = jax.lax.stop_gradient(jnp.array(model.values, float))
     problem, point = carried.problem, carried.point
-    x, converged, _ = chord_only(problem, point._replace(setting=problem.target(theta)), _TOLERANCE)
+    x, converged = chord_only(problem, point._replace(setting=problem.target(theta)), _LEFT)
     states = jnp.stack([model.initial_state, problem.start(x)])
     converged &= carried.solved & ~problem.conserved.is_stale(theta, states)
     converged &= (model.initial_state == problem.initial_state).all()

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from lcjax.continuation.follow import follow
-from lcjax.control import finite, select, when
+from lcjax.control import finite, select, strongly_typed, when
 from lcjax.cycles.verdict import Verdict, judge, no_verdict
 from lcjax.flow.integrator import Integrator
 from lcjax.flow.simulation import MAX_LAPS, Recording, Rule, Simulation, simulate_and_record
@@ -99,7 +99,7 @@ def _kicked(scout: Integrator, theta: Array, run: Simulation) -> Simulation:
         result=RESULTS.successful,
         step=jnp.minimum(run.step, 1e-2 / jnp.abs(rates).max()),
     )
-    return select(repels, kicked, run)
+    return strongly_typed(select(repels, kicked, run))
 
 
 def track(
@@ -118,7 +118,7 @@ def unlinearised(
     """A point whose factors are still to be made."""
     shapes = jax.eval_shape(problem.linearise, x, mesh, setting)
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    return Point(x, mesh, setting, blank._replace(scale=scale))
+    return strongly_typed(Point(x, mesh, setting, blank._replace(scale=scale)))
 
 
 @jax.jit
@@ -151,7 +151,7 @@ def restart(
         max_pattern=0 * attempts + MAX_LAPS,
         fallback=0 * attempts + TRACKING,
     )
-    return status, point
+    return strongly_typed((status, point))
 
 
 @functools.partial(jax.jit, static_argnames="max_steps")
@@ -212,7 +212,7 @@ def advance(
         fallback=jnp.maximum(status.fallback, arrival.fallback),
         work=status.work.plus(arrival.work),
     )
-    return status, when(~status.solved, finite, point)
+    return strongly_typed((status, when(~status.solved, finite, point)))
 
 
 def conclusion(status: Status, run: Simulation) -> Any:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from lcjax.control import finite, when
+from lcjax.control import finite, strongly_typed, when
 from lcjax.cycles.search import TRACKING, first_status, unlinearised
 from lcjax.cycles.solve import Outcome, outcome_of
 from lcjax.cycles.verdict import judge
@@ -68,4 +68,4 @@ def settle(
     )
     solved = repeating & run.settled & (result != RESULTS.drifting) & ~verdict.singular
     status = status._replace(solved=solved, verdict=verdict, fallback=status.fallback + TRACKING)
-    return finite(point), outcome_of(status, run, shot.beats, result)
+    return strongly_typed((finite(point), outcome_of(status, run, shot.beats, result)))

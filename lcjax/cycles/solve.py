@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from lcjax.control import finite, when
+from lcjax.control import finite, strongly_typed, when
 from lcjax.cycles import search
 from lcjax.cycles.cycle import Carried, Cycle, Survey
 from lcjax.cycles.methods import Method
@@ -68,14 +68,14 @@ def as_cycle(
 
 @jax.jit
 def _concluded(status: Status, run: Simulation, beats: Array) -> Outcome:
-    return outcome_of(status, run, beats, search.conclusion(status, run))
+    return strongly_typed(outcome_of(status, run, beats, search.conclusion(status, run)))
 
 
 @functools.partial(jax.jit, static_argnames="reusable")
 def _opening(
     problem: AbstractProblem, y0: Array, section: Section, solved: Array, reusable: bool
 ) -> tuple[Status, Simulation]:
-    return search.first_status(problem, section, solved, reusable), begin(y0, section)
+    return strongly_typed((search.first_status(problem, section, solved, reusable), begin(y0, section)))
 
 
 @jax.jit
@@ -107,7 +107,7 @@ def _opened(problem: AbstractProblem, start: Cycle) -> tuple[Status, Simulation,
         converted = _shot_at(problem, start.y0, start.period, shot, point.setting.theta)
     if not same and isinstance(old, CollocationProblem) and isinstance(problem, CollocationProblem):
         converted = remeshed(old, problem, point)
-    warm = solved if converted is not None else False
+    warm = solved if converted is not None else np.False_
     return *_opening(problem, start.y0, section, warm, same), converted
 
 
@@ -138,7 +138,7 @@ def on_host(
         status, run, point = _opened(problem, start)
     else:
         run, recording = start
-        status, point = _opening(problem, run.y, run.section, False, False)[0], None
+        status, point = _opening(problem, run.y, run.section, np.False_, False)[0], None
     status = status._replace(attempts=np.int64(first_attempt))
     stage, growths = int(status.stage), 0
     while stage != DONE:

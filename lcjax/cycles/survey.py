@@ -25,7 +25,7 @@ from lcjax.periodic.shooting import ShootingProblem
 
 # Measured on cardiac models: intervals that meet the default tolerance with room to move, for
 # each step that the scout takes.
-_INTERVALS_A_STEP = 0.2
+_INTERVALS_A_STEP = 0.16
 _DEFAULT_RTOL = Collocation().rtol
 _FEWEST_INTERVALS = 32
 # No mesh grows past this, which bounds memory.

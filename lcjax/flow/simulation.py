@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from lcjax.control import select
+from lcjax.control import select, strongly_typed
 from lcjax.flow.integrator import Integrator
 from lcjax.flow.lap import LEG_STEPS, Lap, Trajectory, run_lap
 from lcjax.flow.section import Section, choose_section
@@ -230,4 +230,5 @@ def simulate_and_record(
     # Repeating the last step fills the buffer with rows that do no harm.
     times, states, count = recording.trajectory
     rows = jnp.minimum(jnp.arange(RECORDED_STEPS), count - 1)
-    return run, recording._replace(trajectory=Trajectory(times[rows], states[rows], count))
+    recording = recording._replace(trajectory=Trajectory(times[rows], states[rows], count))
+    return strongly_typed((run, recording))

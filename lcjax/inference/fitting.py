@@ -16,8 +16,8 @@ from lcjax.inference.noise import AR1
 from lcjax.inference.optimisers import OPTIMISERS, Objective, Trial
 from lcjax.inference.posterior import Posterior
 from lcjax.inference.predictive import at_samples
-from lcjax.inference.progress import progress_bar
 from lcjax.inference.solving import Cycles
+from lcjax.progress import progress_bar
 
 #: The sd of random starts in free coordinates: about 40% of a positive parameter.
 START_SPREAD = 0.35

@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lcjax.inference.progress import progress_bar
+from lcjax.devices import agreed, spread
 from lcjax.inference.samplers import STATISTICS, AbstractSampler, Schedule
 from lcjax.inference.target import Target
+from lcjax.progress import progress_bar
 
 #: Random numbers are drawn for this many iterations at once. A chunk never spans two blocks, and
 #: draws the whole of its own, so the chain does not depend on where chunks end.
@@ -48,46 +49,25 @@ def one_chain(chains: Chain, index: int) -> Chain:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[index], chains)
 
 
-def map_chains(function: Callable[[Chain], Any], chains: Chain) -> Any:
-    """The one place where chains are mapped.
-
-    They run in turn: under `vmap`, every chain would wait for each other chain's dearest solve.
-    """
-    return jax.lax.map(function, chains)
-
-
-@eqx.filter_jit
-def _advance(
-    sampler: AbstractSampler,
-    target: Target,
-    chains: Chain,
-    schedule: Schedule,
-    first: Any,
-    stop: Any,
-) -> tuple[Chain, Any]:
+def _advance(shared: tuple[AbstractSampler, Target, Schedule, Any, Any], chain: Chain) -> tuple[Chain, Any]:
     """Run iterations `first` to `stop`, which lie in one block, and return that block's rows."""
+    sampler, target, schedule, first, stop = shared
     assert target.space is not None
     size, block = len(target.space.names), first // BLOCK
+    key = jax.random.wrap_key_data(chain.key, impl="threefry2x32")
+    keys = jax.random.split(jax.random.fold_in(key, block), BLOCK)
+    randomness = jax.vmap(lambda key: sampler.randomness(key, size))(keys)
 
-    def advance(chain: Chain) -> tuple[Chain, Any]:
-        key = jax.random.wrap_key_data(chain.key, impl="threefry2x32")
-        keys = jax.random.split(jax.random.fold_in(key, block), BLOCK)
-        randomness = jax.vmap(lambda key: sampler.randomness(key, size))(keys)
+    def iterate(iteration: Any, carry: tuple[Chain, Any]) -> tuple[Chain, Any]:
+        chain, rows = carry
+        slot = iteration - block * BLOCK
+        own = jax.tree.map(lambda leaf: leaf[slot], randomness)
+        state, row, tally = sampler.step(target, chain.state, own, iteration, schedule)
+        rows = jax.lax.dynamic_update_index_in_dim(rows, row, slot, 0)
+        return chain._replace(state=state, tally=chain.tally + tally), rows
 
-        def iterate(iteration: Any, carry: tuple[Chain, Any]) -> tuple[Chain, Any]:
-            chain, rows = carry
-            slot = iteration - block * BLOCK
-            own = jax.tree.map(lambda leaf: leaf[slot], randomness)
-            state, row, tally = sampler.step(target, chain.state, own, iteration, schedule)
-            rows = jax.lax.dynamic_update_index_in_dim(rows, row, slot, 0)
-            return chain._replace(state=state, tally=chain.tally + tally), rows
-
-        rows = jnp.zeros((BLOCK, size + len(STATISTICS)))
-        return jax.lax.fori_loop(first, stop, iterate, (chain, rows))
-
-    advanced, rows = map_chains(advance, chains)
-    # A weakly typed leaf would make the next call compile all this again.
-    return jax.tree.map(lambda x: jax.lax.convert_element_type(x, x.dtype), advanced), rows
+    rows = jnp.zeros((BLOCK, size + len(STATISTICS)))
+    return jax.lax.fori_loop(first, stop, iterate, (chain, rows))
 
 
 def run_chains(
@@ -109,7 +89,7 @@ def run_chains(
         chains, first = run.reached
         offset = first % BLOCK
         stop = min(first + length, first - offset + BLOCK, total)
-        chains, rows = _advance(sampler, target, chains, schedule, np.array(first), np.array(stop))
+        chains, rows = spread(_advance, (sampler, target, schedule, np.array(first), np.array(stop)), chains)
         run.history[:, first:stop] = np.asarray(rows)[:, offset : offset + stop - first]
         run.reached = chains, stop
 
@@ -122,7 +102,7 @@ def run_chains(
             chunk(length)
             done = run.reached[1] - first
             rate = done / (time.perf_counter() - began)
-            length = max(1, min(int(rate * CHUNK_SECONDS), 4 * length, BLOCK))
+            length = agreed(max(1, min(int(rate * CHUNK_SECONDS), 4 * length, BLOCK)))
             bar.update(done)
             after_chunk(run)
 

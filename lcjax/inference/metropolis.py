@@ -24,6 +24,8 @@ TARGET_ACCEPTANCE = 0.25
 ADAPTATION_DECAY = 0.6
 INITIAL_VARIANCE = 1e-6
 UNADAPTED_SHARE = 0.1
+#: A draft rejects only by more than this log-likelihood, which is many times its own error.
+DRAFT_MARGIN = 0.1
 
 
 class MetropolisState(NamedTuple):
@@ -148,7 +150,7 @@ def _judge(target: Target, proposal: Any, threshold: Any, trial: _Trial) -> _Tri
     drafts, converged = target.draft(proposal, trial.cycles)
     value = target.log_likelihood(proposal, drafts)
     trial = trial._replace(log_likelihood=value, outcome=np.int32(0))
-    return when(~converged | (value > threshold), lambda trial: verify(drafts, trial), trial)
+    return when(~converged | (value + DRAFT_MARGIN > threshold), lambda trial: verify(drafts, trial), trial)
 
 
 def _adapt(state: MetropolisState, accepted: Any, adapt_after: Any) -> MetropolisState:

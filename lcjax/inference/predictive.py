@@ -11,7 +11,7 @@ from lcjax.inference.assemble import Observed
 from lcjax.inference.evaluator import Evaluator, Point
 from lcjax.inference.experiment import Experiment, TraceReadout
 from lcjax.inference.posterior import Posterior
-from lcjax.inference.progress import progress_bar
+from lcjax.progress import progress_bar
 
 #: Simulated observations at each time, from which the band's ends are read.
 REPLICATES = 2000

@@ -33,6 +33,8 @@ class Saver:
         self._complained = False
 
     def save(self, run: Run) -> None:
+        if jax.process_index():
+            return
         chains, done = run.reached
         history = {"rows": run.history[:, :done]}
         write_checkpoint(self.path, chains, history, self.identity, warnings=self.warnings)

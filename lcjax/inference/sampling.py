@@ -12,6 +12,7 @@ from lcjax.data.storage import PathLike
 from lcjax.errors import InputError, require_float64
 from lcjax.inference import diagnostics, laplace, metropolis, origins, resuming
 from lcjax.inference.arrays import count, key_data, number
+from lcjax.inference.audit import Audit
 from lcjax.inference.fitting import Fit
 from lcjax.inference.loop import Chain, Run, one_chain, run_chains, stack_chains
 from lcjax.inference.posterior import Posterior
@@ -31,6 +32,7 @@ from lcjax.results import FALLBACKS
 
 #: The paper discards the first quarter of its chain.
 WARMUP_SHARE = 0.25
+Watcher = Callable[[Run], None]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,6 +85,7 @@ def sample(
     checkpoint_interval: float = 30.0,
     resume: bool = False,
     overwrite: bool = False,
+    audit: bool = True,
     progress: bool = True,
 ) -> Samples:
     """Draw from a posterior by MCMC.
@@ -102,6 +105,8 @@ def sample(
             and at its end.
         resume: carry on from `checkpoint`. The draws are those of an unbroken run.
         overwrite: start afresh although `checkpoint` exists.
+        audit: at a few draws, check that simulation from the model's initial state reaches the
+            cycle that the chain carries, and warn if it does not.
         progress: show progress and the time left on stderr.
     """
     began = time.perf_counter()
@@ -122,14 +127,18 @@ def sample(
         covariance = metropolis.as_covariance(covariance, len(plan.space.names))
     plan = dataclasses.replace(plan, covariance=covariance)
     resume = resuming.should_resume(checkpoint, resume, overwrite)
+    auditor = Audit(density) if audit and isinstance(density, Posterior) else None
+    watchers: list[Watcher] = [auditor] if auditor else []
     if checkpoint is None:
         run, messages = _begin(plan, progress)
-        _run(plan, run, progress, lambda run: None)
+        _run(plan, run, progress, watchers)
     else:
         interval = float(number(checkpoint_interval, "checkpoint_interval", finite=False))
         saver = resuming.Saver(checkpoint, interval, resuming.identify(density, plan.settings()))
-        run, messages = _run_saved(plan, saver, resume, progress), saver.warnings
-    samples = _collect(plan, run, messages, began)
+        run, messages = _run_saved(plan, saver, resume, progress, watchers), saver.warnings
+    if auditor:
+        auditor(run)
+    samples = _collect(plan, run, messages + (auditor.warnings() if auditor else []), began)
     diagnostics.warn(samples.warnings)
     return samples
 
@@ -179,13 +188,17 @@ def _empty_history(plan: _Plan) -> np.ndarray:
         raise InputError("That many draws do not fit in memory. Run fewer iterations.") from None
 
 
-def _run(plan: _Plan, run: Run, progress: bool, after_chunk: Callable[[Run], None]) -> None:
+def _run(plan: _Plan, run: Run, progress: bool, watchers: list[Watcher]) -> None:
+    def after_chunk(run: Run) -> None:
+        for watcher in watchers:
+            watcher(run)
+
     adapt_after = metropolis.unadapted_iterations(plan.num_iterations)
     schedule = Schedule(np.array(plan.warmup), np.array(adapt_after))
     run_chains(plan.sampler, plan.target, run, schedule, progress=progress, after_chunk=after_chunk)
 
 
-def _run_saved(plan: _Plan, saver: resuming.Saver, resume: bool, progress: bool) -> Run:
+def _run_saved(plan: _Plan, saver: resuming.Saver, resume: bool, progress: bool, watchers: list[Watcher]) -> Run:
     if resume:
         position = plan.space.initial
         blank = Origin(position, np.zeros(()), np.zeros(()), getattr(plan.density, "cycles", ()))
@@ -196,7 +209,7 @@ def _run_saved(plan: _Plan, saver: resuming.Saver, resume: bool, progress: bool)
         run, saver.warnings = _begin(plan, progress)
         saver.save(run)
     try:
-        _run(plan, run, progress, saver.save_if_due)
+        _run(plan, run, progress, [saver.save_if_due, *watchers])
     finally:
         saver.try_to_save(run)
     return run

@@ -19,6 +19,7 @@ class ChordState(NamedTuple):
     best: Float[Array, " k"]  # the iterate with the shortest correction so far
     correction: Float[Array, " k"]  # at `best`
     length: Float[Array, ""]  # of that correction
+    allowed: Float[Array, ""]  # the error that may remain
     damping: Float[Array, ""]
     improvements: Int[Array, ""]
     converged: Bool[Array, ""]
@@ -37,7 +38,8 @@ class Chord(optx.AbstractRootFinder):
         inverse: maps a residual to its correction.
         closes: a further test that the residual must pass.
         weights: one over the tolerance of each unknown.
-        atol: the error that may remain, in tolerances.
+        rtol: the error that may remain, as a share of the first correction.
+        atol: the error that may remain besides, in tolerances.
         slowest: the poorest contraction that is worth another iteration.
         fresh: whether the Jacobian is that of the first iterate, so that damping must help.
         skip: whether to do nothing.
@@ -46,18 +48,18 @@ class Chord(optx.AbstractRootFinder):
     inverse: Callable[[Array], Array]
     closes: Callable[[Array], Array]
     weights: Float[Array, " k"]
+    rtol: float
     atol: Any
     slowest: float
     fresh: Any
     skip: Any
-    rtol: ClassVar[float] = 0.0
     norm: ClassVar[Callable[..., Any]] = optx.max_norm
 
     def init(self, fn: Any, y: Array, *_: Any) -> ChordState:  # type: ignore[override]
         skip = jnp.asarray(self.skip)
         endless = jnp.full((), jnp.inf, float)
         return ChordState(
-            y, jnp.zeros_like(y), endless, jnp.ones(()), jnp.zeros((), int), skip, skip
+            y, jnp.zeros_like(y), endless, endless, jnp.ones(()), jnp.zeros((), int), skip, skip
         )
 
     def step(
@@ -72,7 +74,8 @@ class Chord(optx.AbstractRootFinder):
         first = state.improvements == 0
 
         remaining = largest * jnp.where(first, 1.0, jnp.minimum(2 * contraction, 1.0))
-        converged = improved & (remaining < self.atol) & self.closes(residual)
+        allowed = jnp.where(first, self.atol + self.rtol * largest, state.allowed)
+        converged = improved & (remaining < allowed) & self.closes(residual)
         slow = contraction > self.slowest
         at_noise = slow & (largest < _NOISE)
         damp = ~improved & (state.improvements == 1) & self.fresh & ~at_noise
@@ -89,6 +92,7 @@ class Chord(optx.AbstractRootFinder):
             best=jnp.where(improved, y, state.best),
             correction=jnp.where(improved, correction, state.correction),
             length=jnp.where(improved, length, state.length),
+            allowed=allowed,
             damping=jnp.where(damp, state.damping / 2, state.damping),
             improvements=state.improvements + improved,
             converged=converged | at_noise,

@@ -25,10 +25,13 @@ from lcjax.periodic.problem import (
 )
 from lcjax.periodic.radau import STAGES
 from lcjax.periodic.stages import StageFactors, factorise, solve_stages
+from lcjax.periodic.warp import warp
 
 # No interval is given less than this share of the mean mass: where an error estimate is tiny,
 # it says nothing about a much longer interval.
 _LEAST_MASS = 0.25
+# The share of a path over which its slope is measured.
+_NUDGE = 1e-5
 
 
 class _Phase(NamedTuple):
@@ -70,6 +73,7 @@ class CollocationProblem(AbstractProblem):
     intervals: int = eqx.field(static=True)
     segments: int = eqx.field(static=True)
 
+    movable: ClassVar[bool] = True
     knots: ClassVar[np.ndarray] = radau.KNOTS
 
     def _unpack(self, x: Array) -> tuple[Array, Array, Array]:
@@ -132,6 +136,18 @@ class CollocationProblem(AbstractProblem):
             endings = jnp.where(mesh.ending >= 0, distances, endings)
         periodicity, levels = self.closure(x, stages[-1, -1], setting, gauge)
         return jnp.concatenate([collocation.ravel(), periodicity, endings, levels])
+
+    def slope(self, x: Array, mesh: Mesh, setting: Setting, gauge: Gauge, direction: Setting) -> Array:
+        """By central differences, which are ample for a predictor.
+
+        Differentiating by every parameter at once would take longer to compile than the Jacobian.
+        """
+
+        def nudged(step: Array) -> Array:
+            return self.residual(x, mesh, jax.tree.map(lambda a, b: a + step * b, setting, direction), gauge)
+
+        behind, ahead = jax.lax.map(nudged, jnp.array([-_NUDGE, _NUDGE]))
+        return (ahead - behind) / (2 * _NUDGE)
 
     def _eliminate(self, x: Array, mesh: Mesh, theta: Theta) -> tuple[StageFactors, Array]:
         """Factorise the stages, and find how they respond to their interval's inputs."""
@@ -280,6 +296,12 @@ class CollocationProblem(AbstractProblem):
 
         return self._on_mesh(sketch, theta, recording.laps, sample)
 
+    def moved(self, x: Array, mesh: Mesh, change: Array, scale: Array) -> tuple[Array, Mesh]:
+        slopes, lengths = self._slopes(x), self._times(x, mesh, radau.NODES)[1]
+        mesh, along = warp(mesh, lengths, slopes / scale, self._unpack(change)[0] / scale)
+        carried = (slopes * along[..., None]).ravel()
+        return x + change + jnp.pad(carried, (0, len(x) - len(carried))), mesh
+
     def even_density(self) -> Array:
         return jnp.ones(self.intervals)
 
@@ -308,11 +330,17 @@ class CollocationProblem(AbstractProblem):
         return mesh.spread[-1] @ self._unpack(x)[2]
 
     def evaluate(self, x: Array, mesh: Mesh, theta: Theta, times: Array) -> Array:
+        return self._interpolate(x, mesh, times, self._knots(x))
+
+    def evaluate_state(self, x: Array, mesh: Mesh, theta: Theta, times: Array, index: int) -> Array:
+        return self._interpolate(x, mesh, times, self._knots(x)[..., index, None])[:, 0]
+
+    def _interpolate(self, x: Array, mesh: Mesh, times: Array, knots: Array) -> Array:
         points = mesh.spread @ self._unpack(x)[2]
         interval = jnp.searchsorted(points[1:-1], times, side="right", method="scan_unrolled")
         lengths = jnp.diff(points)
         position = (times - points[interval]) / jnp.where(lengths == 0, 1.0, lengths)[interval]
-        coefficients = jnp.einsum("pk,jkn->jpn", radau.POWERS, self._knots(x))[interval]
+        coefficients = jnp.einsum("pk,jkn->jpn", radau.POWERS, knots)[interval]
         states = coefficients[:, -1]
         for power in reversed(range(STAGES)):
             states = states * (position[:, None] - 0.5) + coefficients[:, power]

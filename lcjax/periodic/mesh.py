@@ -106,6 +106,13 @@ def _segments(
     return jnp.where(ending == UNUSED, 0.0, ends), ending, sides, needed
 
 
+def spread_of(segment: Array, fraction: Array, segments: int) -> Array:
+    """`Mesh.spread` for intervals that end at these fractions of these segments."""
+    own, fraction = segment[:, None] - jnp.arange(segments), fraction[:, None]
+    spread = jnp.where(own == 0, fraction, 0.0) + jnp.where(own == 1, 1 - fraction, 0.0)
+    return jnp.concatenate([jnp.zeros((1, segments)), spread])
+
+
 def lay_out(
     equations: Equations, theta: Theta, sketch: Sketch, laps: Array, intervals: int, segments: int
 ) -> tuple[Mesh, Float[Array, " segments"]]:
@@ -128,11 +135,9 @@ def lay_out(
     wanted = previous(mass)[segment] + share * (mass - previous(mass))[segment]
     start, length = previous(ends)[segment], (ends - previous(ends))[segment]
     fraction = (jnp.interp(wanted, sketch.mass, sketch.times) - start) / length
-    fraction = jnp.where((share < 1) & (length > 0), jnp.clip(fraction, 0, 1), share)[:, None]
-    own = segment[:, None] - jnp.arange(segments)
-    spread = jnp.where(own == 0, fraction, 0.0) + jnp.where(own == 1, 1 - fraction, 0.0)
+    fraction = jnp.where((share < 1) & (length > 0), jnp.clip(fraction, 0, 1), share)
     mesh = Mesh(
-        spread=jnp.concatenate([jnp.zeros((1, segments)), spread]),
+        spread=spread_of(segment, fraction, segments),
         ending=ending,
         last=stop - 1,
         piece=previous(jnp.cumsum(ending == CLOCK))[segment],

@@ -19,8 +19,9 @@ PROBE, ROUGH, FINAL = 0, 1, 2
 # All in tolerances. A Jacobian this near the solution counts as the solution's own, and the step
 # that it gives leaves an error of the square of this distance.
 _NEAR = 3.0
-_ROUGH_TOLERANCE = 300.0
+_ROUGH_TOLERANCE = 2000.0
 _ROUGH_ERROR = 1000.0
+_NEGLIGIBLE = 1e-3
 _MAX_REMESHES = 4
 
 
@@ -101,20 +102,24 @@ def _root(function: Any, solver: Chord, y: Array, args: Any) -> optx.Solution:
 
 
 def chord_only(
-    problem: AbstractProblem, point: Point, tolerance: float
-) -> tuple[Array, Array, Array]:
-    """Iterate with the point's own Jacobian. Gives `x`, whether it converged, and the steps."""
+    problem: AbstractProblem, point: Point, share: float
+) -> tuple[Array, Array]:
+    """Iterate with the point's own Jacobian until this `share` of the first correction is left.
+
+    Gives `x`, and whether it converged.
+    """
     solver = Chord(
         inverse=eqx.Partial(problem.solve, point.mesh, point.linearisation),
         closes=lambda _: True,
         weights=point.linearisation.weights,
-        atol=tolerance,
+        rtol=share,
+        atol=_NEGLIGIBLE,
         slowest=problem.slowest_contraction,
         fresh=False,
         skip=False,
     )
     solution = _root(_plain_residual, solver, point.x, (problem, point))
-    return solution.value, solution.state.converged, solution.stats["num_steps"]
+    return solution.value, solution.state.converged
 
 
 def _path_residual(y: Array, args: tuple[AbstractProblem, Point, Path]) -> Array:
@@ -149,8 +154,7 @@ def _prepare(problem: AbstractProblem, path: Path, request: Request, state: _Pro
     )
 
     def orient(_: Any) -> tuple[Array, Array]:
-        residual = lambda at: problem.residual(x, mesh, at, linearisation.gauge)  # noqa: E731
-        slope = jax.jvp(residual, (setting,), (path.direction,))[1]
+        slope = problem.slope(x, mesh, setting, linearisation.gauge, path.direction)
         along = lambda x: problem.features(x, mesh, path.scale) @ request.heading[:-1]  # noqa: E731
         return finite((-problem.solve(mesh, linearisation, slope), jax.grad(along)(x)))
 
@@ -171,6 +175,7 @@ def _round(problem: AbstractProblem, path: Path, request: Request, state: _Progr
         inverse=eqx.Partial(_bordered, problem, iterate, state.normal, request.heading[-1]),
         closes=eqx.Partial(_closes, problem, point.linearisation.scale, final & fresh),
         weights=jnp.append(point.linearisation.weights, 1 / problem.rtol),
+        rtol=0.0,
         atol=jnp.where(final, jnp.where(fresh, 1.0, 0.5), _ROUGH_TOLERANCE),
         slowest=problem.slowest_contraction,
         fresh=fresh,

@@ -84,6 +84,8 @@ class AbstractProblem(eqx.Module):
     #: Chord iteration gives way to a new Jacobian when it contracts more slowly than this.
     slowest_contraction: ClassVar[float] = 0.5
     periodic: ClassVar[bool] = True
+    #: Whether `moved` moves the mesh.
+    movable: ClassVar[bool] = False
     knots: ClassVar[np.ndarray] = np.linspace(0, 1, 6)
 
     @property
@@ -135,6 +137,14 @@ class AbstractProblem(eqx.Module):
         """`residual`, in a form that reverse-mode differentiation can pass through."""
         return self.residual(x, mesh, setting, gauge)
 
+    def slope(self, x: Array, mesh: Any, setting: Setting, gauge: Gauge, direction: Setting) -> Array:
+        """The derivative of the residual as the setting moves in `direction`."""
+        return jax.jvp(lambda at: self.residual(x, mesh, at, gauge), (setting,), (direction,))[1]
+
+    def evaluate_state(self, x: Array, mesh: Any, theta: Theta, times: Array, index: int) -> Array:
+        """One column of `evaluate`."""
+        return self.evaluate(x, mesh, theta, times)[:, index]
+
     def closes(self, residual: Array, scale: Array) -> Array:
         """A test on the residual, which Newton needs besides a small step."""
         return jnp.ones((), bool)
@@ -150,6 +160,10 @@ class AbstractProblem(eqx.Module):
     def remesh(self, x: Array, mesh: Any, theta: Theta, density: Array) -> tuple[Array, Any]:
         """The same orbit on a mesh that spreads the error evenly."""
         return x, mesh
+
+    def moved(self, x: Array, mesh: Any, change: Array, scale: Array) -> tuple[Array, Any]:
+        """`x + change` to first order, in the form that holds furthest. The mesh may move."""
+        return x + change, mesh
 
     def fixed_section(self, mesh: Any) -> Section | None:
         """The section on which the mesh starts, if the equations hold it there."""
