@@ -3,7 +3,7 @@
 Run from Python, a driver written with these compiles only the branches that it takes.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -61,23 +61,30 @@ def strongly_typed(tree: State) -> State:
     return jax.tree.map(lambda leaf: jax.lax.convert_element_type(leaf, jnp.result_type(leaf)), tree)
 
 
-def single_kernel(function: Callable[..., State], *arguments: Any) -> State:
+def marked_call(function: Callable[..., Sequence[Any]], *arguments: Any) -> list[Any]:
     """Call `function`, and have XLA's CPU backend compile the whole call as one kernel.
 
     XLA does this itself for loops below a size threshold, and above it dispatches each operation
     of each pass alone, which is up to 20 times slower. Marking the call, unlike raising the
-    threshold, changes no global setting and holds inside a user's own `jit`. The function must
-    use no LAPACK routine, sort, scatter or callback. Other backends ignore the mark.
+    threshold, changes no global setting and holds inside a user's own `jit`. Other backends
+    ignore the mark.
+
+    XLA's emitter sets conditions: the function uses every argument, gives two or more arrays that
+    are all used, and has no LAPACK routine, sort, scatter or callback in it.
     """
-    # One operand and one result, as in the calls that XLA marks itself: its emitter cannot take
-    # an operand that turns out to be unused.
+    first, *others = jax.jit(function)(*arguments)
+    return [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *others]
+
+
+def single_kernel(function: Callable[..., State], *arguments: Any) -> State:
+    """`marked_call` for any pytrees, which it packs so that every operand is used."""
     packed, unpack = ravel_pytree(arguments)
     restorers = []
 
-    def kernel(packed: Any) -> Any:
+    def kernel(packed: Any) -> tuple[Any, Any]:
         result, restore = ravel_pytree(function(*unpack(packed)))
         restorers.append(restore)
-        return result
+        return result, result[:1]
 
-    result = jax.jit(kernel)(packed)
-    return restorers[0](set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false"))
+    result, first = marked_call(kernel, packed)
+    return restorers[0](jnp.concatenate([first, result[1:]]))

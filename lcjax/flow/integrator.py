@@ -81,7 +81,9 @@ class Integrator:
     def rate(self, t: Any, y: Array, piece: Piece) -> Array:
         structure = structure_of(self.equations)
         true_sides = jnp.zeros(structure.switches, int)
-        return structure.rate(self.clock(t, piece), y, piece.theta, true_sides)
+        # An explicit solver is one kernel as a whole.
+        rate = structure.kernel_rate if self.stiff else structure.rate
+        return rate(self.clock(t, piece), y, piece.theta, true_sides)
 
     def controller(self, first_step: Any) -> diffrax.PIDController:
         return _Controller(self.rtol, self.atol, first_step=first_step)

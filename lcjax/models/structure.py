@@ -11,13 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from lcjax.control import marked_call
 from lcjax.models.equations import Equations, Theta
 
 #: For each comparison, the sign of `left - right` that makes it true.
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
-#: Primitives that XLA's CPU backend runs outside its generated kernels.
-_LIBRARY_CALLS = ("scatter", "sort", "callback", "ffi", "fft", "conv_", "lu", "solve", "eig")
-_LIBRARY_CALLS += ("qr", "svd", "cholesky", "top_k", "cum", "random", "debug", "custom_linear")
+#: Primitives that need no library routine, and so can be part of a single kernel.
+_PLAIN = frozenset(
+    """abs acos add add_any and asin asinh atan atan2 broadcast_in_dim ceil clamp concatenate
+    convert_element_type copy cos cosh custom_jvp_call div dynamic_slice eq erf exp exp2 expm1 floor
+    ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or pow rem
+    reshape round rsqrt select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient
+    sub tan tanh unstack xor""".split()  # noqa: SIM905
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,16 +36,41 @@ class Structure:
         coupling: entry (i, j) is false only if rate i never depends on state j.
         switches: how many distinct switches there are.
         distances: `distances(t, y, theta)`, how far the state is above each switch.
-        rate: `rate(t, y, theta, sides)`, the field as if the state were above (+1) or below (-1)
-            each switch, or on its true side (0).
+        pieces: `pieces(t, y, theta, sides)`, the parts of which `rate` is the concatenation.
         plain: whether the field is plain arithmetic, fit for `single_kernel`.
+        divided: whether there are several pieces.
     """
 
     coupling: Bool[np.ndarray, "n n"]
     switches: int
     distances: Callable[[Any, Array, Theta], Float[Array, " switches"]]
-    rate: Callable[[Any, Array, Theta, Int[Array, " switches"]], Float[Array, " n"]]
+    pieces: Callable[[Any, Array, Theta, Array], list[Array]]
     plain: bool
+    divided: bool
+
+    def rate(self, t: Any, y: Array, theta: Theta, sides: Int[Array, " switches"]) -> Array:
+        """The field, as if the state were above (+1), below (-1) or on its true side (0) of each
+        switch."""
+        return jnp.hstack(self.pieces(t, y, theta, sides))
+
+    def kernel_rate(self, t: Any, y: Array, theta: Theta, sides: Array) -> Array:
+        """`rate` as one CPU kernel, which compiles twice as fast and runs faster.
+
+        Parameters that come as a tuple are being differentiated one by one, and get no kernel.
+        """
+        if isinstance(theta, tuple) or not (self.plain and self.divided):
+            return self.rate(t, y, theta, sides)
+        return jnp.hstack(marked_call(self._kernel, jnp.asarray(t, float), y, theta, sides))
+
+    @functools.cached_property
+    def _kernel(self) -> Callable[..., list[Array]]:
+        def field(t: Array, y: Array, theta: Array, sides: Array) -> list[Array]:
+            first, *others = self.pieces(t, y, theta, sides)
+            # Every argument must be used, and XLA keeps a floating-point product with zero.
+            firsts = [leaf.ravel()[0] for leaf in (t, y, theta, sides) if leaf.size]
+            return [first + 0.0 * sum(firsts), *others]
+
+        return field
 
     @functools.cached_property
     def uncoupled(self) -> tuple[int, ...]:
@@ -169,17 +200,22 @@ def structure_of(equations: Equations) -> Structure:
         values = part(jaxpr.invars, jaxpr.eqns, operands)(t, y, *theta)
         return jnp.array([a - b for a, b in zip(values[::2], values[1::2], strict=True)], float)
 
-    def rate(t: Any, y: Array, theta: Theta, sides: Array) -> Array:
-        if not comparisons:
-            return equations.rate(t, y, theta)
+    # Stacking the rates in the same kernel as their formulas stops XLA from vectorising them.
+    final = jaxpr.eqns[-1] if jaxpr.eqns else None
+    stacked = final and final.primitive.name in ("stack", "concatenate") and final.outvars == jaxpr.outvars
+    outputs = list(final.invars if final and stacked else jaxpr.outvars)
+    others = [equation for equation in jaxpr.eqns if id(equation) not in removed]
+
+    def pieces(t: Any, y: Array, theta: Theta, sides: Array) -> list[Array]:
         theta = tuple(theta)
         natural = part(jaxpr.invars, jaxpr.eqns, outcomes)(t, y, *theta)
         held = [
             jnp.where(sides[k] == 0, outcome, sides[k] == _COMPARISONS[equation.primitive.name])
             for k, outcome, equation in zip(numbers, natural, comparisons, strict=True)
         ]
-        others = [equation for equation in jaxpr.eqns if id(equation) not in removed]
-        return part([*jaxpr.invars, *outcomes], others, jaxpr.outvars)(t, y, *theta, *held)[0]
+        rates = part([*jaxpr.invars, *outcomes], others, outputs)(t, y, *theta, *held)
+        return [jnp.asarray(rate, float) for rate in rates]
 
-    plain = not any(part in name for name in set(_primitives(jaxpr)) for part in _LIBRARY_CALLS)
-    return Structure(coupling.astype(bool), len(distinct), distances, jax.jit(rate), plain)
+    plain = _PLAIN.issuperset(_primitives(jaxpr))
+    divided = len(outputs) > 1
+    return Structure(coupling.astype(bool), len(distinct), distances, jax.jit(pieces), plain, divided)

@@ -1,5 +1,6 @@
 """The periodic problem by Radau IIA collocation: the whole orbit is unknown at once."""
 
+import operator
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from lcjax.control import marked_call
 from lcjax.flow.integrator import inside
 from lcjax.flow.simulation import Recording
 from lcjax.models.equations import Theta
@@ -32,6 +34,8 @@ from lcjax.periodic.warp import warp
 _LEAST_MASS = 0.25
 # The share of a path over which its slope is measured.
 _NUDGE = 1e-5
+# Up to this many numbers, dispatching a term of a recurrence costs more than computing it.
+_SMALL_TERM = 128
 
 
 class _Phase(NamedTuple):
@@ -60,11 +64,14 @@ def _accumulate(propagators: Array, forcing: Array, first: Array) -> Array:
     """All terms of the recurrence y[j + 1] = propagators[j] y[j] + forcing[j]."""
 
     def advance(y: Array, interval: tuple[Array, Array]) -> tuple[Array, Array]:
-        y = interval[0] @ y + interval[1]
-        return y, y
+        return interval[0] @ y + interval[1], y
 
-    _, later = jax.lax.scan(advance, first, (propagators, forcing))
-    return jnp.concatenate([first[None], later])
+    def recurrence(propagators: Array, forcing: Array, first: Array) -> tuple[Array, Array]:
+        return jax.lax.scan(advance, first, (propagators, forcing))
+
+    call = marked_call if first.size <= _SMALL_TERM else operator.call
+    last, earlier = call(recurrence, propagators, forcing, first)
+    return jnp.concatenate([earlier, last[None]])
 
 
 class CollocationProblem(AbstractProblem):
@@ -107,7 +114,7 @@ class CollocationProblem(AbstractProblem):
     def _rates(self, times: Array, states: Array, mesh: Mesh, theta: Theta, held: bool) -> Array:
         """The vector field at (interval, position). Switches are `held` on the mesh's sides."""
         sides = jnp.repeat(mesh.sides * held, states.shape[1], axis=0)
-        rate = jax.vmap(structure_of(self.equations).rate, (0, 1, None, 0), 1)
+        rate = jax.vmap(structure_of(self.equations).kernel_rate, (0, 1, None, 0), 1)
         columns = states.reshape(-1, states.shape[2]).T
         clock = self._clock(times, mesh, theta).ravel()
         return rate(clock, columns, theta, sides).T.reshape(states.shape)

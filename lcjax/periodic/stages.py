@@ -19,7 +19,7 @@ _SMALL = 40
 
 
 class StageFactors(NamedTuple):
-    gates: Float[Array, "intervals gates stages stages"]  # inverses
+    gates: Float[Array, "intervals stages stages gates"]  # inverses
     core: Float[Array, "intervals stages*core stages*core"]  # inverse of the Schur complement
     into_core: Float[Array, "intervals stages core gates"]  # h J
     into_gates: Float[Array, "intervals stages gates core"]
@@ -63,12 +63,10 @@ def factorise(
     core, gates = _split(size, uncoupled)
     identity = np.eye(STAGES)
     diagonal = steps[:, :, gates, gates].transpose(0, 2, 1)
-    gate_inverses = _invert(SLOPES - diagonal[..., None] * identity)
+    gate_inverses = _invert(SLOPES - diagonal[..., None] * identity).transpose(0, 2, 3, 1)
     into_core = steps[:, :, core][..., gates]
     into_gates = steps[:, :, gates][..., core]
-    through = (
-        gate_inverses.transpose(0, 2, 1, 3)[..., None] * into_gates.transpose(0, 2, 1, 3)[:, None]
-    )
+    through = gate_inverses.transpose(0, 1, 3, 2)[..., None] * into_gates.transpose(0, 2, 1, 3)[:, None]
     schur = (
         SLOPES[:, None, :, None] * np.eye(len(core))[:, None]
         - steps[:, :, core][..., core][:, :, :, None] * identity[:, None, :, None]
@@ -87,7 +85,8 @@ def solve_stages(
     core, gates = _split(size, uncoupled)
 
     def through_gates(right: Array) -> Array:
-        return jnp.einsum("jgkl,jlg...->jkg...", factors.gates, right)
+        inverses = factors.gates.reshape(*factors.gates.shape, *[1] * len(columns))
+        return sum(inverses[:, :, stage] * right[:, None, stage] for stage in range(STAGES))  # type: ignore[return-value]
 
     alone = through_gates(right[:, :, gates])
     reduced = right[:, :, core] + jnp.einsum("jkag,jkg...->jka...", factors.into_core, alone)
