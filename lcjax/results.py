@@ -49,6 +49,15 @@ class RESULTS(eqx.Enumeration):
     )
 
 
+# Equinox has no public way from an item back to its name or number.
+RESULT_NAMES = tuple(RESULTS._name_to_item)
+
+
+def result_code(result: Any) -> Any:
+    """The index of a result in `RESULT_NAMES`."""
+    return result._value
+
+
 def first_that_holds(*cases: tuple[Any, Any], otherwise: Any) -> Any:
     """The result of the first `(condition, result)` pair whose condition is true."""
     result = otherwise
@@ -59,6 +68,4 @@ def first_that_holds(*cases: tuple[Any, Any], otherwise: Any) -> Any:
 
 def result_name(result: Any) -> Any:
     """The name of a result, or an array of names for a batch of them."""
-    # Equinox has no public way from an item back to its name.
-    names = np.array(list(RESULTS._name_to_item))
-    return names[np.asarray(result._value)].tolist()
+    return np.array(RESULT_NAMES)[np.asarray(result_code(result))].tolist()

@@ -84,5 +84,5 @@ def doubled(
     problem = problem_of(model, method, survey, conserved)
     point, heading = _guessed(problem, recording, theta)
     status = search.first_status(problem, recording.section, False, False)
-    outcome = outcome_of(status, run, point.mesh.beats, RESULTS.not_converged)
+    outcome = jax.jit(outcome_of)(problem, point, status, run, RESULTS.not_converged)
     return as_cycle(model, method, survey, problem, point, outcome), np.asarray(heading)

@@ -76,7 +76,9 @@ class View(NamedTuple):
 
 @functools.partial(jax.jit, static_argnames="name")
 def _evaluate(view: View, times: Array, name: str | None) -> Array:
-    wrapped = (times + view.origin) % view.span
+    # The same as a remainder, which does not vectorise.
+    shifted = times + view.origin
+    wrapped = shifted - view.span * jnp.floor(shifted / view.span)
     arguments, names = (view.x, view.mesh, view.theta, wrapped), view.problem.equations.state_names
     if name in names:
         index = names.index(name)

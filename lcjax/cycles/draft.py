@@ -23,8 +23,8 @@ def draft_cycle(model: Model, start: Cycle) -> tuple[Cycle, Bool[Array, ""]]:
     """Chord iterations from `start` with its factors, and whether they converged.
 
     Neither stability nor the discretisation error is checked, so the draft's result is
-    `not_converged`. Pass it to `find_cycle` as the `start` to have it checked, or to carry on
-    from `start` if it failed.
+    `not_converged`, and its `y0` is still that of `start`. Pass it to `find_cycle` as the `start`
+    to have it checked, or to carry on from `start` if it failed.
     """
     if isinstance(start.method, AbstractSimulation):
         return start, jnp.zeros((), bool)
@@ -36,14 +36,13 @@ def draft_cycle(model: Model, start: Cycle) -> tuple[Cycle, Bool[Array, ""]]:
     converged &= carried.solved & ~problem.conserved.is_stale(theta, states)
     converged &= (model.initial_state == problem.initial_state).all()
     x, theta = select(converged, (x, theta), (point.x, point.setting.theta))
-    period, origin, y0 = timing(problem, x, point.mesh, carried.section)
+    period, origin, _ = timing(problem, x, point.mesh, carried.section)
     point = point._replace(x=x, setting=point.setting._replace(theta=theta))
     draft = dataclasses.replace(
         start,
         model=model,
         result=RESULTS.where(converged, RESULTS.not_converged, start.result),
         period=period,
-        y0=jnp.where(carried.solved, y0, start.y0),
         _carried=carried._replace(point=point, origin=origin),
     )
     return draft, converged

@@ -66,14 +66,17 @@ def _cold(model: Model, y0: Array, method: Method) -> Cycle:
 
 def _warm(model: Model, start: Cycle, method: Method, traced: bool) -> Cycle:
     theta = theta_of(model.values)
-    conserved = start._carried.problem.conserved
+    problem = start._carried.problem
+    conserved = problem.conserved
     if conserved.count:
         states = model.initial_state, start.y0
         conserved = conserved.refitted(theta, jnp.stack(states) if traced else np.stack(states))
         if not traced and not conserved.holds(start.y0):
             return _cold(model, model.initial_state, method)
     survey = start._survey
-    problem = problem_of(model, method, survey, conserved)
+    unchanged = conserved is problem.conserved and model.initial_state is problem.initial_state
+    if not (unchanged and method is start.method):
+        problem = problem_of(model, method, survey, conserved)
     if isinstance(method, AbstractSimulation):
         return _simulated(model, theta, method, survey, problem, (start.y0, start._carried.section))
     if traced:
@@ -83,16 +86,11 @@ def _warm(model: Model, start: Cycle, method: Method, traced: bool) -> Cycle:
 
 def _on_host(model: Model, start: Cycle | None, method: Method) -> Cycle:
     if start is None or start.model.equations != model.equations:
-        return attach(
-            _cold(model, model.initial_state if start is None else start.y0, method), model
-        )
-    cycle = attach(_warm(model, start, method, traced=False), model)
-    if np.asarray(cycle.result == RESULTS.successful):
-        return cycle
+        return _cold(model, model.initial_state if start is None else start.y0, method)
+    cycle = _warm(model, start, method, traced=False)
     # New parameters can create or destroy conserved quantities, which only a cold start finds.
-    changed = ("neutral", "drifting")
-    if result_name(cycle.result) in changed and start.result == RESULTS.successful:
-        return attach(_cold(model, model.initial_state, method), model)
+    if result_name(cycle.result) in ("neutral", "drifting") and result_name(start.result) == "successful":
+        return _cold(model, model.initial_state, method)
     return cycle
 
 
@@ -122,7 +120,7 @@ def reached_from(
     start = dataclasses.replace(like, y0=jnp.asarray(y0), _carried=carried)
     attempt = search.PATIENT if patient and problem.periodic else 0
     cycle = solve.on_host(model, theta, method, like._survey, problem, start, attempt)
-    return _within_range(attach(cycle, model))
+    return _within_range(cycle)
 
 
 def _check(model: Any, start: Any, method: Any) -> None:

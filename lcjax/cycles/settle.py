@@ -68,4 +68,4 @@ def settle(
     )
     solved = repeating & run.settled & (result != RESULTS.drifting) & ~verdict.singular
     status = status._replace(solved=solved, verdict=verdict, fallback=status.fallback + TRACKING)
-    return strongly_typed((finite(point), outcome_of(status, run, shot.beats, result)))
+    return strongly_typed(finite(point)), outcome_of(problem, point, status, run, result)

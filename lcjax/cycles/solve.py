@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from lcjax.control import finite, strongly_typed, when
+from lcjax.control import finite, select, strongly_typed, when
 from lcjax.cycles import search
 from lcjax.cycles.cycle import Carried, Cycle, Survey
+from lcjax.cycles.derivative import timing
 from lcjax.cycles.methods import Method
 from lcjax.cycles.search import DIRECT, DONE, TRACK, Status
 from lcjax.cycles.survey import enlarged, problem_of, sized
@@ -20,55 +21,40 @@ from lcjax.models.model import Model
 from lcjax.periodic.collocation import CollocationProblem
 from lcjax.periodic.problem import AbstractProblem, Point
 from lcjax.periodic.shooting import ShootingProblem, Shot
-from lcjax.results import RESULTS
+from lcjax.results import RESULTS, result_name
 
 _MOST_GROWTHS = 4
 
 
 class Outcome(NamedTuple):
-    """Everything that a `Cycle` is made of, but for its factors."""
+    """What a `Cycle` is made of besides its point: its public fields, then those it carries."""
 
-    result: Any
-    period: Array
-    y0: Array
-    beats: Array
-    multipliers: Array
-    stats: dict[str, Array]
-    section: Section
-    solved: Array
-    drift: Array
-    laps: Array
+    public: tuple[Any, Array, Array, Array, Array, dict[str, Array]]
+    carried: tuple[Section, Array, Array, Array, Array]
 
 
-def outcome_of(status: Status, run: Simulation, beats: Array, result: Any) -> Outcome:
-    """The outcome, with the period and state that simulation reached in place of the solution's."""
+def outcome_of(problem: AbstractProblem, point: Point, status: Status, run: Simulation, result: Any) -> Outcome:
+    """Where there is no solution, the period and the state are those that simulation reached."""
     stats = {"orbits": run.laps, "steps": run.steps, "simulated_time": run.time}
     stats |= status.work._asdict() | {"fallback": status.fallback, "error": status.error}
     verdict = status.verdict
     solved = status.solved & (result != RESULTS.not_periodic)
-    period = jnp.where((run.known > 0) & (result != RESULTS.at_rest), run.period(), 0.0)
-    return Outcome(
-        result, finite(period), run.y, beats, verdict.multipliers, stats, verdict.section, solved, verdict.drift, verdict.laps
-    )  # fmt: skip
+    simulated = jnp.where((run.known > 0) & (result != RESULTS.at_rest), run.period(), 0.0)
+    found = timing(problem, point.x, point.mesh, verdict.section)
+    period, origin, y0 = finite(select(solved, found, (simulated, 0.0, run.y)))
+    public = result, period, y0, point.mesh.beats, verdict.multipliers, stats
+    return strongly_typed(Outcome(public, (verdict.section, origin, solved, verdict.drift, verdict.laps)))
 
 
 def as_cycle(
-    model: Model,
-    method: Method,
-    survey: Survey,
-    problem: AbstractProblem,
-    point: Point,
-    outcome: Outcome,
+    model: Model, method: Method, survey: Survey, problem: AbstractProblem, point: Point, outcome: Outcome
 ) -> Cycle:
-    """A cycle whose `period` and `y0` are still to be read from `point` by `attach`."""
-    origin = outcome.stats["error"]  # any scalar will do until then
-    carried = Carried(problem, point, outcome.section, origin, *outcome[-3:])
-    return Cycle(model, *outcome[:6], method, survey, carried)
+    return Cycle(model, *outcome.public, method, survey, Carried(problem, point, *outcome.carried))
 
 
 @jax.jit
-def _concluded(status: Status, run: Simulation, beats: Array) -> Outcome:
-    return strongly_typed(outcome_of(status, run, beats, search.conclusion(status, run)))
+def _concluded(problem: AbstractProblem, point: Point, status: Status, run: Simulation) -> Outcome:
+    return outcome_of(problem, point, status, run, search.conclusion(status, run))
 
 
 @functools.partial(jax.jit, static_argnames="reusable")
@@ -100,7 +86,7 @@ def _levelled(problem: AbstractProblem, theta: Array, run: Simulation) -> Simula
 def _opened(problem: AbstractProblem, start: Cycle) -> tuple[Status, Simulation, Point | None]:
     """Begin from `start`: from its solution if `problem` can use that, else from its state."""
     old, point, section, _, solved, *_ = start._carried
-    same = jax.tree.structure(old) == jax.tree.structure(problem)
+    same = old is problem or jax.tree.structure(old) == jax.tree.structure(problem)
     converted: Point | None = point if same else None
     if not same and old.periodic and isinstance(problem, ShootingProblem):
         shot = problem.shot(section, start._carried.laps, point.linearisation.scale)
@@ -139,7 +125,8 @@ def on_host(
     else:
         run, recording = start
         status, point = _opening(problem, run.y, run.section, np.False_, False)[0], None
-    status = status._replace(attempts=np.int64(first_attempt))
+    if first_attempt:
+        status = status._replace(attempts=np.int64(first_attempt))
     stage, growths = int(status.stage), 0
     while stage != DONE:
         if stage == TRACK:
@@ -154,14 +141,14 @@ def on_host(
         stage = int(status.stage)
         if stage == DONE and float(status.error) > 1 and growths < _MOST_GROWTHS:
             larger = enlarged(survey, float(status.error))
-            if larger != survey and status.verdict.result == RESULTS.inaccurate:
+            if larger != survey and result_name(status.verdict.result) == "inaccurate":
                 old, problem = problem, problem_of(model, method, larger, problem.conserved)
                 survey, point = larger, remeshed(old, problem, point)
                 stage, growths = DIRECT, growths + 1
                 status = status._replace(stage=np.int64(stage))
     assert point is not None
     return as_cycle(
-        model, method, survey, problem, point, _concluded(status, run, point.mesh.beats)
+        model, method, survey, problem, point, _concluded(problem, point, status, run)
     )
 
 
@@ -193,5 +180,5 @@ def compiled(
     status, run, point = jax.lax.while_loop(
         lambda state: state[0].stage != DONE, turn, (status, run, point)
     )
-    outcome = _concluded(status, run, point.mesh.beats)
+    outcome = _concluded(problem, point, status, run)
     return as_cycle(model, method, start._survey, problem, point, outcome)

@@ -12,12 +12,10 @@ from lcjax.cycles.find import find_cycle
 from lcjax.cycles.methods import Standard, Tracking
 from lcjax.inference.arrays import namespace
 from lcjax.models.model import Model
-from lcjax.results import FALLBACKS, RESULTS, result_name
+from lcjax.results import FALLBACKS, RESULT_NAMES, result_code, result_name
 
 #: One cycle for each recording.
 Cycles = tuple[Any, ...]
-#: Every name of a result, in the order of its code.
-RESULT_NAMES = tuple(RESULTS._name_to_item)
 #: How a solve can end: by one of the fallbacks, or with one of the failures.
 OUTCOMES = FALLBACKS + RESULT_NAMES[1:]
 #: In place of an outcome, where nothing was solved.
@@ -34,7 +32,7 @@ def solve_or_raise(model: Model, start: Any, method: Any) -> Any:
 
 def outcome(cycles: Cycles) -> Any:
     """An index into `OUTCOMES`: a failure if there is one, or else the furthest fallback."""
-    pairs = [(cycle.result._value, cycle.stats["fallback"]) for cycle in cycles]
+    pairs = [(result_code(cycle.result), cycle.stats["fallback"]) for cycle in cycles]
     xp = namespace(*(value for pair in pairs for value in pair))
     codes = [xp.where(code == 0, used, code + len(FALLBACKS) - 1) for code, used in pairs]
     return xp.stack(codes).max().astype(np.int32)

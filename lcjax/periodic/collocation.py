@@ -97,7 +97,7 @@ class CollocationProblem(AbstractProblem):
     def _slopes(self, x: Array) -> Float[Array, "intervals stages n"]:
         knots = self._knots(x)
         rises = knots[:, 1:] - knots[:, :1]
-        return sum(radau.SLOPES[:, k, None] * rises[:, k, None] for k in range(STAGES))
+        return jnp.einsum("kl,jln->jkn", radau.SLOPES, rises)
 
     def _times(self, x: Array, mesh: Mesh, positions: np.ndarray) -> tuple[Array, Array]:
         """The times at these positions in every interval, and the intervals' lengths."""
@@ -344,7 +344,7 @@ class CollocationProblem(AbstractProblem):
 
     def _interpolate(self, x: Array, mesh: Mesh, times: Array, knots: Array) -> Array:
         points = mesh.spread @ self._unpack(x)[2]
-        interval = jnp.searchsorted(points[1:-1], times, side="right", method="scan_unrolled")
+        interval = jnp.searchsorted(points[1:-1], times, side="right")
         lengths = jnp.diff(points)
         position = (times - points[interval]) / jnp.where(lengths == 0, 1.0, lengths)[interval]
         coefficients = jnp.einsum("pk,jkn->jpn", radau.POWERS, knots)[interval]

@@ -176,7 +176,7 @@ def _round(problem: AbstractProblem, path: Path, request: Request, state: _Progr
         closes=eqx.Partial(_closes, problem, point.linearisation.scale, final & fresh),
         weights=jnp.append(point.linearisation.weights, 1 / problem.rtol),
         rtol=0.0,
-        atol=jnp.where(final, jnp.where(fresh, 1.0, 0.5), _ROUGH_TOLERANCE),
+        atol=jnp.where(final, jnp.where(fresh, 1.0, 2.0), _ROUGH_TOLERANCE),
         slowest=problem.slowest_contraction,
         fresh=fresh,
         skip=request.effort == PROBE,

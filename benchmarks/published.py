@@ -1,0 +1,108 @@
+"""Solve every model file in a folder, and check each outcome with Myokit.
+
+    python -m benchmarks.published FOLDER [NAME ...]
+
+A cycle passes if one Myokit period from its state returns to within 1e-4 relative (plus 1e-8).
+Any other outcome is set beside what Myokit shows from the state where the search ended.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+import myokit
+import numpy as np
+
+import lcjax
+from benchmarks.peer_myokit import Peer
+
+_FURTHER_BEATS = 100
+
+
+def _misfit(state: Any, other: Any) -> float:
+    """The largest difference, in units of 1e-4 relative plus 1e-8."""
+    return float((np.abs(state - other) / (1e-4 * np.abs(other) + 1e-8)).max())
+
+
+def _checked(cycle: lcjax.Cycle, peer: Peer) -> str:
+    y0, result = np.asarray(cycle.y0), lcjax.result_name(cycle.result)
+    if result in ("successful", "not_excited", "neutral", "unstable") and cycle.period > 0:
+        misfit = _misfit(peer.run(y0, float(cycle.period))[0], y0)
+        return f"{'returns' if misfit < 1 else 'DOES NOT RETURN'} ({misfit:.1g} of the tolerance)"
+    length = peer.period or float(cycle.period) or 1 / cycle.model.equations.seconds
+    states = [y0]
+    for _ in range(3):
+        states.append(peer.run(states[-1], _FURTHER_BEATS * length)[0])
+    moves = np.diff(states, axis=0)[1:] / (np.abs(y0) + 1e-8)
+    steady = np.where(moves[0] * moves[1] > 0, np.abs(moves).min(axis=0), 0.0)
+    name = cycle.model.state_names[steady.argmax()].rpartition(".")[2]
+    first, second = 100 * moves[:, steady.argmax()]
+    return f"{name} moves {first:+.2g}%, then {second:+.2g}%, in {_FURTHER_BEATS} beats"
+
+
+def examine(path: Path) -> dict[str, Any]:
+    began = time.perf_counter()
+    model = lcjax.load_model(path)
+    cycle = lcjax.find_cycle(model, throw=False)
+    row = {
+        "file": path.stem,
+        "states": len(model.state_names),
+        "paced": model.equations.paced,
+        "conserved": len(cycle.conserved),
+        "result": lcjax.result_name(cycle.result),
+        "message": cycle.message,
+        "period": float(cycle.period),
+        "beats": int(cycle.beats),
+        "multiplier": float(np.abs(cycle.multipliers).max(initial=0)),
+        "state": np.asarray(cycle.y0).tolist(),
+        "stats": {name: float(value) for name, value in cycle.stats.items()},
+        "seconds": time.perf_counter() - began,
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            row["myokit"] = _checked(cycle, Peer(model, Path(folder), 1e-10, 1e-13))
+        except myokit.MyokitError as error:
+            row["myokit"] = f"fails ({type(error).__name__})"
+    return row
+
+
+def _line(row: dict[str, Any]) -> str:
+    solved = row["result"] == "successful"
+    rhythm = f"{'paced' if row['paced'] else 'free'}, {row['period']:.6g}" if row["period"] else ""
+    cells = [row["file"], row["states"], row["conserved"], row["result"], rhythm]
+    cells += [f"{row['multiplier']:.6f}" if solved else "", row["myokit"]]
+    return "| " + " | ".join(map(str, cells)) + " |"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("names", nargs="*", help="only files whose names contain one of these")
+    parser.add_argument("--out", type=Path, default=Path("output/published"))
+    options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+    if options.folder.is_file():
+        jax.config.update("jax_enable_x64", True)
+        (options.out / f"{options.folder.stem}.json").write_text(json.dumps(examine(options.folder)))
+        return
+    print("| model | states | conserved | result | rhythm, period | multiplier | in Myokit |")
+    print("|---|---|---|---|---|---|---|")
+    files = [path for path in options.folder.iterdir() if path.suffix in (".cellml", ".mmt")]
+    for path in sorted(files, key=lambda path: path.name.lower()):
+        if not options.names or any(name in path.name for name in options.names):
+            # A process each, so that compiled code does not pile up.
+            command = [sys.executable, "-m", "benchmarks.published", str(path), "--out", str(options.out)]
+            if subprocess.run(command, check=False).returncode:
+                print(f"| {path.stem} | | | error | | | |", flush=True)
+            else:
+                print(_line(json.loads((options.out / f"{path.stem}.json").read_text())), flush=True)
+
+
+if __name__ == "__main__":
+    main()
