@@ -26,7 +26,9 @@ def available() -> bool:
 class Peer:
     """A simulation of the same file, with the same pulse, built without lcjax's equations."""
 
-    def __init__(self, model: lcjax.Model, folder: Path, rtol: float = 1e-8, atol: float = 1e-8) -> None:
+    def __init__(
+        self, model: lcjax.Model, folder: Path, rtol: float = 1e-8, atol: float = 1e-8
+    ) -> None:
         copy = folder / "peer.mmt"
         lcjax.save_model(model, model.initial_state, copy, overwrite=True)
         self.model, protocol, _ = myokit.load(str(copy))

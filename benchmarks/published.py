@@ -81,7 +81,9 @@ def _line(row: dict[str, Any]) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("folder", type=Path)
     parser.add_argument("names", nargs="*", help="only files whose names contain one of these")
     parser.add_argument("--out", type=Path, default=Path("output/published"))
@@ -89,7 +91,9 @@ def main() -> None:
     options.out.mkdir(parents=True, exist_ok=True)
     if options.folder.is_file():
         jax.config.update("jax_enable_x64", True)
-        (options.out / f"{options.folder.stem}.json").write_text(json.dumps(examine(options.folder)))
+        (options.out / f"{options.folder.stem}.json").write_text(
+            json.dumps(examine(options.folder))
+        )
         return
     print("| model | states | conserved | result | rhythm, period | multiplier | in Myokit |")
     print("|---|---|---|---|---|---|---|")
@@ -97,11 +101,20 @@ def main() -> None:
     for path in sorted(files, key=lambda path: path.name.lower()):
         if not options.names or any(name in path.name for name in options.names):
             # A process each, so that compiled code does not pile up.
-            command = [sys.executable, "-m", "benchmarks.published", str(path), "--out", str(options.out)]
+            command = [
+                sys.executable,
+                "-m",
+                "benchmarks.published",
+                str(path),
+                "--out",
+                str(options.out),
+            ]
             if subprocess.run(command, check=False).returncode:
                 print(f"| {path.stem} | | | error | | | |", flush=True)
             else:
-                print(_line(json.loads((options.out / f"{path.stem}.json").read_text())), flush=True)
+                print(
+                    _line(json.loads((options.out / f"{path.stem}.json").read_text())), flush=True
+                )
 
 
 if __name__ == "__main__":

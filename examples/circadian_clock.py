@@ -31,7 +31,9 @@ free = lcjax.find_cycle(lcjax.ode(in_darkness, [0.1, 0.3, 2.0], state_names=STAT
 print(f"free-running period: {free.period:.3f} h")
 
 parameters = {"light": 0.01, "day_length": 12.0}
-lit = lcjax.ode(in_daylight, free.y0, parameters, period=24.0, jumps=["day_length"], state_names=STATES)
+lit = lcjax.ode(
+    in_daylight, free.y0, parameters, period=24.0, jumps=["day_length"], state_names=STATES
+)
 cycle = lcjax.find_cycle(lit)
 hours = np.linspace(0, 24, 481)
 figure = Figure(figsize=(7, 4), layout="constrained")

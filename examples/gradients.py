@@ -39,7 +39,9 @@ print("sampler               least ESS  seconds  ESS a second (compiling apart)"
 for sampler, iterations in ({"nuts": 300} if options.quick else lengths).items():
     for _ in range(1 if options.quick else 2):
         began = time.perf_counter()
-        samples = lcjax.sample(posterior, 1, iterations, sampler=sampler, start=best, progress=False)
+        samples = lcjax.sample(
+            posterior, 1, iterations, sampler=sampler, start=best, progress=False
+        )
         seconds = time.perf_counter() - began
     ess = min(summary["ess"] for summary in samples.posterior.values())
     print(f"{sampler:21} {ess:9.0f} {seconds:8.1f} {ess / seconds:13.0f}")

@@ -32,7 +32,9 @@ for _ in range(3 if options.quick else 30):
     pieces = []
     for start, end in (edges[:2], edges[1:]):
         span = start, end * (1 - 1e-12)
-        run = solve_ivp(lambda t, y: np.asarray(rate(t, y)), span, state, "LSODA", rtol=1e-6, atol=1e-10)
+        run = solve_ivp(
+            lambda t, y: np.asarray(rate(t, y)), span, state, "LSODA", rtol=1e-6, atol=1e-10
+        )
         pieces.append(np.vstack([run.t, run.y[[voltage, calcium]]]))
         state = run.y[:, -1]
     beats.append(np.hstack(pieces))

@@ -34,8 +34,12 @@ for name in options.methods:
     posterior = lcjax.Posterior(model, data, names, method=METHODS[name])
     # The paper's start: the estimate, sigma = 1.5, and a small diagonal covariance.
     start = best.mle | {"sigma": 1.5}
-    samples = lcjax.sample(posterior, jax.random.key(1), iterations, start=start, covariance="paper")
-    print(f"{name}: {samples.seconds:.1f} s with compiling, acceptance rate {samples.acceptance_rate:.3f}")
+    samples = lcjax.sample(
+        posterior, jax.random.key(1), iterations, start=start, covariance="paper"
+    )
+    print(
+        f"{name}: {samples.seconds:.1f} s with compiling, acceptance rate {samples.acceptance_rate:.3f}"
+    )
     for unknown, truth in TRUTH.items():
         mean, sd, ess = (samples.posterior[unknown][key] for key in ("mean", "sd", "ess"))
         print(f"  {unknown:7} {mean:.4f} +- {sd:.4f}  (true {truth:g}, ESS {ess:.0f})")

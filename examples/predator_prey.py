@@ -50,7 +50,9 @@ def residuals(unknowns: Any) -> Any:
 
 
 first = np.append(np.log(list(fitted.values())), 0.0)
-best = least_squares(residuals, first, jax.jacfwd(residuals), x_scale=0.1, max_nfev=5 if options.quick else 60)
+best = least_squares(
+    residuals, first, jax.jacfwd(residuals), x_scale=0.1, max_nfev=5 if options.quick else 60
+)
 fine = np.linspace(0, 20, 400)
 curves, cycle = predicted(best.x, fine)
 before, after = (np.sqrt(np.mean(np.square(errors))) for errors in (residuals(first), best.fun))

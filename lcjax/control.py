@@ -58,7 +58,9 @@ def finite(tree: State) -> State:
 
 def strongly_typed(tree: State) -> State:
     """`tree` without weak types, each mix of which would compile its consumers again."""
-    return jax.tree.map(lambda leaf: jax.lax.convert_element_type(leaf, jnp.result_type(leaf)), tree)
+    return jax.tree.map(
+        lambda leaf: jax.lax.convert_element_type(leaf, jnp.result_type(leaf)), tree
+    )
 
 
 def marked_call(function: Callable[..., Sequence[Any]], *arguments: Any) -> list[Any]:

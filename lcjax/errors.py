@@ -11,7 +11,15 @@ class InputError(ValueError):
 
 
 class NoCycleError(RuntimeError):
-    """A solve with `throw=True` did not end on an attracting cycle."""
+    """A solve with `throw=True` did not end on an attracting cycle.
+
+    Attributes:
+        drifting: the states to blame, if the cause is a drift.
+    """
+
+    def __init__(self, message: str, drifting: tuple[str, ...] = ()) -> None:
+        super().__init__(message)
+        self.drifting = drifting
 
 
 class LcjaxWarning(UserWarning):

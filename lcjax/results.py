@@ -24,8 +24,8 @@ class RESULTS(eqx.Enumeration):
         "another initial state, or see where the branch loses stability with `trace_branch`."
     )
     drifting = (
-        "Some states drift from beat to beat and never settle. Hold them fixed, or add the flux "
-        "that balances them."
+        "Some states drift steadily from beat to beat, and no cycle lies where they are going. Hold "
+        "them fixed (`model.with_held_states`, `--hold`), or add the flux that balances them."
     )
     not_periodic = (
         "No attracting cycle was found: the rhythm does not repeat within 32 beats or crossings. "

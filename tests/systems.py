@@ -5,6 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy.integrate import solve_ivp
 
 import lcjax
@@ -16,6 +17,11 @@ NEWTON_METHODS = METHODS[:2]
 
 def method_id(method):
     return type(method).__name__
+
+
+def approx(expected, **tolerances):
+    """`pytest.approx`, which cannot take a JAX array."""
+    return pytest.approx(jax.tree.map(lambda x: np.asarray(x).tolist(), expected), **tolerances)
 
 
 def name_of(cycle):

@@ -5,7 +5,7 @@ import json
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from systems import name_of, noble
+from systems import approx, name_of, noble
 
 import lcjax
 
@@ -31,8 +31,8 @@ BOUNDS = {"g_na": (0.8, 1.6), "g_leak": (0.5, 2.0)}
 def check(branch, expected, tolerance=1e-6):
     assert [point.kind for point in branch.special_points] == [kind for kind, *_ in expected]
     for point, (kind, value, period) in zip(branch.special_points, expected, strict=True):
-        assert point.value == pytest.approx(value, abs=1e-4 if kind == "hopf" else tolerance)
-        assert point.period == pytest.approx(period, rel=1e-4, abs=1e-9)
+        assert point.value == approx(value, abs=1e-4 if kind == "hopf" else tolerance)
+        assert point.period == approx(period, rel=1e-4, abs=1e-9)
 
 
 @pytest.fixture(scope="module")
@@ -45,13 +45,15 @@ def test_noble_special_points(name, branches):
     branch = branches[name]
     check(branch, SPECIAL_POINTS[name])
     assert branch.ends == ("bound", "hopf")
-    assert branch.values[0] == pytest.approx(BOUNDS[name][0], abs=1e-12)
+    assert branch.values[0] == approx(BOUNDS[name][0], abs=1e-12)
     first, second = (point.index for point in branch.special_points[:2])
     assert branch.stable[:first].all()
     assert not branch.stable[first + 1 : second].any()
 
 
-@pytest.mark.parametrize(("start", "bounds"), [(0.9, (0.1, 1.9)), (1.3, (1.1, 1.85)), (1.7, (0.0, 5.0))])
+@pytest.mark.parametrize(
+    ("start", "bounds"), [(0.9, (0.1, 1.9)), (1.3, (1.1, 1.85)), (1.7, (0.0, 5.0))]
+)
 def test_close_points_are_found_whatever_the_steps(start, bounds):
     check(lcjax.trace_branch(noble(g_leak=start), "g_leak", bounds), SPECIAL_POINTS["g_leak"])
 
@@ -60,7 +62,7 @@ def test_a_branch_that_stops_early_keeps_its_points():
     branch = lcjax.trace_branch(noble(), "g_na", (0.8, 1.6), max_points=3)
     assert branch.ends == ("step_budget", "step_budget")
     assert len(branch.values) == 5
-    assert branch.periods[2] == pytest.approx(0.517734926, rel=1e-6)
+    assert branch.periods[2] == approx(0.517734926, rel=1e-6)
 
 
 @pytest.mark.slow
@@ -69,7 +71,7 @@ def test_the_period_grows_without_limit():
     assert branch.ends == ("infinite_period", "bound")
     assert not branch.special_points
     # AUTO-07p has the fold of equilibria here.
-    assert branch.values[0] == pytest.approx(0.7258337246, abs=1e-4)
+    assert branch.values[0] == approx(0.7258337246, abs=1e-4)
 
 
 def test_bad_starts_and_bounds_are_explained():
@@ -132,7 +134,10 @@ def test_an_isola_closes():
 
 def test_hopf_point_of_an_equilibrium():
     model = form(mu=-1.0, a=1, d=-1, decay=1)
-    check(lcjax.trace_branch(model, "mu", (-2, 1), method=lcjax.Equilibrium()), [("hopf", 0, 2 * np.pi)])
+    check(
+        lcjax.trace_branch(model, "mu", (-2, 1), method=lcjax.Equilibrium()),
+        [("hopf", 0, 2 * np.pi)],
+    )
 
 
 def moebius(t, y, p):
@@ -164,8 +169,8 @@ def test_period_doubling_and_its_branch():
 def test_doubled_branch_of_a_spontaneous_cycle(branches):
     point = branches["g_leak"].special_points[4]
     double = lcjax.trace_branch(noble(), "g_leak", (0.5, 2), start=point, max_points=8)
-    assert double.values[0] == pytest.approx(point.value, abs=5e-3)
-    assert double.periods[0] == pytest.approx(2 * point.period, rel=1e-2)
+    assert double.values[0] == approx(point.value, abs=5e-3)
+    assert double.periods[0] == approx(2 * point.period, rel=1e-2)
 
 
 @pytest.mark.slow
@@ -179,11 +184,17 @@ def test_noble_equilibria():
 
 
 def test_reference_scenarios(shared):
-    for scenario in json.loads((shared / "noble" / "branches.json").read_text())["scenarios"].values():
+    for scenario in json.loads((shared / "noble" / "branches.json").read_text())[
+        "scenarios"
+    ].values():
         runs = scenario["runs"]
-        found = lcjax.find_attractors(noble(*scenario["theta"]), [run["initial_state"] for run in runs])
+        found = lcjax.find_attractors(
+            noble(*scenario["theta"]), [run["initial_state"] for run in runs]
+        )
         expected = list(dict.fromkeys(run.get("period") or run["V"] for run in runs))
-        np.testing.assert_allclose([each.period or each.y0[0] for each in found], expected, rtol=1e-6)
+        np.testing.assert_allclose(
+            [each.period or each.y0[0] for each in found], expected, rtol=1e-6
+        )
 
 
 def test_scattered_states_find_both_cycles_once():
@@ -191,11 +202,25 @@ def test_scattered_states_find_both_cycles_once():
     # SciPy (LSODA), after 200 s.
     np.testing.assert_allclose([each.period for each in found], [0.43815532, 0.45249239], rtol=1e-6)
     moved = lcjax.find_cycle(noble(g_leak=1.5), start=found[1])
-    assert moved.period == pytest.approx(0.423495189, rel=1e-6)
+    assert moved.period == approx(0.423495189, rel=1e-6)
 
 
 def test_rest_is_no_cycle_unless_asked_for():
     assert name_of(lcjax.find_cycle(noble(g_leak=1.81), throw=False)) == "at_rest"
     rest = lcjax.find_cycle(noble(g_leak=1.81), method=lcjax.Equilibrium())
     assert (rest.period, rest.stable) == (0, True)
-    assert rest.y0[0] == pytest.approx(-42.434052, abs=1e-5)
+    assert rest.y0[0] == approx(-42.434052, abs=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::lcjax.LcjaxWarning")
+def test_the_audit_warns_of_a_chain_on_the_rival_cycle():
+    model = noble(g_leak=1.45)
+    reached, rival = lcjax.find_attractors(
+        model, [model.initial_state, [-40, 0.32, 0.028, 0.58, 38, 152.8]]
+    )
+    for cycle, warned in ((reached, False), (rival, True)):
+        data = lcjax.synthetic_trace(model, 0, start=cycle, sigma=0.5)
+        posterior = lcjax.Posterior(model, data, ["g_leak"], start=cycle)
+        samples = lcjax.sample(posterior, 0, 300, progress=False)
+        assert any("audit" in message for message in samples.warnings) == warned

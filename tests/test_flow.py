@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from systems import noble
+from systems import approx, noble
 
 import lcjax
 from lcjax.flow.rosenbrock import Rosenbrock
@@ -41,7 +41,7 @@ def test_rosenbrock_takes_few_steps_on_a_stiff_problem():
         jnp.array([5.0]),
         stepsize_controller=diffrax.PIDController(1e-6, 1e-8),
     )
-    assert solution.ys[0, 0] == pytest.approx(np.cos(3.0), abs=1e-6)
+    assert solution.ys[0, 0] == approx(np.cos(3.0), abs=1e-6)
     assert solution.stats["num_steps"] < 200
 
 
@@ -63,12 +63,16 @@ def test_switches_are_found_and_can_be_held():
     structure, y = structure_of(model.equations), model.initial_state
     np.testing.assert_array_equal(structure.distances(0.0, y, model.values), [-0.5])
     for side, rates in ((0, [1, 0]), (-1, [1, 0]), (1, [2, 3])):
-        np.testing.assert_array_equal(structure.rate(0.0, y, model.values, jnp.array([side])), rates)
+        np.testing.assert_array_equal(
+            structure.rate(0.0, y, model.values, jnp.array([side])), rates
+        )
 
 
 @pytest.mark.parametrize(("size", "uncoupled"), [(4, (1, 3)), (1, (0,)), (11, (5,))])
 def test_stage_elimination_matches_a_dense_solve(size, uncoupled):
-    solve = jax.jit(lambda steps, right: solve_stages(factorise(steps, uncoupled), uncoupled, right))
+    solve = jax.jit(
+        lambda steps, right: solve_stages(factorise(steps, uncoupled), uncoupled, right)
+    )
 
     @given(st.integers(0, 10_000))
     def check(seed):
@@ -79,7 +83,9 @@ def test_stage_elimination_matches_a_dense_solve(size, uncoupled):
         right = random.normal(size=(2, STAGES, size))
         for found, step, side in zip(solve(steps, right), steps, right, strict=True):
             matrix = np.kron(SLOPES, np.eye(size)) - jax.scipy.linalg.block_diag(*step)
-            np.testing.assert_allclose(found.ravel(), np.linalg.solve(matrix, side.ravel()), atol=1e-10)
+            np.testing.assert_allclose(
+                found.ravel(), np.linalg.solve(matrix, side.ravel()), atol=1e-10
+            )
 
     check()
 

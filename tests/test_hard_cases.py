@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from systems import (
     METHODS,
     NEWTON_METHODS,
+    approx,
     forced_decay,
     method_id,
     name_of,
@@ -46,7 +47,7 @@ def test_forced_decay_has_its_closed_form(method):
     np.testing.assert_allclose(cycle.evaluate(ts)[:, 0], (np.sin(ts) - np.cos(ts)) / 2, atol=1e-6)
     np.testing.assert_allclose(cycle.y0, [-0.5], atol=1e-7)
     np.testing.assert_allclose(cycle.multipliers, [np.exp(-2 * np.pi)], rtol=1e-5)
-    assert cycle.period == pytest.approx(2 * np.pi)
+    assert cycle.period == approx(2 * np.pi)
 
 
 @given(st.floats(0.02, 50), st.floats(0.1, 100))
@@ -87,7 +88,7 @@ def test_van_der_pol_from_any_phase(mu, period, multiplier, method):
     for y0 in [(2.0, 0.0), (0.0, 1.0), (-1.2, -0.3), (0.01, 0.0)]:
         cycle = solve(oscillator(mu, y0=y0), method)
         assert name_of(cycle) == "successful"
-        assert cycle.period == pytest.approx(period, rel=1e-6)
+        assert cycle.period == approx(period, rel=1e-6)
         np.testing.assert_allclose(cycle.multipliers, [multiplier], atol=1e-6)
         states.append(cycle.y0)
     np.testing.assert_allclose(states, [states[0]] * 4, rtol=1e-5, atol=1e-9)
@@ -100,7 +101,7 @@ def test_van_der_pol_at_mu_1000(method):
     crossing = lambda t, y: y[0]  # noqa: E731
     crossing.direction = 1
     times = scipy_flow(cycle.model, [2.0, 0.0], 4000, events=crossing).t_events[0]
-    assert cycle.period == pytest.approx(times[1] - times[0], rel=1e-6)
+    assert cycle.period == approx(times[1] - times[0], rel=1e-6)
 
 
 @every_method
@@ -133,6 +134,12 @@ def test_slow_drift_is_named(z0, method):
     assert "drift: z." in cycle.message
 
 
+@pytest.mark.slow
+def test_a_drifting_state_can_be_held():
+    model = lcjax.ode(creeping, [0.0, 1.0], period=2 * np.pi, state_names=["x", "z"])
+    np.testing.assert_allclose(lcjax.find_cycle(model.with_held_states(["z"])).y0, [-0.5, 1.0])
+
+
 def channel(t, y, p):
     flux = p["opening"] * (1 + jnp.sin(t)) * y[0] - 0.3 * y[1]
     return jnp.stack([-flux, flux])
@@ -146,7 +153,7 @@ def test_channel_keeps_its_total(method):
     np.testing.assert_allclose(cycle.evaluate(np.linspace(0, 6, 7)).sum(axis=1), 0.7, atol=1e-8)
     np.testing.assert_allclose(cycle.multipliers, [np.exp(-0.4 * 2 * np.pi)], rtol=1e-5)
     other = model.with_parameters({"opening": 0.5}).with_initial_state([1.0, 1.0])
-    assert solve(other, method, start=cycle).y0.sum() == pytest.approx(2.0, abs=1e-8)
+    assert solve(other, method, start=cycle).y0.sum() == approx(2.0, abs=1e-8)
 
     def state(opening, total):
         changed = model.with_parameters({"opening": opening})
@@ -168,7 +175,9 @@ def test_derivatives_by_stimulus_timing(method):
     start = solve(pulsed(), method)
 
     def onset(values):
-        model = start.model.with_parameters(dict(zip(start.model.parameters, values, strict=True)))
+        model = start.model.with_parameters(
+            dict(zip(("duration", "amplitude", "period"), values, strict=True))
+        )
         return lcjax.find_cycle(model, start=start).y0[0]
 
     values = jnp.array([0.01, 50.0, 1.3])
@@ -181,7 +190,7 @@ def test_derivatives_by_stimulus_timing(method):
 def test_start_exactly_on_the_section(method):
     first = solve(oscillator(1.0), method)
     again = solve(oscillator(1.0, y0=first.y0), method)
-    assert again.period == pytest.approx(first.period, rel=1e-7)
+    assert again.period == approx(first.period, rel=1e-7)
 
 
 def square_wave(t, y, p):
@@ -193,7 +202,7 @@ def test_section_crossing_at_a_stimulus_edge(method):
     onset = -np.tanh(0.25)
     model = lcjax.ode(square_wave, [onset], period=1.0, jumps=[0.5], section=(0, onset))
     cycle = solve(model, method)
-    assert cycle.period == pytest.approx(1.0)
+    assert cycle.period == approx(1.0)
     np.testing.assert_allclose(cycle.evaluate([0.0, 0.5])[:, 0], [onset, -onset], atol=1e-6)
 
 
@@ -210,7 +219,7 @@ def test_two_crossings_in_a_period(method):
     for y0 in ([0.0, 0.5, 0.0], [0.0, -0.5, 0.0]):
         cycle = solve(lcjax.ode(two_humps, y0, section=(0, 0.0)), method)
         assert name_of(cycle) == "successful"
-        assert cycle.period == pytest.approx(2 * np.pi, rel=1e-6)
+        assert cycle.period == approx(2 * np.pi, rel=1e-6)
         states.append(cycle.y0)
     np.testing.assert_allclose(*states, atol=1e-5)
 
@@ -246,12 +255,12 @@ def test_a_jump_in_the_field_costs_no_accuracy(method):
     model = lcjax.ode(relay, [0.0, 1.5], {"push": 1.0}, section=(0, 0.0))
     cycle = solve(model, method)
     period, multiplier = by_scipy(1.0)
-    assert cycle.period == pytest.approx(period, rel=1e-7)
+    assert cycle.period == approx(period, rel=1e-7)
     np.testing.assert_allclose(cycle.multipliers, [multiplier], rtol=1e-3)
     slope = jax.grad(
         lambda p: solve(model.with_parameters({"push": p}), method, start=cycle).period
     )
-    assert slope(1.0) == pytest.approx((by_scipy(1.001)[0] - by_scipy(0.999)[0]) / 0.002, rel=1e-3)
+    assert slope(1.0) == approx((by_scipy(1.001)[0] - by_scipy(0.999)[0]) / 0.002, rel=1e-3)
 
 
 def exploding(t, y, p):

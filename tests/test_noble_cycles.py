@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from systems import METHODS, NEWTON_METHODS, method_id, name_of, noble, scipy_flow
+from systems import METHODS, NEWTON_METHODS, approx, method_id, name_of, noble, scipy_flow
 
 import lcjax
 
@@ -30,10 +30,10 @@ def start():
 def test_periods_and_multipliers(method):
     first = lcjax.find_cycle(noble(), method=method)
     np.testing.assert_allclose(first.multipliers[:2], MULTIPLIERS, atol=1e-5)
-    assert first.y0[0] == pytest.approx(-20, abs=1e-9)
+    assert first.y0[0] == approx(-20, abs=1e-9)
     for theta, period in PERIODS.items():
         cycle = lcjax.find_cycle(noble(*theta), start=first, method=method)
-        assert cycle.period == pytest.approx(period, rel=1e-6)
+        assert cycle.period == approx(period, rel=1e-6)
         assert cycle.stable
 
 
@@ -50,7 +50,7 @@ def test_states_match_the_reference(method, start, noble_reference):
 def test_simulated_times_are_the_papers(theta, standard, tracking, start):
     for method, seconds in ((lcjax.Standard(), standard), (lcjax.Tracking(), tracking)):
         cycle = lcjax.find_cycle(noble(*theta), start=start, method=method)
-        assert cycle.stats["simulated_time"] == pytest.approx(seconds, abs=1)
+        assert cycle.stats["simulated_time"] == approx(seconds, abs=1)
 
 
 def test_shooting_meets_both_of_the_papers_criteria(start):
@@ -84,7 +84,7 @@ def test_passes_both_folds():
     beyond = lcjax.find_cycle(noble(1.25), start=cycle)
     assert beyond.stable
     assert beyond.period < 0.34
-    assert lcjax.find_cycle(noble(1.3), start=beyond).period == pytest.approx(0.333948547, rel=1e-6)
+    assert lcjax.find_cycle(noble(1.3), start=beyond).period == approx(0.333948547, rel=1e-6)
 
 
 def outputs(theta, start):
@@ -93,7 +93,10 @@ def outputs(theta, start):
 
 
 def central(function, theta, step):
-    return np.stack([(function(theta + step * e) - function(theta - step * e)) / (2 * step) for e in np.eye(3)], -1)
+    return np.stack(
+        [(function(theta + step * e) - function(theta - step * e)) / (2 * step) for e in np.eye(3)],
+        -1,
+    )
 
 
 @newton_methods
@@ -140,7 +143,7 @@ def test_scan_threads_the_cycle_and_throw_works_under_jit(start):
         return cycle, cycle.period
 
     scan = jax.jit(lambda values: jax.lax.scan(step, start, values)[1])
-    assert scan(jnp.array([1.03, 1.07, 1.1]))[-1] == pytest.approx(PERIODS[1.1, 1, 1], rel=1e-6)
+    assert scan(jnp.array([1.03, 1.07, 1.1]))[-1] == approx(PERIODS[1.1, 1, 1], rel=1e-6)
     with pytest.raises(Exception, match="comes to rest"):
         jax.block_until_ready(scan(jnp.array([1.0, 0.5, 1.0])))
 
@@ -148,7 +151,9 @@ def test_scan_threads_the_cycle_and_throw_works_under_jit(start):
 def test_new_parameters_compile_nothing(start):
     lcjax.find_cycle(noble(1.01), start=start)
     compiled = []
-    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: compiled.append(name))
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda name, *_, **__: compiled.append(name)
+    )
     cycle = start
     for value in (1, np.float32(1.02), jnp.asarray(1.03)):
         cycle = lcjax.find_cycle(start.model.with_parameters({"g_k": value}), start=cycle)
@@ -180,7 +185,9 @@ def test_no_false_success_at_200_random_parameters(start):
 @pytest.mark.slow
 def test_the_1962_model_repeats_under_scipy():
     cycle = lcjax.find_cycle(lcjax.models.Noble1962())
-    np.testing.assert_allclose(scipy_flow(cycle.model, cycle.y0, cycle.period).y[:, -1], cycle.y0, rtol=1e-4)
+    np.testing.assert_allclose(
+        scipy_flow(cycle.model, cycle.y0, cycle.period).y[:, -1], cycle.y0, rtol=1e-4
+    )
 
 
 def test_bad_arguments_are_explained(start):

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from systems import noble
+from systems import approx, noble
 
 import lcjax
 
@@ -30,11 +30,13 @@ def population(members):
 def test_members_match_single_solves(population, members):
     assert population.results.tolist() == ["successful", "at_rest"] + ["successful"] * 38
     # Myokit with CVODES.
-    assert population.periods[0] == pytest.approx(0.489649128, rel=1e-6)
+    assert population.periods[0] == approx(0.489649128, rel=1e-6)
     for row in (5, 23, 39):
         cycle = lcjax.find_cycle(noble(g_na=members["g_na"][row], g_leak=members["g_leak"][row]))
         np.testing.assert_allclose(population.y0[row], cycle.y0, rtol=1e-5)
-        assert population.biomarkers["apd90"][row] == pytest.approx(lcjax.biomarkers(cycle)["apd90"], rel=1e-5)
+        assert population.biomarkers["apd90"][row] == approx(
+            lcjax.biomarkers(cycle)["apd90"], rel=1e-5
+        )
 
 
 def test_members_are_kept_by_their_biomarkers(population):
@@ -95,16 +97,22 @@ def test_samples_fill_every_stratum(count, seed):
         assert sorted(np.floor(shares * count)) == list(range(count))
 
 
-@pytest.mark.parametrize("method", [lcjax.Collocation(), pytest.param(lcjax.Shooting(), marks=pytest.mark.slow)], ids=str)
+@pytest.mark.parametrize(
+    "method", [lcjax.Collocation(), pytest.param(lcjax.Shooting(), marks=pytest.mark.slow)], ids=str
+)
 def test_hot_path_lowers_for_cuda_without_callbacks(method):
     start = lcjax.find_cycle(noble(), method=method)
 
     def period(g_na, start):
-        return lcjax.find_cycle(start.model.with_parameters({"g_na": g_na}), start, throw=False).period
+        return lcjax.find_cycle(
+            start.model.with_parameters({"g_na": g_na}), start, throw=False
+        ).period
 
     batch = jax.jit(lambda values: jax.vmap(jax.value_and_grad(period), (0, None))(values, start))
     unchecked = [jax.export.DisabledSafetyCheck.custom_call("cuhybrid_eig_real")]
-    text = jax.export.export(batch, platforms=["cuda"], disabled_checks=unchecked)(np.ones(2)).mlir_module()
+    text = jax.export.export(batch, platforms=["cuda"], disabled_checks=unchecked)(
+        np.ones(2)
+    ).mlir_module()
     assert "custom_call @cu" in text
     assert "_callback" not in "".join(line for line in text.splitlines() if "custom_call" in line)
     assert "@lapack" not in text
@@ -132,10 +140,14 @@ def test_devices_and_processes_give_one_devices_results(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    environment = {key: value for key, value in os.environ.items() if not key.lower().endswith("_proxy")}
+    environment = {
+        key: value for key, value in os.environ.items() if not key.lower().endswith("_proxy")
+    }
 
     def run(*jobs):
-        commands = [[sys.executable, "-c", SCRIPT, str(tmp_path / name), *rest] for name, *rest in jobs]
+        commands = [
+            [sys.executable, "-c", SCRIPT, str(tmp_path / name), *rest] for name, *rest in jobs
+        ]
         processes = [subprocess.Popen(command, env=environment) for command in commands]
         try:
             assert [process.wait(400) for process in processes] == [0] * len(jobs)

@@ -110,7 +110,8 @@ def run(options: argparse.Namespace) -> Report:
             folder.draw("cycle.png", plot_cycle(cycle))
             folder.draw("phase_plane.png", plot_phase_plane(rivals or cycle))
             folder.draw("multipliers.png", plot_multipliers(np.asarray(cycle.multipliers)))
-        if found and options.model not in BUILT_IN:
+        copied = found and options.model not in BUILT_IN and not model.equations.held
+        if copied:
             save_model(model, cycle.y0, folder / copy, overwrite=options.overwrite)
-        folder.keep_only(names[: 5 if found else 4 if cycle._carried.solved else 1])
+        folder.keep_only(names[: 5 if copied else 4 if cycle._carried.solved else 1])
     return Report(_text(cycle, values), values, found)

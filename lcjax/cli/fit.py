@@ -16,14 +16,16 @@ from lcjax.cli.options import (
 )
 from lcjax.cli.output import Folder, Report, add_output_options, say, table
 from lcjax.cli.recordings import add_recording_options, model_for, recordings_of
-from lcjax.errors import InputError, unknown_name
+from lcjax.errors import InputError, NoCycleError, unknown_name
 from lcjax.inference import priors
 from lcjax.inference.fitting import Fit, fit
 from lcjax.inference.optimisers import OPTIMISERS
 from lcjax.inference.posterior import Posterior
 from lcjax.inference.predictive import predict
+from lcjax.inference.recording import Recording
 from lcjax.inference.samples import Samples
 from lcjax.inference.sampling import sample
+from lcjax.models.model import Model
 from lcjax.plot.inference import plot_corner, plot_fit, plot_traces
 from lcjax.plot.preparation import plot_preparation
 
@@ -37,6 +39,7 @@ _PRIORS = {
         priors.InverseGamma,
     )
 }
+_MOST_HELD = 3
 _ALWAYS = ["summary.json", "fit.png"]
 _SAMPLED = ["samples.nc", "checkpoint.nc", "corner.png", "traces.png"]
 
@@ -84,6 +87,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     output.add_argument(
         "--resume", action="store_true", help="carry on from the checkpoint in --out"
     )
+
+
+def _posterior(
+    options: argparse.Namespace,
+    model: Model,
+    recordings: list[Recording],
+    names: list[str],
+    notes: list[str],
+) -> Posterior:
+    """The posterior. States that drift at the starting values are held, unless the user chose."""
+    settings: dict[str, Any] = {"priors": dict(options.prior), "bounds": dict(options.bounds)}
+    while True:
+        try:
+            return Posterior(model, recordings, names, method=method_of(options), **settings)
+        except NoCycleError as error:
+            if not error.drifting or options.hold or len(model.equations.held) >= _MOST_HELD:
+                raise
+            model = model.with_held_states(error.drifting[:1])
+            notes.append(
+                f"The model has no cycle, because {error.drifting[0]} drifts. It is held at its "
+                "initial value; --hold names the states to hold, and `--hold none` holds none."
+            )
+            say(notes[-1])
 
 
 def _text(posterior: Posterior, best: Fit, samples: Samples | None, seconds: float) -> str:
@@ -140,14 +166,7 @@ def run(options: argparse.Namespace) -> Report:
     for name in names:
         model.parameter_name(name)
     say(*notes, "Solving; the first run on a model also compiles it.")
-    posterior = Posterior(
-        model,
-        recordings,
-        names,
-        priors=dict(options.prior),
-        bounds=dict(options.bounds),
-        method=method_of(options),
-    )
+    posterior = _posterior(options, model, recordings, names, notes)
     say(*posterior.notes)
     best = fit(posterior, optimiser=options.optimiser, starts=options.starts, key=options.seed)
     values, samples = best.summary() | {"notes": [*notes, *posterior.notes]}, None

@@ -68,6 +68,7 @@ def add_model_options(parser: argparse.ArgumentParser, with_period: bool = True)
     add_named(
         group, "--shift", "STATE=D", "add to an initial value, which shifts the conserved charge"
     )
+    group.add_argument("--hold", metavar="A,B", help="keep these states at their initial values")
     group = parser.add_argument_group("solver")
     group.add_argument("--method", type=str.lower, choices=METHODS, default="collocation")
     group.add_argument("--rtol", type=float, help="relative tolerance")
@@ -128,6 +129,8 @@ def model_of(
         model = model.with_parameters(
             {name: factor * float(model.parameters[model.parameter_name(name)])}
         )
+    if options.hold not in (None, "none"):
+        model = model.with_held_states(options.hold.split(","))
     if options.initial:
         model = model.with_initial_state(dict(options.initial))
     return model.with_shifted_state(dict(options.shift)) if options.shift else model

@@ -18,9 +18,8 @@ _SHORTEST_HALVING = 1 / 40
 _FIRST_ARC, _SHORTEST_ARC, _LONGEST_ARC = 0.03, 5e-4, 0.25
 # An arclength step that turns more sharply than this (a cosine) may have changed branch.
 _STRAIGHT = 0.7
-# Past these the branch is not leading to the target, and simulation is the better way.
+# Past this the branch is not leading to the target, and simulation is the better way.
 _FURTHEST_BACK = -0.5
-_MAX_STEPS = 80
 _JACOBIANS_A_STEP = 4
 _JACOBIANS_FROM_A_GUESS = 10
 
@@ -78,19 +77,29 @@ def _advance(problem: AbstractProblem, path: Path, moving: Array, walk: _Walk) -
         probing=jnp.zeros((), bool),
         refresh=~walk.probing,
         arrived=accepted & last,
-        lost=lost | ~moving | (work.continuation_steps >= _MAX_STEPS),
+        lost=lost | ~moving,
         work=work,
     )
 
 
 def follow(
-    problem: AbstractProblem, point: Point, target: Setting, linearised: Any, max_steps: int
+    problem: AbstractProblem,
+    point: Point,
+    target: Setting,
+    linearised: Any,
+    limits: tuple[Any, int],
 ) -> Arrival:
-    """Continue `point` from its own setting to `target`, in at most `max_steps` Newton steps.
+    """Continue `point` from its own setting to `target`, within `limits` of steps.
 
     If the two are the same, this is one Newton solve, and `point` need only be a guess. Unless
-    `linearised`, the point's factors are not used.
+    `linearised`, the point's factors are not used. The limits are on continuation and Newton steps.
     """
+    max_strides, max_steps = limits
+
+    def unfinished(walk: _Walk) -> Array:
+        within = (walk.work.continuation_steps < max_strides) & (walk.work.newton_steps < max_steps)
+        return ~walk.arrived & ~walk.lost & within
+
     direction = jax.tree.map(jnp.subtract, target, point.setting)
     moving = jnp.any(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(direction)]) != 0)
     path = Path(point.setting, direction, point.linearisation.scale)
@@ -107,7 +116,7 @@ def follow(
         work=Work.none(),
     )
     walk = jax.lax.while_loop(
-        lambda walk: ~walk.arrived & ~walk.lost & (walk.work.newton_steps < max_steps),
+        unfinished,
         lambda walk: _advance(problem, path, moving, walk),
         walk,
     )

@@ -65,10 +65,14 @@ def step(
     far = size > _FAR
     # A mesh that moves needs a new Jacobian, and so would any step this long.
     x, mesh = when(
-        far, lambda _: problem.moved(point.x, point.mesh, change, path.scale), (point.x + change, point.mesh)
+        far,
+        lambda _: problem.moved(point.x, point.mesh, change, path.scale),
+        (point.x + change, point.mesh),
     )
     refresh = stride.refresh | (far & problem.movable)
-    guess = iterate._replace(point=point._replace(x=x, mesh=mesh), position=iterate.position + shift)
+    guess = iterate._replace(
+        point=point._replace(x=x, mesh=mesh), position=iterate.position + shift
+    )
     request = Request(
         heading=across,
         effort=stride.effort,

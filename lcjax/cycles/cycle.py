@@ -17,8 +17,8 @@ from lcjax.periodic.crossing import main_crossing
 from lcjax.periodic.problem import AbstractProblem, Point, Profile
 from lcjax.results import RESULTS, result_name
 
-# States that drift by less than this share of the fastest are not worth naming.
-_NAMED_DRIFT = 0.1
+# States with less than this share of the chief one's blame for a drift are not named.
+_NAMED_DRIFT, _MOST_NAMED = 0.15, 6
 
 
 class Survey(NamedTuple):
@@ -82,7 +82,9 @@ def _evaluate(view: View, times: Array, name: str | None) -> Array:
     arguments, names = (view.x, view.mesh, view.theta, wrapped), view.problem.equations.state_names
     if name in names:
         index = names.index(name)
-        return jnp.where(view.solved, view.problem.evaluate_state(*arguments, index), view.y0[index])
+        return jnp.where(
+            view.solved, view.problem.evaluate_state(*arguments, index), view.y0[index]
+        )
     states = jnp.where(view.solved, view.problem.evaluate(*arguments), view.y0)
     return states if name is None else view.read(name, times, states)
 
@@ -133,15 +135,23 @@ class Cycle(eqx.Module):
     @property
     def message(self) -> str:
         """What `result` means here, and what to do about it. Empty for a success."""
-        message = RESULTS[self.result]
-        drift = np.abs(np.asarray(self._carried.drift))
-        if result_name(self.result) == "drifting" and drift.any():
-            order = [i for i in np.argsort(-drift) if drift[i] >= _NAMED_DRIFT * drift.max()]
-            names = ", ".join(self.model.state_names[i] for i in order[:6])
-            message = message.replace(
-                "Some states drift", f"These states drift: {names}. They move"
-            )
-        return message
+        message, names = RESULTS[self.result], ", ".join(self.drifting)
+        return (
+            message.replace("Some states drift", f"These states drift: {names}. They move")
+            if names
+            else message
+        )
+
+    @property
+    def drifting(self) -> tuple[str, ...]:
+        """If the result is `drifting`, the states that are to blame, the chief one first."""
+        blame = np.abs(np.asarray(self._carried.drift))
+        if result_name(self.result) != "drifting":
+            return ()
+        order = np.argsort(-blame)[:_MOST_NAMED]
+        return tuple(
+            self.model.state_names[i] for i in order if blame[i] > _NAMED_DRIFT * blame.max()
+        )
 
     @property
     def conserved(self) -> tuple[tuple[str, ...], ...]:

@@ -64,7 +64,7 @@ def _cold(model: Model, y0: Array, method: Method) -> Cycle:
     return solve.on_host(model, theta, method, survey, problem, (run, recording))
 
 
-def _warm(model: Model, start: Cycle, method: Method, traced: bool) -> Cycle:
+def _warm(model: Model, start: Cycle, method: Method, traced: bool, hurried: bool) -> Cycle:
     theta = theta_of(model.values)
     problem = start._carried.problem
     conserved = problem.conserved
@@ -80,16 +80,21 @@ def _warm(model: Model, start: Cycle, method: Method, traced: bool) -> Cycle:
     if isinstance(method, AbstractSimulation):
         return _simulated(model, theta, method, survey, problem, (start.y0, start._carried.section))
     if traced:
-        return solve.compiled(model, theta, method, problem, start)
-    return solve.on_host(model, theta, method, survey, problem, start)
+        return solve.compiled(model, theta, method, problem, start, hurried)
+    return solve.on_host(model, theta, method, survey, problem, start, hurried=hurried)
 
 
-def _on_host(model: Model, start: Cycle | None, method: Method) -> Cycle:
+def _on_host(model: Model, start: Cycle | None, method: Method, hurried: bool = False) -> Cycle:
     if start is None or start.model.equations != model.equations:
         return _cold(model, model.initial_state if start is None else start.y0, method)
-    cycle = _warm(model, start, method, traced=False)
+    cycle = _warm(model, start, method, traced=False, hurried=hurried)
+    if hurried:
+        return cycle
     # New parameters can create or destroy conserved quantities, which only a cold start finds.
-    if result_name(cycle.result) in ("neutral", "drifting") and result_name(start.result) == "successful":
+    if (
+        result_name(cycle.result) in ("neutral", "drifting")
+        and result_name(start.result) == "successful"
+    ):
         return _cold(model, model.initial_state, method)
     return cycle
 
@@ -164,6 +169,20 @@ def find_cycle(
         NoCycleError: if `throw` and no attracting cycle is found. Under `jit`, JAX reports it
             as a runtime error with the same message.
     """
+    return _find(model, start, method, throw, hurried=False)
+
+
+def try_cycle(model: Model, start: Cycle, method: Method | None) -> Cycle:
+    """`find_cycle` for an optimiser, to which a failure only means a shorter step.
+
+    It gives up after a short path and a few simulated beats, so a failure's name can be vague.
+    """
+    return _find(model, start, method, throw=False, hurried=True)
+
+
+def _find(
+    model: Model, start: Cycle | None, method: Method | None, throw: bool, hurried: bool
+) -> Cycle:
     _check(model, start, method)
     if method is None:
         inherit = start is not None and not isinstance(start.method, AbstractSimulation)
@@ -171,16 +190,16 @@ def find_cycle(
     differentiated = has_tracers((model, start))
     fixed, start = jax.lax.stop_gradient((model, start)) if differentiated else (model, start)
     if not is_traced((fixed, start) if differentiated else ()):
-        cycle = _within_range(_on_host(fixed, start, method))
+        cycle = _within_range(_on_host(fixed, start, method, hurried))
         if throw and not cycle.result == RESULTS.successful:
-            raise NoCycleError(f"{result_name(cycle.result)}: {cycle.message}")
+            raise NoCycleError(f"{result_name(cycle.result)}: {cycle.message}", cycle.drifting)
         return attach(cycle, model) if differentiated else cycle
     if start is None or start.model.equations != model.equations:
         raise InputError(
             "Under jit, vmap or scan, `find_cycle` needs a `start` of the same model. Find one "
             "cycle outside them first, and pass it as `start`."
         )
-    cycle = _warm(fixed, start, method, traced=True)
+    cycle = _warm(fixed, start, method, traced=True, hurried=hurried)
     if throw:
         failed = cycle.result != RESULTS.successful
         carried = cycle._carried

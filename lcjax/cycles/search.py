@@ -34,6 +34,8 @@ _ATTEMPTS = np.array(
 #: The first attempt that follows the slow states for long enough to tell rival attractors apart.
 PATIENT = 2
 _CONTRAST = 0.1
+# Continuation steps after which a path is not leading to the target, and simulation is quicker.
+_PATH_STEPS, _HURRIED_STEPS = 60, 12
 # No model's time scale is known, so this only stands for "no limit".
 _FOREVER = 1e13
 # Small beside 1 - multiplier for most modes, and large beside the error of a multiplier.
@@ -47,6 +49,7 @@ _KICK = 1e-3
 class Status(NamedTuple):
     stage: Int[Array, ""]
     attempts: Int[Array, ""]
+    hurried: Bool[Array, ""]  # whether to give up early, for a caller that can try elsewhere
     linearised: Bool[Array, ""]  # whether the point's factors are of any use
     solved: Bool[Array, ""]  # whether the point solves the equations at the target
     verdict: Verdict
@@ -56,11 +59,14 @@ class Status(NamedTuple):
     work: Work
 
 
-def first_status(problem: AbstractProblem, section: Any, warm: Any, linearised: Any) -> Status:
+def first_status(
+    problem: AbstractProblem, section: Any, warm: Any, linearised: Any, hurried: Any = False
+) -> Status:
     none = jnp.zeros((), int)
     return Status(
         stage=jnp.where(warm, WARM, none + TRACK),
         attempts=none,
+        hurried=jnp.asarray(hurried),
         linearised=jnp.asarray(linearised),
         solved=jnp.zeros((), bool),
         verdict=no_verdict(problem, section, RESULTS.not_converged),
@@ -69,6 +75,10 @@ def first_status(problem: AbstractProblem, section: Any, warm: Any, linearised: 
         fallback=none,
         work=Work.none(),
     )
+
+
+def _most_attempts(status: Status) -> Array:
+    return jnp.where(status.hurried, 1, len(_ATTEMPTS))
 
 
 def scout_of(equations: Any, method: Any) -> Integrator:
@@ -140,7 +150,7 @@ def restart(
     attempts = status.attempts + 1
     ended = (run.result != RESULTS.successful) & ~usable
     stage = jnp.where(usable, jnp.where(direct, DIRECT, BEAT), TRACK)
-    spent = ~usable & (attempts >= len(_ATTEMPTS))
+    spent = ~usable & (attempts >= _most_attempts(status))
     result = RESULTS.where(ended, run.result, RESULTS.not_converged)
     status = status._replace(
         stage=jnp.where(ended | spent, DONE, stage),
@@ -167,7 +177,8 @@ def advance(
     setting = setting._replace(offset=jnp.where(shifted, mismatch, setting.offset))
     on_beat = stage == BEAT
     target = select(on_beat, setting, problem.target(theta))
-    arrival = follow(problem, point._replace(setting=setting), target, status.linearised, max_steps)
+    limits = jnp.where(status.hurried, _HURRIED_STEPS, _PATH_STEPS), max_steps
+    arrival = follow(problem, point._replace(setting=setting), target, status.linearised, limits)
     point = arrival.point
 
     change = point.setting.gap + point.setting.pin * problem.start(point.x)
@@ -179,10 +190,9 @@ def advance(
     verdict = when(
         arrival.arrived, lambda _: judge(problem, point, unknown.section, change), unknown
     )
-    result = verdict.result
-    drift = jnp.where(
-        on_beat & ~verdict.singular, change / point.linearisation.scale, verdict.drift
-    )
+    # A regular beat whose gap closes only where a multiplier reaches one is running into a wall.
+    walled = (stage == CLOSE) & verdict.singular
+    result = RESULTS.where(walled, RESULTS.drifting, verdict.result)
 
     # Simulation may still find an attractor behind a repelling, shrunken or misplaced solution,
     # and only the simulated beat can tell a family of orbits from a drift.
@@ -190,6 +200,7 @@ def advance(
     doubtful |= (result == RESULTS.at_rest) & problem.has_phase
     doubtful |= (result == RESULTS.nonfinite) | (result == RESULTS.not_converged)
     final = arrival.arrived & jnp.where(on_beat, verdict.singular, ~doubtful)
+    final |= walled & (status.attempts > PATIENT)
     out_of_steps = ~arrival.arrived & (arrival.work.newton_steps >= max_steps)
     result = first_that_holds(
         (out_of_steps, RESULTS.max_steps_reached),
@@ -199,14 +210,15 @@ def advance(
         otherwise=result,
     )
     closing = on_beat & arrival.arrived & ~final
-    done = final | out_of_steps | (~closing & (status.attempts >= len(_ATTEMPTS)))
+    done = final | out_of_steps | (~closing & (status.attempts >= _most_attempts(status)))
     solved = arrival.arrived & ~on_beat & ~verdict.misplaced & (result != RESULTS.nonfinite)
     status = Status(
         stage=jnp.where(done, DONE, jnp.where(closing, CLOSE, 0 * stage + TRACK)),
         attempts=status.attempts,
+        hurried=status.hurried,
         linearised=arrival.arrived,
         solved=solved & (result != RESULTS.drifting) & ~verdict.singular,
-        verdict=verdict._replace(result=result, drift=finite(drift)),
+        verdict=verdict._replace(result=result),
         error=jnp.where(jnp.isfinite(arrival.error), arrival.error, 1e30),
         max_pattern=jnp.where(verdict.misplaced & ~on_beat, verdict.laps, status.max_pattern),
         fallback=jnp.maximum(status.fallback, arrival.fallback),

@@ -33,7 +33,9 @@ class Outcome(NamedTuple):
     carried: tuple[Section, Array, Array, Array, Array]
 
 
-def outcome_of(problem: AbstractProblem, point: Point, status: Status, run: Simulation, result: Any) -> Outcome:
+def outcome_of(
+    problem: AbstractProblem, point: Point, status: Status, run: Simulation, result: Any
+) -> Outcome:
     """Where there is no solution, the period and the state are those that simulation reached."""
     stats = {"orbits": run.laps, "steps": run.steps, "simulated_time": run.time}
     stats |= status.work._asdict() | {"fallback": status.fallback, "error": status.error}
@@ -43,11 +45,18 @@ def outcome_of(problem: AbstractProblem, point: Point, status: Status, run: Simu
     found = timing(problem, point.x, point.mesh, verdict.section)
     period, origin, y0 = finite(select(solved, found, (simulated, 0.0, run.y)))
     public = result, period, y0, point.mesh.beats, verdict.multipliers, stats
-    return strongly_typed(Outcome(public, (verdict.section, origin, solved, verdict.drift, verdict.laps)))
+    return strongly_typed(
+        Outcome(public, (verdict.section, origin, solved, verdict.drift, verdict.laps))
+    )
 
 
 def as_cycle(
-    model: Model, method: Method, survey: Survey, problem: AbstractProblem, point: Point, outcome: Outcome
+    model: Model,
+    method: Method,
+    survey: Survey,
+    problem: AbstractProblem,
+    point: Point,
+    outcome: Outcome,
 ) -> Cycle:
     return Cycle(model, *outcome.public, method, survey, Carried(problem, point, *outcome.carried))
 
@@ -59,9 +68,16 @@ def _concluded(problem: AbstractProblem, point: Point, status: Status, run: Simu
 
 @functools.partial(jax.jit, static_argnames="reusable")
 def _opening(
-    problem: AbstractProblem, y0: Array, section: Section, solved: Array, reusable: bool
+    problem: AbstractProblem,
+    y0: Array,
+    section: Section,
+    solved: Array,
+    hurried: Array,
+    reusable: bool,
 ) -> tuple[Status, Simulation]:
-    return strongly_typed((search.first_status(problem, section, solved, reusable), begin(y0, section)))
+    return strongly_typed(
+        (search.first_status(problem, section, solved, reusable, hurried), begin(y0, section))
+    )
 
 
 @jax.jit
@@ -83,7 +99,9 @@ def _levelled(problem: AbstractProblem, theta: Array, run: Simulation) -> Simula
     return run._replace(y=problem.onto_level(run.y, theta))
 
 
-def _opened(problem: AbstractProblem, start: Cycle) -> tuple[Status, Simulation, Point | None]:
+def _opened(
+    problem: AbstractProblem, start: Cycle, hurried: bool
+) -> tuple[Status, Simulation, Point | None]:
     """Begin from `start`: from its solution if `problem` can use that, else from its state."""
     old, point, section, _, solved, *_ = start._carried
     same = old is problem or jax.tree.structure(old) == jax.tree.structure(problem)
@@ -94,7 +112,7 @@ def _opened(problem: AbstractProblem, start: Cycle) -> tuple[Status, Simulation,
     if not same and isinstance(old, CollocationProblem) and isinstance(problem, CollocationProblem):
         converted = remeshed(old, problem, point)
     warm = solved if converted is not None else np.False_
-    return *_opening(problem, start.y0, section, warm, same), converted
+    return *_opening(problem, start.y0, section, warm, np.bool_(hurried), same), converted
 
 
 def _tracked(
@@ -114,6 +132,7 @@ def on_host(
     problem: AbstractProblem,
     start: Cycle | tuple[Simulation, Recording],
     first_attempt: int = 0,
+    hurried: bool = False,
 ) -> Cycle:
     """Search from a cycle or from the first beats, compiling only the steps that are taken.
 
@@ -121,10 +140,10 @@ def on_host(
     """
     recording = None
     if isinstance(start, Cycle):
-        status, run, point = _opened(problem, start)
+        status, run, point = _opened(problem, start, hurried)
     else:
         run, recording = start
-        status, point = _opening(problem, run.y, run.section, np.False_, False)[0], None
+        status, point = _opening(problem, run.y, run.section, np.False_, np.False_, False)[0], None
     if first_attempt:
         status = status._replace(attempts=np.int64(first_attempt))
     stage, growths = int(status.stage), 0
@@ -147,17 +166,20 @@ def on_host(
                 stage, growths = DIRECT, growths + 1
                 status = status._replace(stage=np.int64(stage))
     assert point is not None
-    return as_cycle(
-        model, method, survey, problem, point, _concluded(problem, point, status, run)
-    )
+    return as_cycle(model, method, survey, problem, point, _concluded(problem, point, status, run))
 
 
-@functools.partial(jax.jit, static_argnames="method")
+@functools.partial(jax.jit, static_argnames=("method", "hurried"))
 def compiled(
-    model: Model, theta: Array, method: Method, problem: AbstractProblem, start: Cycle
+    model: Model,
+    theta: Array,
+    method: Method,
+    problem: AbstractProblem,
+    start: Cycle,
+    hurried: bool,
 ) -> Cycle:
     """The same search as one traceable function. It holds each step once."""
-    status, run, point = _opened(problem, start)
+    status, run, point = _opened(problem, start, hurried)
 
     def retrack(state: tuple[Status, Simulation, Any]) -> tuple[Status, Simulation, Point]:
         status, run, _ = state

@@ -14,7 +14,7 @@ from lcjax.control import finite, when
 from lcjax.flow.section import Section, choose_section, model_section
 from lcjax.flow.simulation import MAX_LAPS
 from lcjax.periodic.crossing import lap_lengths, upward
-from lcjax.periodic.floquet import lasting_part, multipliers_of, reduced_map
+from lcjax.periodic.floquet import lasting_map, multipliers_of, reduced_map
 from lcjax.periodic.problem import AbstractProblem, Point, Profile
 from lcjax.results import RESULTS, first_that_holds
 
@@ -28,7 +28,6 @@ _RETURNED = 1e-4
 _PRIMES = np.array([n for n in range(2, MAX_LAPS + 1) if all(n % d for d in range(2, n))])
 # A paced membrane that stays below this, in millivolts, has not fired.
 _EXCITED = -30.0
-_MILLIVOLTS = {"mV": 1.0, "V": 1000.0}
 # A lasting change above this share of a state's swing is drift, not the solver's error.
 _DRIFT = 1e-3
 # A conserved quantity that changes by more than this many tolerances a cycle is not conserved.
@@ -45,7 +44,7 @@ class Verdict(NamedTuple):
     singular: Bool[Array, ""]  # a multiplier is +1, so the solution is not isolated
     laps: Int[Array, ""]  # beats or crossings in the shortest period
     misplaced: Bool[Array, ""]  # it starts on the wrong lap, or has more laps than `laps`
-    drift: Float[Array, " n"]  # lasting change per cycle, relative to each state's size
+    drift: Float[Array, " n"]  # how much each state is to blame for a drift
 
 
 def no_verdict(problem: AbstractProblem, section: Section, result: Any) -> Verdict:
@@ -89,8 +88,8 @@ def _paced_laps(
         best = jnp.where(jnp.arange(MAX_LAPS) < beats, means, -jnp.inf).max()
         return means[0] < best - _RETURNED * jnp.ptp(values)
 
-    unit = dict(problem.equations.units).get(problem.equations.observed, "")
-    quiet = values.max() * _MILLIVOLTS[unit] < _EXCITED if unit in _MILLIVOLTS else False
+    millivolts = problem.equations.millivolts(problem.equations.observed)
+    quiet = values.max() * millivolts < _EXCITED if millivolts else False
     return beats, when(beats > 1, another_first, jnp.zeros((), bool)), jnp.asarray(quiet)
 
 
@@ -121,8 +120,12 @@ def _judge_cycle(
     multipliers = multipliers_of(reduced)
     largest = jnp.abs(multipliers).max(initial=0.0)
     singular = (jnp.abs(multipliers - 1) < MARGIN).any()
-    drift = when(singular, lambda _: lasting_part(reduced, basis, change / scale), 0 * scale)
-    drifting = (jnp.abs(drift) > _DRIFT * swing + 1e-14).any()
+    lasting = when(singular, lambda _: lasting_map(reduced, basis), jnp.zeros((len(scale),) * 2))
+    drifting = (jnp.abs(lasting @ (change / scale)) > _DRIFT * swing + 1e-14).any()
+    # States that follow a drifting one move too. The one to blame is that in which a change lasts,
+    # or failing that, the one that moves furthest for its swing.
+    moving = (lasting @ (change / scale) != 0) | ~change.any()
+    drift = jnp.where(singular, jnp.diag(lasting) * moving, change / scale / (swing + 1e-14))
     leaking = (jnp.abs(problem.leak(point.x)) > _LEAK * problem.rtol).any()
     leak = point.linearisation.gauge.unfolding @ problem.leak(point.x) / scale
 

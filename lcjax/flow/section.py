@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from lcjax.models.equations import Equations
@@ -11,6 +12,9 @@ from lcjax.models.equations import Equations
 _LIVELY = 1e-4
 # A chosen level is kept while it stays this far, relative to the range, from both extremes.
 _CLEARANCE = 0.1
+# Millivolts by which a voltage's level avoids round numbers. Cell models are 0/0 at some of them,
+# and other simulators cannot start from such a state.
+_OFFSET = 0.37
 
 
 class Section(NamedTuple):
@@ -50,6 +54,10 @@ def choose_section(
     bottom, top = low[state], high[state]
     clearance = _CLEARANCE * (top - bottom)
     keep = (current.level > bottom + clearance) & (current.level < top - clearance)
-    level = jnp.where(keep & (current.state == state), current.level, _round_level(bottom, top))
+    offset = jnp.array(
+        [_OFFSET / (equations.millivolts(name) or np.inf) for name in equations.state_names]
+    )[state]
+    fresh = _round_level(bottom - offset, top - offset) + offset
+    level = jnp.where(keep & (current.state == state), current.level, fresh)
     reached = (low[own.state] < own.level) & (own.level < high[own.state])
     return Section(jnp.where(reached, own.state, state), jnp.where(reached, own.level, level))

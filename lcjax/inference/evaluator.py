@@ -71,22 +71,24 @@ class Evaluator:
         relative = (position / self.space.size)[: self.num_parameters]
         return np.arcsinh(10 * relative)
 
-    def cycles(self, position: np.ndarray) -> Cycles | None:
+    def cycles(self, position: np.ndarray, hurried: bool = False) -> Cycles | None:
         starts, distance = self.store.nearest(self._place(position))
         if distance == 0:
             return starts
         self.solves += 1
         models = self.target.models(position)
-        cycles, result = solving.solve_on_host(models, starts, self.target.method)
+        cycles, result = solving.solve_on_host(models, starts, self.target.method, hurried)
         if result != "successful":
             self.failures[result] += 1
             return None
         self.remember(position, cycles)
         return cycles
 
-    def at(self, position: np.ndarray, *, slopes: bool = False) -> Point | None:
+    def at(
+        self, position: np.ndarray, *, slopes: bool = False, hurried: bool = False
+    ) -> Point | None:
         """None outside the prior, where there is no cycle, or where the signal is not finite."""
-        cycles = self.cycles(position) if self.space.contains(position) else None
+        cycles = self.cycles(position, hurried) if self.space.contains(position) else None
         if cycles is None:
             return None
         pairs = list(zip(self.experiments, cycles, strict=True))

@@ -49,7 +49,9 @@ def one_chain(chains: Chain, index: int) -> Chain:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[index], chains)
 
 
-def _advance(shared: tuple[AbstractSampler, Target, Schedule, Any, Any], chain: Chain) -> tuple[Chain, Any]:
+def _advance(
+    shared: tuple[AbstractSampler, Target, Schedule, Any, Any], chain: Chain
+) -> tuple[Chain, Any]:
     """Run iterations `first` to `stop`, which lie in one block, and return that block's rows."""
     sampler, target, schedule, first, stop = shared
     assert target.space is not None
@@ -89,7 +91,9 @@ def run_chains(
         chains, first = run.reached
         offset = first % BLOCK
         stop = min(first + length, first - offset + BLOCK, total)
-        chains, rows = spread(_advance, (sampler, target, schedule, np.array(first), np.array(stop)), chains)
+        chains, rows = spread(
+            _advance, (sampler, target, schedule, np.array(first), np.array(stop)), chains
+        )
         run.history[:, first:stop] = np.asarray(rows)[:, offset : offset + stop - first]
         run.reached = chains, stop
 

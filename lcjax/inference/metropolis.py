@@ -150,7 +150,9 @@ def _judge(target: Target, proposal: Any, threshold: Any, trial: _Trial) -> _Tri
     drafts, converged = target.draft(proposal, trial.cycles)
     value = target.log_likelihood(proposal, drafts)
     trial = trial._replace(log_likelihood=value, outcome=np.int32(0))
-    return when(~converged | (value + DRAFT_MARGIN > threshold), lambda trial: verify(drafts, trial), trial)
+    return when(
+        ~converged | (value + DRAFT_MARGIN > threshold), lambda trial: verify(drafts, trial), trial
+    )
 
 
 def _adapt(state: MetropolisState, accepted: Any, adapt_after: Any) -> MetropolisState:

@@ -19,6 +19,8 @@ GAIN_PER_SAMPLE = 2e-9
 SOLVER_NOISE = 1e-2
 #: Lengths of a step in free coordinates, where 0.7 doubles a parameter.
 FIRST_RADIUS, MAX_RADIUS, MIN_RADIUS = 0.3, 1.5, 1e-9
+#: A search that is this near to where the cycle ends stops there, clear of the neutral edge.
+BLOCKED_RADIUS = 1e-3
 SIMPLEX_SIZE, SIMPLEX_TOLERANCE = 0.05, 1e-6
 #: Keeps the likelihood of noise-free data finite, as a share of sigma's usual size.
 LEAST_SIGMA = 1e-10
@@ -44,10 +46,11 @@ class Objective:
 
     def first(self, position: np.ndarray, *, slopes: bool) -> Trial:
         self._position = position
-        return self._try(self.space.to_free(position)[self.shaping], position, slopes)
+        return self._try(self.space.to_free(position)[self.shaping], position, slopes, False)
 
     def __call__(self, free: np.ndarray, *, slopes: bool = False) -> Trial:
-        return self._try(free, self._moved(self._position, self.shaping, free), slopes)
+        # A search that has slopes backs off from a failure, so it need not wait for a hard solve.
+        return self._try(free, self._moved(self._position, self.shaping, free), slopes, slopes)
 
     def derivatives(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
         """The gradient and the Gauss-Newton curvature in free coordinates."""
@@ -59,8 +62,8 @@ class Objective:
         curvature = curvature * np.outer(stretch, stretch)
         return (gradient * stretch)[self.shaping], curvature[np.ix_(self.shaping, self.shaping)]
 
-    def _try(self, free: np.ndarray, position: np.ndarray, slopes: bool) -> Trial:
-        point, value = self.evaluator.at(position, slopes=slopes), -math.inf
+    def _try(self, free: np.ndarray, position: np.ndarray, slopes: bool, hurried: bool) -> Trial:
+        point, value = self.evaluator.at(position, slopes=slopes, hurried=hurried), -math.inf
         if point is not None:
             for which in range(len(point.residuals)):
                 position = self._best_noise(which, position, point.residuals[which])
@@ -114,7 +117,7 @@ def levenberg_marquardt(objective: Objective, start: np.ndarray, budget: int) ->
         step = _bounded_step(gradient, curvature, radius)
         length = float(np.linalg.norm(step))
         predicted = gradient @ step - 0.5 * step @ curvature @ step
-        if predicted < objective.tolerance or radius < MIN_RADIUS:
+        if predicted < objective.tolerance or radius < (BLOCKED_RADIUS if blocked else MIN_RADIUS):
             return best, not blocked
         trial = objective(best.free + step, slopes=True)
         gain = trial.value - best.value

@@ -191,7 +191,7 @@ def _first_cycles(
             cycles.append(solving.solve_or_raise(model, nearby, method))
         except NoCycleError as error:
             raise NoCycleError(
-                f"No cycle for {data.name} at the starting values. {error}"
+                f"No cycle for {data.name} at the starting values. {error}", error.drifting
             ) from None
     return tuple(cycles)
 

@@ -198,7 +198,9 @@ def _run(plan: _Plan, run: Run, progress: bool, watchers: list[Watcher]) -> None
     run_chains(plan.sampler, plan.target, run, schedule, progress=progress, after_chunk=after_chunk)
 
 
-def _run_saved(plan: _Plan, saver: resuming.Saver, resume: bool, progress: bool, watchers: list[Watcher]) -> Run:
+def _run_saved(
+    plan: _Plan, saver: resuming.Saver, resume: bool, progress: bool, watchers: list[Watcher]
+) -> Run:
     if resume:
         position = plan.space.initial
         blank = Origin(position, np.zeros(()), np.zeros(()), getattr(plan.density, "cycles", ()))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lcjax.cycles.draft import draft_cycle
-from lcjax.cycles.find import find_cycle
+from lcjax.cycles.find import find_cycle, try_cycle
 from lcjax.cycles.methods import Standard, Tracking
 from lcjax.inference.arrays import namespace
 from lcjax.models.model import Model
@@ -47,11 +47,17 @@ def tally(code: Any) -> Any:
     return (jnp.arange(len(OUTCOMES)) == code).astype(int)
 
 
-def solve_on_host(models: Sequence[Model], starts: Cycles, method: Any) -> tuple[Cycles, str]:
+def solve_on_host(
+    models: Sequence[Model], starts: Cycles, method: Any, hurried: bool
+) -> tuple[Cycles, str]:
     """The cycles as far as the first failure, and the name of the last result."""
     cycles: list[Any] = []
     for model, start in zip(models, starts, strict=True):
-        cycles.append(find_cycle(model, start=start, method=method, throw=False))
+        cycles.append(
+            try_cycle(model, start, method)
+            if hurried
+            else find_cycle(model, start, method, throw=False)
+        )
         if (name := result_name(cycles[-1].result)) != "successful":
             break
     return tuple(cycles), name

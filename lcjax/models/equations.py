@@ -33,6 +33,7 @@ class Equations:
         seconds: the length of one unit of model time, in seconds.
         units: pairs of a state or variable name and its unit, such as `("V", "mV")`.
         stiff: whether to integrate with the stiff solver; None means "measure it".
+        held: indices of states whose rate is taken to be zero.
         notes: sentences that say what was assumed when the model was built.
     """
 
@@ -51,6 +52,7 @@ class Equations:
     seconds: float = 1.0
     units: tuple[tuple[str, str], ...] = ()
     stiff: bool | None = None
+    held: tuple[int, ...] = ()
     notes: tuple[str, ...] = ()
 
     @property
@@ -68,7 +70,14 @@ class Equations:
 
     def rate(self, t: Any, y: Float[Array, " n"], theta: Theta) -> Float[Array, " n"]:
         """The vector field."""
-        return jnp.asarray(self.field(t, y, self.named(theta)), dtype=float)
+        rates = jnp.asarray(self.field(t, y, self.named(theta)), dtype=float)
+        if not self.held:
+            return rates
+        return jnp.stack([0.0 if index in self.held else rates[index] for index in range(len(y))])
+
+    def millivolts(self, name: str) -> float | None:
+        """How many millivolts one unit of this state or variable is, if it is a voltage."""
+        return {"mV": 1.0, "V": 1000.0}.get(dict(self.units).get(name, ""))
 
     def edges(self, theta: Theta) -> Float[Array, " edges"]:
         """Zero, the jumps in order, and the period: the field is smooth in time between them."""

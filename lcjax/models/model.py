@@ -1,6 +1,7 @@
 """A model: equations, parameter values and an initial state."""
 
-from collections.abc import Mapping
+import dataclasses
+from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 import equinox as eqx
@@ -120,6 +121,19 @@ class Model(eqx.Module):
             index = self.state_names.index(resolve_name("state", name, self.state_names))
             changed = changed.at[index].add(as_scalar(shift, name))
         return self._rebuilt(self.values, changed)
+
+    def with_held_states(self, names: Iterable[str]) -> Self:
+        """A copy in which these states keep their initial values. It is compiled afresh.
+
+        This is the usual remedy for a concentration that drifts without end.
+        """
+        names = [names] if isinstance(names, str) else names
+        full = [resolve_name("state", name, self.state_names) for name in names]
+        held = tuple(sorted({*self.equations.held, *map(self.state_names.index, full)}))
+        changed = self._rebuilt(self.values, self.initial_state)
+        # Equinox can only replace leaves, and the equations are static.
+        object.__setattr__(changed, "equations", dataclasses.replace(self.equations, held=held))
+        return changed
 
     def vector_field(self, t: Any, y: Any, args: Any = None) -> Float[Array, " n"]:
         """dy/dt at time `t`, in the form that `diffrax.ODETerm` takes."""

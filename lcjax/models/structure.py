@@ -202,7 +202,11 @@ def structure_of(equations: Equations) -> Structure:
 
     # Stacking the rates in the same kernel as their formulas stops XLA from vectorising them.
     final = jaxpr.eqns[-1] if jaxpr.eqns else None
-    stacked = final and final.primitive.name in ("stack", "concatenate") and final.outvars == jaxpr.outvars
+    stacked = (
+        final
+        and final.primitive.name in ("stack", "concatenate")
+        and final.outvars == jaxpr.outvars
+    )
     outputs = list(final.invars if final and stacked else jaxpr.outvars)
     others = [equation for equation in jaxpr.eqns if id(equation) not in removed]
 
@@ -218,4 +222,6 @@ def structure_of(equations: Equations) -> Structure:
 
     plain = _PLAIN.issuperset(_primitives(jaxpr))
     divided = len(outputs) > 1
-    return Structure(coupling.astype(bool), len(distinct), distances, jax.jit(pieces), plain, divided)
+    return Structure(
+        coupling.astype(bool), len(distinct), distances, jax.jit(pieces), plain, divided
+    )

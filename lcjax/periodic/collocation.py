@@ -144,14 +144,18 @@ class CollocationProblem(AbstractProblem):
         periodicity, levels = self.closure(x, stages[-1, -1], setting, gauge)
         return jnp.concatenate([collocation.ravel(), periodicity, endings, levels])
 
-    def slope(self, x: Array, mesh: Mesh, setting: Setting, gauge: Gauge, direction: Setting) -> Array:
+    def slope(
+        self, x: Array, mesh: Mesh, setting: Setting, gauge: Gauge, direction: Setting
+    ) -> Array:
         """By central differences, which are ample for a predictor.
 
         Differentiating by every parameter at once would take longer to compile than the Jacobian.
         """
 
         def nudged(step: Array) -> Array:
-            return self.residual(x, mesh, jax.tree.map(lambda a, b: a + step * b, setting, direction), gauge)
+            return self.residual(
+                x, mesh, jax.tree.map(lambda a, b: a + step * b, setting, direction), gauge
+            )
 
         behind, ahead = jax.lax.map(nudged, jnp.array([-_NUDGE, _NUDGE]))
         return (ahead - behind) / (2 * _NUDGE)

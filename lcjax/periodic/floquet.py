@@ -35,7 +35,7 @@ def multipliers_of(reduced: Float[Array, "k k"]) -> Complex[Array, " k"]:
     return values[jnp.lexsort((-values.imag, -jnp.abs(values)))]
 
 
-def lasting_part(reduced: Array, basis: Array, change: Array) -> Array:
-    """The part of a scaled `change` of state that later cycles never undo."""
+def lasting_map(reduced: Array, basis: Array) -> Float[Array, "n n"]:
+    """Maps a scaled change of state to the part of it that later cycles never undo."""
     power = jax.lax.fori_loop(0, _SQUARINGS, lambda _, matrix: matrix @ matrix, reduced)
-    return finite(basis @ (power @ (basis.T @ change)))
+    return finite(basis @ power @ basis.T)

@@ -101,9 +101,7 @@ def _root(function: Any, solver: Chord, y: Array, args: Any) -> optx.Solution:
     return optx.root_find(function, solver, y, args, max_steps=MAX_ITERATIONS, throw=False)
 
 
-def chord_only(
-    problem: AbstractProblem, point: Point, share: float
-) -> tuple[Array, Array]:
+def chord_only(problem: AbstractProblem, point: Point, share: float) -> tuple[Array, Array]:
     """Iterate with the point's own Jacobian until this `share` of the first correction is left.
 
     Gives `x`, and whether it converged.

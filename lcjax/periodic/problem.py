@@ -137,7 +137,9 @@ class AbstractProblem(eqx.Module):
         """`residual`, in a form that reverse-mode differentiation can pass through."""
         return self.residual(x, mesh, setting, gauge)
 
-    def slope(self, x: Array, mesh: Any, setting: Setting, gauge: Gauge, direction: Setting) -> Array:
+    def slope(
+        self, x: Array, mesh: Any, setting: Setting, gauge: Gauge, direction: Setting
+    ) -> Array:
         """The derivative of the residual as the setting moves in `direction`."""
         return jax.jvp(lambda at: self.residual(x, mesh, at, gauge), (setting,), (direction,))[1]
 

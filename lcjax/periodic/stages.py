@@ -66,7 +66,9 @@ def factorise(
     gate_inverses = _invert(SLOPES - diagonal[..., None] * identity).transpose(0, 2, 3, 1)
     into_core = steps[:, :, core][..., gates]
     into_gates = steps[:, :, gates][..., core]
-    through = gate_inverses.transpose(0, 1, 3, 2)[..., None] * into_gates.transpose(0, 2, 1, 3)[:, None]
+    through = (
+        gate_inverses.transpose(0, 1, 3, 2)[..., None] * into_gates.transpose(0, 2, 1, 3)[:, None]
+    )
     schur = (
         SLOPES[:, None, :, None] * np.eye(len(core))[:, None]
         - steps[:, :, core][..., core][:, :, :, None] * identity[:, None, :, None]

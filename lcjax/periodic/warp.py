@@ -47,12 +47,18 @@ def warp(mesh: Mesh, lengths: Array, slopes: Array, change: Array) -> tuple[Mesh
     shifts = _shifts(mesh, lengths, slopes, change)
     shifts = jnp.where(jnp.isfinite(shifts).all(), shifts, 0.0)
     stretch = jnp.diff(shifts) / lengths
-    stretch = jnp.clip(jnp.where(stretch > 0, jnp.log1p(jnp.abs(stretch)), stretch), -_LARGEST_STRETCH, _LARGEST_STRETCH)
+    stretch = jnp.clip(
+        jnp.where(stretch > 0, jnp.log1p(jnp.abs(stretch)), stretch),
+        -_LARGEST_STRETCH,
+        _LARGEST_STRETCH,
+    )
 
     segment = (jnp.arange(len(lengths))[:, None] > mesh.last).sum(axis=1)
     own = (segment[:, None] == jnp.arange(len(mesh.last))) & (mesh.ending != UNUSED)
     shares = jnp.where(own, jnp.diff(mesh.spread, axis=0), 0.0) * jnp.exp(stretch)[:, None]
     reached = jnp.cumsum(shares, axis=0)
-    fraction = jnp.where(own, reached / jnp.where(reached[-1] > 0, reached[-1], 1.0), 0.0).sum(axis=1)
+    fraction = jnp.where(own, reached / jnp.where(reached[-1] > 0, reached[-1], 1.0), 0.0).sum(
+        axis=1
+    )
     along = (shifts[:-1, None] * (1 - NODES) + shifts[1:, None] * NODES) / lengths[:, None]
     return mesh._replace(spread=spread_of(segment, fraction, len(mesh.last))), along

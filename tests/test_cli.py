@@ -1,0 +1,178 @@
+"""The command line, as a user calls it."""
+
+import json
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from systems import approx, noble
+
+import lcjax
+from lcjax.cli import main
+
+NOBLE = "noble-concentration"
+
+
+@pytest.fixture
+def run(capsys, monkeypatch):
+    """Call a command in this process, without touching the user's cache."""
+    monkeypatch.setattr("lcjax.cli.app._set_up_jax", lambda options: None)
+
+    def call(*arguments):
+        status = main(list(map(str, arguments)))
+        return status, *capsys.readouterr()
+
+    return call
+
+
+@pytest.fixture(scope="module")
+def recording(tmp_path_factory):
+    trace = lcjax.synthetic_trace(noble(), jax.random.key(0))
+    path = tmp_path_factory.mktemp("data") / "recording.csv"
+    np.savetxt(path, np.column_stack([trace.times, trace.values]), delimiter=",")
+    return path
+
+
+def test_cycle(run, tmp_path):
+    status, out, _ = run("cycle", NOBLE, "--scale", "g_na=1.1", "--json", "--out", tmp_path)
+    values = json.loads(out)
+    assert (status, values["result"], values["beats"], values["stable"]) == (
+        0,
+        "successful",
+        1,
+        True,
+    )
+    # Myokit with CVODES, and AUTO-07p.
+    assert values["period"] == approx(0.489649128, rel=1e-6)
+    assert values["multipliers"][0] == approx([0.940643, 0], abs=1e-5)
+    assert values["state"]["V"] == approx(-20)
+    assert 0 < values["biomarkers"]["apd90"] < values["period"]
+    assert (tmp_path / "cycle.png").stat().st_size > 10_000
+
+    status, _, err = run("cycle", NOBLE, "--out", tmp_path)
+    assert (status, "--overwrite" in err) == (2, True)
+    status, out, _ = run("cycle", NOBLE, "--set", "g_leak=1.81", "--out", tmp_path, "--overwrite")
+    assert (status, "at_rest" in out) == (1, True)
+    assert not (tmp_path / "cycle.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "remedy"),
+    [
+        ("cycle missing.cellml", "missing.cellml"),
+        ("cycle noble-concentraton", "Did you mean 'noble-concentration'"),
+        (f"cycle {NOBLE} --set g_nna=1", "Did you mean 'g_na'"),
+        (f"cycle {NOBLE} --set g_na", "NAME=V"),
+        (f"cycle {NOBLE} --set g_na=nan", "finite"),
+        (f"cycle {NOBLE} --period 1", "no stimulus"),
+        (f"cycle {NOBLE} --rtol -1", "positive"),
+        (f"fit {NOBLE} missing.csv --parameters g_na", "missing.csv"),
+        (f"fit {NOBLE} DATA --parameters g_kk", "Did you mean 'g_k'"),
+        (f"fit {NOBLE} DATA --parameters g_k --prior g_k=normal:1", "NAME=KIND:A:B"),
+        (f"fit {NOBLE} DATA --parameters g_k --period 1 --period 2", "once for each"),
+        (f"fit {NOBLE} DATA --parameters g_k --resume", "--out"),
+        (f"branch {NOBLE} --parameter g_na --bounds 2 1", "reversed"),
+        (f"population {NOBLE}", "--table"),
+        (f"population {NOBLE} --vary g_na=0.5:2 --keep apd=0:1", "Did you mean"),
+    ],
+)
+def test_bad_input_gets_one_line(arguments, remedy, run, recording):
+    status, out, err = run(*(recording if word == "DATA" else word for word in arguments.split()))
+    assert (status, out) == (2, "")
+    assert remedy in err.splitlines()[-1]
+    assert err.splitlines()[-1].startswith("lcjax: ")
+
+
+def test_an_estimate_alone(run, recording, tmp_path):
+    arguments = (
+        "--parameters",
+        "g_na,g_k",
+        "--iterations",
+        0,
+        "--bounds",
+        "g_k=0.5:",
+        "--out",
+        tmp_path,
+    )
+    status, out, _ = run("fit", NOBLE, recording, *arguments, "--json")
+    assert status == 0
+    assert json.loads(out)["mle"] == approx({"g_na": 1, "g_k": 1}, abs=0.01)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["fit.png", "summary.json"]
+
+
+@pytest.mark.slow
+def test_branch_and_population(run, tmp_path):
+    status, out, _ = run(
+        "branch", NOBLE, "--parameter", "g_na", "--bounds", 0.8, 1.6, "--out", tmp_path
+    )
+    assert (status, "1.19951397" in out) == (0, True)
+    assert len(lcjax.load_branch(tmp_path / "branch.nc").special_points) == 3
+
+    (tmp_path / "cells.csv").write_text("cell;G_NA\r\n=first;1,1\r\nsecond;0,9\r\n")
+    arguments = (
+        "population",
+        NOBLE,
+        "--table",
+        tmp_path / "cells.csv",
+        "--keep",
+        "period=:0.5",
+        "--out",
+        tmp_path,
+    )
+    for extra in ((), ("--resume",)):
+        status, out, _ = run(*arguments, "--json", *extra)
+        assert (status, json.loads(out)["kept"]) == (0, 1)
+    assert lcjax.read_table(tmp_path / "kept.csv")["cell"].tolist() == ["=first"]
+
+
+@pytest.mark.slow
+def test_the_main_job_and_its_cache(shared, noble_reference, tmp_path):
+    import arviz
+
+    environment = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
+    cache = tmp_path / "cache"
+
+    def command(*arguments, home=cache):
+        settings = {
+            "env": environment | {"XDG_CACHE_HOME": str(home)},
+            "capture_output": True,
+            "text": True,
+        }
+        return subprocess.run(
+            [sys.executable, "-m", "lcjax", *map(str, arguments)], check=True, **settings
+        ).stdout
+
+    job = (
+        "fit",
+        NOBLE,
+        shared / "noble" / "recording.csv",
+        "--parameters",
+        "g_na,g_k,g_leak",
+        "--json",
+    )
+    job += "--iterations", 40_000, "--out", tmp_path / "run"
+    values, reference = json.loads(command(*job)), noble_reference["recording"]
+    assert list(values["mle"].values()) == approx(reference["mle"], abs=1e-4)
+    for name, mean, sd in zip(
+        *(reference[f"posterior_{key}"] for key in ("order", "mean", "sd")), strict=True
+    ):
+        assert values["posterior"][name]["mean"] == approx(mean, abs=0.15 * sd)
+        assert values["posterior"][name]["sd"] == approx(sd, rel=0.1)
+    assert arviz.from_netcdf(tmp_path / "run" / "samples.nc").posterior["g_k"].shape == (1, 30_000)
+    assert {"fit.png", "corner.png", "traces.png"} <= {
+        path.name for path in (tmp_path / "run").iterdir()
+    }
+
+    compiled = {path.name for path in cache.rglob("*-cache")}
+    assert any("mapped" in name for name in compiled)
+    assert json.loads(command(*job, "--resume"))["posterior"] == values["posterior"]
+    assert not [
+        path
+        for path in cache.rglob("*-cache")
+        if path.name not in compiled and "advance" in path.name
+    ]
+    # A file where the cache folder should be cannot be written to, even by root.
+    assert "successful" in command("cycle", "noble-1962", home=tmp_path / "run" / "fit.png")
