@@ -87,7 +87,7 @@ def main() -> None:
     except RuntimeError:
         parser.exit(
             2,
-            "JAX finds no GPU. Install its CUDA build on a machine with one, or use --device cpu.\n",
+            "JAX finds no GPU. Install its CUDA build where there is one, or use --device cpu.\n",
         )
     options.out.mkdir(parents=True, exist_ok=True)
     environment = os.environ | ({"JAX_PLATFORMS": "cpu"} if options.device == "cpu" else {})

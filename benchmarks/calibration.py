@@ -49,7 +49,8 @@ def recovery(path: Path, iterations: int) -> None:
     for name, value in truth.items():
         mean, sd, rhat = (samples.posterior[name][key] for key in ("mean", "sd", "rhat"))
         print(
-            f"{name:6} true {value:.5g}, {mean:.5g} +- {sd:.2g}: {(mean - value) / sd:+.2f} sd, R-hat {rhat:.3f}"
+            f"{name:6} true {value:.5g}, {mean:.5g} +- {sd:.2g}: "
+            f"{(mean - value) / sd:+.2f} sd, R-hat {rhat:.3f}"
         )
 
 

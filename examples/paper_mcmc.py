@@ -38,7 +38,7 @@ for name in options.methods:
         posterior, jax.random.key(1), iterations, start=start, covariance="paper"
     )
     print(
-        f"{name}: {samples.seconds:.1f} s with compiling, acceptance rate {samples.acceptance_rate:.3f}"
+        f"{name}: {samples.seconds:.1f} s with compiling, acceptance {samples.acceptance_rate:.3f}"
     )
     for unknown, truth in TRUTH.items():
         mean, sd, ess = (samples.posterior[unknown][key] for key in ("mean", "sd", "ess"))

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.flatten_util import ravel_pytree
 
@@ -63,6 +64,11 @@ def strongly_typed(tree: State) -> State:
     )
 
 
+def one_at_a_time(function: Callable[..., State]) -> Callable[..., State]:
+    """On a CPU, make `vmap` of `function` a loop, in which no member waits for the slowest."""
+    return sequential_vmap(function) if jax.default_backend() == "cpu" else function
+
+
 def marked_call(function: Callable[..., Sequence[Any]], *arguments: Any) -> list[Any]:
     """Call `function`, and have XLA's CPU backend compile the whole call as one kernel.
 
@@ -72,14 +78,18 @@ def marked_call(function: Callable[..., Sequence[Any]], *arguments: Any) -> list
     ignore the mark.
 
     XLA's emitter sets conditions: the function uses every argument, gives two or more arrays that
-    are all used, and has no LAPACK routine, sort, scatter or callback in it.
+    are all used, and has no library call in it: no LAPACK routine, product of two matrices, large
+    reduction, sort, scatter or callback.
     """
     first, *others = jax.jit(function)(*arguments)
     return [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *others]
 
 
 def single_kernel(function: Callable[..., State], *arguments: Any) -> State:
-    """`marked_call` for any pytrees, which it packs so that every operand is used."""
+    """`marked_call` for any pytrees, which it packs so that every operand is used.
+
+    `vmap` turns an adaptive loop's updates into scatters, so call this inside `one_at_a_time`.
+    """
     packed, unpack = ravel_pytree(arguments)
     restorers = []
 

@@ -24,8 +24,8 @@ class RESULTS(eqx.Enumeration):
         "another initial state, or see where the branch loses stability with `trace_branch`."
     )
     drifting = (
-        "Some states drift steadily from beat to beat, and no cycle lies where they are going. Hold "
-        "them fixed (`model.with_held_states`, `--hold`), or add the flux that balances them."
+        "Some states drift steadily from beat to beat, and no cycle lies where they are going. "
+        "Hold them (`model.with_held_states`, `--hold`), or add the flux that balances them."
     )
     not_periodic = (
         "No attracting cycle was found: the rhythm does not repeat within 32 beats or crossings. "
@@ -56,6 +56,14 @@ RESULT_NAMES = tuple(RESULTS._name_to_item)
 def result_code(result: Any) -> Any:
     """The index of a result in `RESULT_NAMES`."""
     return result._value
+
+
+def message_of(result: Any) -> str:
+    return RESULTS[result]  # type: ignore[misc, return-value]
+
+
+def either(condition: Any, result: Any, otherwise: Any) -> Any:
+    return RESULTS.where(condition, result, otherwise)
 
 
 def first_that_holds(*cases: tuple[Any, Any], otherwise: Any) -> Any:

@@ -201,3 +201,25 @@ def test_bad_arguments_are_explained(start):
         lcjax.find_cycle(noble(), method=lcjax.Shooting)
     with pytest.raises(lcjax.InputError, match="`rtol` must be a positive"):
         lcjax.Collocation(rtol=0)
+
+
+def chain(t, y, p):
+    """Van der Pol's oscillator, followed by ten first-order lags."""
+    return y[1], p["mu"] * (1 - y[0] ** 2) * y[1] - y[0], y[0] - y[2], *(y[2:-1] - y[3:])
+
+
+@pytest.mark.slow
+def test_shooting_a_larger_model_in_a_batch():
+    model = lcjax.ode(chain, [2.0] + [0.0] * 11, {"mu": 1.2})
+    start = lcjax.find_cycle(model, method=lcjax.Shooting())
+
+    def late(mu):
+        cycle = lcjax.find_cycle(model.with_parameters({"mu": mu}), start)
+        return cycle.period + cycle.evaluate([1.0])[0, 1], cycle.period
+
+    (values, periods), slopes = jax.vmap(jax.value_and_grad(late, has_aux=True))(
+        1 + 1e-3 * jnp.arange(-1, 9)
+    )
+    # SciPy (LSODA, rtol 1e-11).
+    assert periods[1] == approx(6.6632868593, rel=1e-7)
+    np.testing.assert_allclose(slopes[1:-1], (values[2:] - values[:-2]) / 2e-3, rtol=1e-3)

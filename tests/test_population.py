@@ -100,8 +100,11 @@ def test_samples_fill_every_stratum(count, seed):
 @pytest.mark.parametrize(
     "method", [lcjax.Collocation(), pytest.param(lcjax.Shooting(), marks=pytest.mark.slow)], ids=str
 )
-def test_hot_path_lowers_for_cuda_without_callbacks(method):
+def test_hot_path_lowers_for_cuda_without_callbacks(method, monkeypatch):
     start = lcjax.find_cycle(noble(), method=method)
+    # On a GPU a batch is solved side by side, not member by member.
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    jax.clear_caches()
 
     def period(g_na, start):
         return lcjax.find_cycle(
@@ -113,6 +116,7 @@ def test_hot_path_lowers_for_cuda_without_callbacks(method):
     text = jax.export.export(batch, platforms=["cuda"], disabled_checks=unchecked)(
         np.ones(2)
     ).mlir_module()
+    jax.clear_caches()
     assert "custom_call @cu" in text
     assert "_callback" not in "".join(line for line in text.splitlines() if "custom_call" in line)
     assert "@lapack" not in text
@@ -130,8 +134,9 @@ import lcjax
 model = lcjax.models.NobleConcentration()
 table = {"g_leak": np.append(np.linspace(0.7, 1.3, 36), 1.81)}
 population = lcjax.solve_population(model, table, progress=False)
-samples = lcjax.sample(lambda x: -x @ x / 2, 0, 3000, num_chains=3, start=np.ones(2), progress=False)
-np.savez(out, periods=population.periods, draws=list(samples.draws.values()), devices=jax.device_count())
+samples = lcjax.sample(lambda x: -x @ x / 2, 0, 3000, num_chains=3, start=np.ones(2))
+draws = list(samples.draws.values())
+np.savez(out, periods=population.periods, draws=draws, devices=jax.device_count())
 """
 
 

@@ -134,7 +134,7 @@ def _assembled(
         if found.kind == "period_doubling" and found.station.spectrum.values.real.min() < 0:
             state = alternating_state(stepper.problem_for(found.station), iterate.point)
         value = stepper.value + stepper.span * found.position
-        index = len(earlier) + direction * found.index
+        index = len(earlier) + direction * found.row
         return SpecialPoint(found.kind, value, found.period, index, tuple(state.tolist()))
 
     def column(field: str) -> np.ndarray:

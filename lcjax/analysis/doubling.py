@@ -64,7 +64,7 @@ def doubled(
     )
 
     def record(run: Simulation, laps: int) -> tuple[Simulation, Recording]:
-        return simulate_and_record(scout, theta, run._replace(pattern=np.int64(laps)), rule)
+        return simulate_and_record(scout, theta, run._replace(pattern=jnp.array(laps, int)), rule)
 
     # Reach the section, and then count the laps in one period.
     run = begin(jnp.asarray(state), model_section(model.equations))

@@ -75,8 +75,8 @@ def solve_quickly(family: Family, job: tuple[Array, Seed]) -> tuple[Row, Seed, A
     if problem.conserved.moves_with(family.varied):
         states = jnp.stack([problem.initial_state, problem.start(seed.x)])
         problem = dataclasses.replace(problem, conserved=problem.conserved.refitted(theta, states))
-    origin = problem.target(family.theta_at(seed.values))
-    point = search.unlinearised(problem, seed.x, seed.mesh, origin, family.scale)
+    before = problem.target(family.theta_at(seed.values))
+    point = search.unlinearised(problem, seed.x, seed.mesh, before, family.scale)
     status = search.first_status(problem, family.section, True, False)
     status, point = search.advance(problem, theta, status, point, _QUICK_STEPS)
 
@@ -99,7 +99,7 @@ def row_of(cycle: Cycle, levels: tuple[float, ...]) -> Row:
 
 
 def solve_fully(
-    base: Cycle, parameters: dict[str, float], y0: Array, levels: tuple[float, ...]
+    base: Cycle, parameters: dict[str, float], y0: Any, levels: tuple[float, ...]
 ) -> Row:
     """Simulate from a neighbour's state and solve from there, with a larger mesh if need be."""
     model = base.model.with_parameters(parameters)

@@ -26,12 +26,12 @@ _LONG_PERIOD, _STALLED = 200.0, 1e-4
 
 
 class Found(NamedTuple):
-    """A special point. It lies at the walk's station number `index`."""
+    """A special point. It lies at the walk's station number `row`."""
 
     kind: str
     position: float
     period: float
-    index: int
+    row: int
     station: Station
 
 

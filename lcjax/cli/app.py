@@ -54,7 +54,8 @@ def _use_cache() -> None:
     import platformdirs
 
     folder = Path(
-        jax.config.jax_compilation_cache_dir or platformdirs.user_cache_path("lcjax") / "jax"
+        jax.config.values["jax_compilation_cache_dir"]
+        or platformdirs.user_cache_path("lcjax") / "jax"
     )
     try:
         folder.mkdir(parents=True, exist_ok=True)

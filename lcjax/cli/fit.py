@@ -114,7 +114,7 @@ def _posterior(
 
 def _text(posterior: Posterior, best: Fit, samples: Samples | None, seconds: float) -> str:
     if samples is None:
-        rows = [("", "estimate", "sd (Laplace)")]
+        rows: list[Any] = [("", "estimate", "sd (Laplace)")]
         lines = [
             table(
                 rows + [(name, best.position[name], f"{best.sd[name]:.3g}") for name in best.names]
@@ -122,17 +122,19 @@ def _text(posterior: Posterior, best: Fit, samples: Samples | None, seconds: flo
         ]
     else:
         summaries = ((name, samples.posterior[name]) for name in samples.names)
-        lines = [table([
-            ("", "estimate", "mean", "sd", "ESS", "R-hat"),
-            *((n, best.position[n], s["mean"], f"{s['sd']:.3g}", f"{s['ess']:.0f}", f"{s['rhat']:.3f}") for n, s in summaries),
-        ])]  # fmt: skip
+        rows = [("", "estimate", "mean", "sd", "ESS", "R-hat")]
+        for name, each in summaries:
+            spread = f"{each['sd']:.3g}", f"{each['ess']:.0f}", f"{each['rhat']:.3f}"
+            rows.append((name, best.position[name], each["mean"], *spread))
+        lines = [table(rows)]
         counts = ", ".join(
             f"{name} {count}" for name, count in (samples.fallbacks | samples.failures).items()
         )
         lines += [f"acceptance rate {samples.acceptance_rate:.3f}", f"solves: {counts}"]
     for observed, before, after in zip(posterior.observed, best.rms_before, best.rms, strict=True):
         lines.append(
-            f"RMS error of {observed.name}: {before:.3g} before, {after:.3g} after ({observed.unit or 'no unit'})"
+            f"RMS error of {observed.name}: {before:.3g} before, "
+            f"{after:.3g} after ({observed.unit or 'no unit'})"
         )
     return "\n".join([*lines, f"{seconds:.3g} s, compiling included"])
 
@@ -169,7 +171,8 @@ def run(options: argparse.Namespace) -> Report:
     posterior = _posterior(options, model, recordings, names, notes)
     say(*posterior.notes)
     best = fit(posterior, optimiser=options.optimiser, starts=options.starts, key=options.seed)
-    values, samples = best.summary() | {"notes": [*notes, *posterior.notes]}, None
+    values, samples = best.summary(), None
+    values["notes"] = [*notes, *posterior.notes]
     if options.iterations != 0:
         samples = sample(
             posterior,

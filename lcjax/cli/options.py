@@ -100,9 +100,7 @@ def _built_in(options: argparse.Namespace, pacing: dict[str, Any], observe: str 
     if options.stimulus or (observe and observe != model.equations.observed):
         raise InputError("--stimulus and --observe are for model files. Leave them out.")
     if pacing and not model.equations.paced:
-        raise InputError(
-            f"{options.model} beats on its own and has no stimulus. Leave out --{next(iter(pacing))}."
-        )
+        raise InputError(f"{options.model} has no stimulus. Leave out --{next(iter(pacing))}.")
     if options.unpaced and model.equations.paced:
         raise InputError(
             f"{options.model} is always paced. Leave out --unpaced, or use a model file."

@@ -48,7 +48,7 @@ def add_output_options(parser: argparse.ArgumentParser, holds: str) -> argparse.
 
 
 class Folder:
-    """The output folder, checked before any work is done. Of several processes, the first writes."""
+    """The output folder, checked before any work. Of several processes, only the first writes."""
 
     def __init__(self, options: argparse.Namespace, names: Sequence[str]) -> None:
         self.path: Path | None = options.out

@@ -154,7 +154,8 @@ def run(options: argparse.Namespace) -> Report:
     finally:
         save()
     kept = population.within(ranges)
-    values = _values(population, kept) | {"seconds": time.perf_counter() - began}
+    values = _values(population, kept)
+    values["seconds"] = time.perf_counter() - began
     if folder.writes:
         folder.write("population.json", json.dumps(values, indent=2))
         folder.draw("population.png", plot_population(population, ranges))
@@ -163,7 +164,8 @@ def run(options: argparse.Namespace) -> Report:
         folder.keep_only(_NAMES[: 4 + bool(ranges)])
     rows = [(name, *quantiles.values()) for name, quantiles in values["biomarkers"].items()]
     text = [
-        f"{model.equations.name}: {len(population)} members in {values['seconds']:.3g} s, compiling included",
+        f"{model.equations.name}: {len(population)} members in "
+        f"{values['seconds']:.3g} s, compiling included",
         table(values["results"].items(), "  "),
         f"{values['kept']} kept",
         table([("biomarker", "min", "median", "max"), *rows], "  ") if rows else "",

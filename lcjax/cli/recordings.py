@@ -93,12 +93,13 @@ def add_recording_options(parser: argparse.ArgumentParser) -> None:
 
 def _given(options: argparse.Namespace, kinds: dict[str, _Option], index: int) -> dict[str, Any]:
     """The options of these kinds that apply to one recording."""
-    given = {}
+    given: dict[str, Any] = {}
     for name, (convert, metavar, _) in kinds.items():
         texts, flag = getattr(options, name), "--" + name.replace("_", "-")
         if len(texts) not in (0, 1, len(options.data)):
             raise InputError(
-                f"{flag} is given {len(texts)} times for {len(options.data)} recording(s). Give it once, or once for each."
+                f"{flag} is given {len(texts)} times for {len(options.data)} recording(s). "
+                "Give it once, or once for each."
             )
         text = texts[index % len(texts)] if texts else _DEFAULT
         try:
@@ -158,5 +159,5 @@ def model_for(options: argparse.Namespace, recordings: list[Recording]) -> tuple
         return model, [
             "The model beats on its own, and the data show no stimulus; --paced paces it."
         ]
-    note = f"The model beats on its own, but it is paced here because {found[1]}; --unpaced leaves it free."
+    note = f"The model beats on its own, but is paced because {found[1]}; --unpaced frees it."
     return model_of(options, found[0] / model.equations.seconds), [note]

@@ -15,7 +15,7 @@ from lcjax.flow.section import Section
 from lcjax.models.model import Model
 from lcjax.periodic.crossing import main_crossing
 from lcjax.periodic.problem import AbstractProblem, Point, Profile
-from lcjax.results import RESULTS, result_name
+from lcjax.results import RESULTS, message_of, result_name
 
 # States with less than this share of the chief one's blame for a drift are not named.
 _NAMED_DRIFT, _MOST_NAMED = 0.15, 6
@@ -135,7 +135,7 @@ class Cycle(eqx.Module):
     @property
     def message(self) -> str:
         """What `result` means here, and what to do about it. Empty for a success."""
-        message, names = RESULTS[self.result], ", ".join(self.drifting)
+        message, names = message_of(self.result), ", ".join(self.drifting)
         return (
             message.replace("Some states drift", f"These states drift: {names}. They move")
             if names

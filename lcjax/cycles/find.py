@@ -119,7 +119,7 @@ def reached_from(
     If `patient`, it simulates for longer than a cold start, lest Newton jump to a rival attractor.
     """
     theta = theta_of(model.values)
-    carried = like._carried._replace(solved=np.False_)
+    carried = like._carried._replace(solved=jnp.array(False))
     conserved = carried.problem.conserved.refitted(theta, np.stack([model.initial_state, y0]))
     problem = problem_of(model, method, like._survey, conserved)
     start = dataclasses.replace(like, y0=jnp.asarray(y0), _carried=carried)

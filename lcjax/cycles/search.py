@@ -19,7 +19,7 @@ from lcjax.flow.integrator import Integrator
 from lcjax.flow.simulation import MAX_LAPS, Recording, Rule, Simulation, simulate_and_record
 from lcjax.periodic.newton import Work
 from lcjax.periodic.problem import AbstractProblem, Point, Setting
-from lcjax.results import FALLBACKS, RESULTS, first_that_holds
+from lcjax.results import FALLBACKS, RESULTS, either, first_that_holds
 
 #: What a search does next. DIRECT is Newton straight from a simulated beat. If that has failed,
 #: BEAT first solves for the simulated beat itself, and CLOSE then continues its gap to zero.
@@ -151,7 +151,7 @@ def restart(
     ended = (run.result != RESULTS.successful) & ~usable
     stage = jnp.where(usable, jnp.where(direct, DIRECT, BEAT), TRACK)
     spent = ~usable & (attempts >= _most_attempts(status))
-    result = RESULTS.where(ended, run.result, RESULTS.not_converged)
+    result = either(ended, run.result, RESULTS.not_converged)
     status = status._replace(
         stage=jnp.where(ended | spent, DONE, stage),
         attempts=attempts,
@@ -183,7 +183,7 @@ def advance(
 
     change = point.setting.gap + point.setting.pin * problem.start(point.x)
     unknown = status.verdict._replace(
-        result=RESULTS.where(stage == CLOSE, RESULTS.drifting, RESULTS.not_converged),
+        result=either(stage == CLOSE, RESULTS.drifting, RESULTS.not_converged),
         singular=jnp.zeros((), bool),
         misplaced=jnp.zeros((), bool),
     )
@@ -192,7 +192,7 @@ def advance(
     )
     # A regular beat whose gap closes only where a multiplier reaches one is running into a wall.
     walled = (stage == CLOSE) & verdict.singular
-    result = RESULTS.where(walled, RESULTS.drifting, verdict.result)
+    result = either(walled, RESULTS.drifting, verdict.result)
 
     # Simulation may still find an attractor behind a repelling, shrunken or misplaced solution,
     # and only the simulated beat can tell a family of orbits from a drift.
@@ -233,6 +233,4 @@ def conclusion(status: Status, run: Simulation) -> Any:
     vague = (result == RESULTS.unstable) | (result == RESULTS.not_converged)
     vague |= (result == RESULTS.drifting) & ~status.verdict.singular
     exhausted = status.attempts >= len(_ATTEMPTS)
-    return RESULTS.where(
-        exhausted & vague & (run.change > _IRREGULAR), RESULTS.not_periodic, result
-    )
+    return either(exhausted & vague & (run.change > _IRREGULAR), RESULTS.not_periodic, result)

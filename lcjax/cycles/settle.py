@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from lcjax.control import finite, strongly_typed, when
+from lcjax.control import finite, one_at_a_time, strongly_typed, when
 from lcjax.cycles.search import TRACKING, first_status, unlinearised
 from lcjax.cycles.solve import Outcome, outcome_of
 from lcjax.cycles.verdict import judge
@@ -33,6 +33,12 @@ def settle(
     problem: ShootingProblem, theta: Array, y0: Array, section: Section, method: Any, relevel: bool
 ) -> tuple[Point, Outcome]:
     """Simulate from `y0`, then linearise the last orbit to see what was reached."""
+    return one_at_a_time(functools.partial(_settle, method, relevel))(problem, theta, y0, section)
+
+
+def _settle(
+    method: Any, relevel: bool, problem: ShootingProblem, theta: Array, y0: Array, section: Section
+) -> tuple[Point, Outcome]:
     equations = problem.equations
     max_time = method.max_time or _DEFAULT_SECONDS / equations.seconds
     rule = Rule(method.change, _CONTRAST, False, 1, 2**40, MAX_LAPS, max_time)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from lcjax.control import finite, select, strongly_typed, when
+from lcjax.control import finite, one_at_a_time, select, strongly_typed, when
 from lcjax.cycles import search
 from lcjax.cycles.cycle import Carried, Cycle, Survey
 from lcjax.cycles.derivative import timing
@@ -30,7 +30,7 @@ class Outcome(NamedTuple):
     """What a `Cycle` is made of besides its point: its public fields, then those it carries."""
 
     public: tuple[Any, Array, Array, Array, Array, dict[str, Array]]
-    carried: tuple[Section, Array, Array, Array, Array]
+    carried: tuple[Section, Any, Any, Array, Array]
 
 
 def outcome_of(
@@ -104,7 +104,7 @@ def _opened(
 ) -> tuple[Status, Simulation, Point | None]:
     """Begin from `start`: from its solution if `problem` can use that, else from its state."""
     old, point, section, _, solved, *_ = start._carried
-    same = old is problem or jax.tree.structure(old) == jax.tree.structure(problem)
+    same = old is problem or jax.tree.structure(old) == jax.tree.structure(problem)  # type: ignore[operator]
     converted: Point | None = point if same else None
     if not same and old.periodic and isinstance(problem, ShootingProblem):
         shot = problem.shot(section, start._carried.laps, point.linearisation.scale)
@@ -112,7 +112,8 @@ def _opened(
     if not same and isinstance(old, CollocationProblem) and isinstance(problem, CollocationProblem):
         converted = remeshed(old, problem, point)
     warm = solved if converted is not None else np.False_
-    return *_opening(problem, start.y0, section, warm, np.bool_(hurried), same), converted
+    status, run = _opening(problem, start.y0, section, warm, np.bool_(hurried), same)
+    return status, run, converted
 
 
 def _tracked(
@@ -145,7 +146,7 @@ def on_host(
         run, recording = start
         status, point = _opening(problem, run.y, run.section, np.False_, np.False_, False)[0], None
     if first_attempt:
-        status = status._replace(attempts=np.int64(first_attempt))
+        status = status._replace(attempts=jnp.array(first_attempt, int))
     stage, growths = int(status.stage), 0
     while stage != DONE:
         if stage == TRACK:
@@ -179,6 +180,13 @@ def compiled(
     hurried: bool,
 ) -> Cycle:
     """The same search as one traceable function. It holds each step once."""
+    whole = one_at_a_time(functools.partial(_whole_search, method, hurried))
+    return as_cycle(model, method, start._survey, problem, *whole(problem, theta, start))
+
+
+def _whole_search(
+    method: Method, hurried: bool, problem: AbstractProblem, theta: Array, start: Cycle
+) -> tuple[Point, Outcome]:
     status, run, point = _opened(problem, start, hurried)
 
     def retrack(state: tuple[Status, Simulation, Any]) -> tuple[Status, Simulation, Point]:
@@ -202,5 +210,4 @@ def compiled(
     status, run, point = jax.lax.while_loop(
         lambda state: state[0].stage != DONE, turn, (status, run, point)
     )
-    outcome = _concluded(problem, point, status, run)
-    return as_cycle(model, method, start._survey, problem, point, outcome)
+    return point, _concluded(problem, point, status, run)

@@ -57,7 +57,7 @@ def _with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
 def load_branch(path: PathLike) -> Branch:
     """Read what `save_branch` wrote."""
     stored = read_netcdf(path, kind="branch", version=BRANCH_VERSION)
-    fields = _with_tuples(stored.metadata) | stored.groups["branch"]
+    fields: dict[str, Any] = _with_tuples(stored.metadata) | stored.groups["branch"]
     fields["multipliers"] = fields["multipliers"] @ np.array([1, 1j])
     fields["special_points"] = tuple(
         SpecialPoint(**_with_tuples(each)) for each in fields["special_points"]

@@ -21,6 +21,8 @@ Output = TypeVar("Output")
 _EDGE_MARGIN = 1e-13
 # A step this short, relative to the time elapsed, no longer moves the clock.
 _SHORTEST_STEP = 1e-15
+# With more states, a Jacobian's sums are long enough for XLA to hand them to a library.
+_KERNEL_STATES = 20
 
 
 def inside(t: Any, start: Any, end: Any) -> Array:
@@ -90,6 +92,7 @@ class Integrator:
 
     def fused(self, function: Callable[..., Output], *arguments: Any) -> Output:
         """Call a function that integrates, as one CPU kernel where that is possible."""
-        if self.stiff or not structure_of(self.equations).plain:
+        large = len(self.equations.state_names) > _KERNEL_STATES
+        if self.stiff or large or not structure_of(self.equations).plain:
             return function(*arguments)
         return single_kernel(function, *arguments)

@@ -31,7 +31,7 @@ class Trajectory(NamedTuple):
 
     times: Float[Array, " k"]
     states: Float[Array, "k n"]
-    count: Int[Array, ""]
+    count: Int[Array, ""]  # type: ignore[assignment]
 
     def restarted(self, y: Array) -> "Trajectory":
         return Trajectory(self.times.at[0].set(0.0), self.states.at[0].set(y), jnp.ones((), int))
@@ -98,7 +98,8 @@ def _crossing(section: Section) -> diffrax.Event:
         # Diffrax fires at once from a start exactly on the section.
         return jnp.where((t == 0) & (above == 0), 1.0, above)
 
-    return diffrax.Event(height, optx.Bisection(rtol=1e-15, atol=1e-12, flip=False), True)
+    bisection: Any = optx.Bisection(rtol=1e-15, atol=1e-12, flip=False)  # type: ignore[call-arg]
+    return diffrax.Event(height, bisection, direction=True)
 
 
 def _appended(trajectory: Trajectory, times: Array, states: Array, count: Array) -> Trajectory:

@@ -22,11 +22,11 @@ _FIRST_STEP = 1e-5
 
 
 class _Samples(NamedTuple):
-    """States at ascending times, of which the first `count` are filled in."""
+    """States at ascending times, of which the first `filled` are filled in."""
 
     times: Float[Array, " k"]
     states: Float[Array, "k n"]
-    count: Int[Array, ""]
+    filled: Int[Array, ""]
 
 
 class _Stepping(NamedTuple):
@@ -79,7 +79,7 @@ def _sampled(samples: _Samples, interpolation: Any, begin: Array, until: Array) 
         y = interpolation.evaluate(times[count] - begin)
         return jax.lax.dynamic_update_index_in_dim(states, y, count, 0), count + 1
 
-    return _Samples(times, *jax.lax.while_loop(due, fill, (samples.states, samples.count)))
+    return _Samples(times, *jax.lax.while_loop(due, fill, (samples.states, samples.filled)))
 
 
 def _stretch(
@@ -95,8 +95,9 @@ def _stretch(
     With `stop`, end on the step that makes so many upward crossings of the section.
     """
     duration = piece.end - piece.start
-    term, solver = diffrax.ODETerm(integrator.rate), integrator.solver
-    controller = integrator.controller(_FIRST_STEP * duration)
+    term = diffrax.ODETerm(integrator.rate)
+    solver: Any = integrator.solver
+    controller: Any = integrator.controller(_FIRST_STEP * duration)
     order = solver.error_order(term)
 
     def step(state: _Stepping) -> _Stepping:
@@ -124,8 +125,17 @@ def _stretch(
         broken = (result != diffrax.RESULTS.successful) | (steps > integrator.max_steps)
         last = None if stop is None else interpolation
         return _Stepping(
-            next_t0, next_t1, y, solver_state, controller_state, steps, broken, samples, crossings, last
-        )  # fmt: skip
+            next_t0,
+            next_t1,
+            y,
+            solver_state,
+            controller_state,
+            steps,
+            broken,
+            samples,
+            crossings,
+            last,
+        )
 
     def unfinished(state: _Stepping) -> Array:
         going = (state.t0 < duration) & ~state.broken
@@ -191,19 +201,19 @@ def return_map(
     NaN if that does not happen within `max_time`.
     """
 
-    def whole(theta: Theta, y0: Array, section: Section, laps: Array, max_time: Array) -> Array:
+    def whole(theta: Theta, y0: Array, section: Section, laps: Array, max_time: Array) -> Any:
         zero = jnp.zeros(())
         y0 = jnp.where(jnp.arange(len(y0)) == section.state, section.level, y0)
-        state = _stretch(
-            integrator, y0, Piece(theta, zero, zero, max_time), zero, None, (section, laps)
-        )
+        piece = Piece(theta, zero, zero, max_time)
+        state = _stretch(integrator, y0, piece, zero, None, (section, laps))
+        return state.last, (state.crossings == laps) & ~state.broken
 
-        def newton_step(_: Any, t: Array) -> Array:
-            y, slope = jax.jvp(state.last.evaluate, (t,), (jnp.ones(()),))
-            return t - (y[section.state] - section.level) / slope[section.state]
+    max_time = jax.lax.stop_gradient(max_time)
+    last, returned = integrator.fused(whole, theta, y0, section, laps, max_time)
 
-        t = jax.lax.fori_loop(0, 6, newton_step, (state.last.t0 + state.last.t1) / 2)
-        returned = (state.crossings == laps) & ~state.broken
-        return jnp.where(returned, jnp.append(state.last.evaluate(t), t), jnp.nan)
+    def newton_step(_: Any, t: Array) -> Array:
+        y, slope = jax.jvp(last.evaluate, (t,), (jnp.ones(()),))
+        return t - (y[section.state] - section.level) / slope[section.state]
 
-    return integrator.fused(whole, theta, y0, section, laps, jax.lax.stop_gradient(max_time))
+    t = jax.lax.fori_loop(0, 6, newton_step, (last.t0 + last.t1) / 2)
+    return jnp.where(returned, jnp.append(last.evaluate(t), t), jnp.nan)

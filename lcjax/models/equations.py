@@ -5,12 +5,13 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 Parameters = Mapping[str, Any]
 Field = Callable[[Any, Any, Parameters], Any]
 #: Parameter values in the order of `Equations.parameter_names`: a vector or a tuple of scalars.
-Theta = Array | Sequence[Any]
+Theta = Array | np.ndarray | Sequence[Any]
 
 
 @dataclasses.dataclass(frozen=True)

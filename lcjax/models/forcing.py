@@ -178,7 +178,7 @@ def _inferred(forcing: _Forcing, theta: np.ndarray, nudge: float) -> list[Any] |
         ],
         dtype=bool,
     ).reshape(len(theta), len(jumps))
-    movers = moved[:, open_jumps].any(axis=1)
+    movers = np.asarray(moved[:, open_jumps].any(axis=1))
     measured = _trials(forcing, theta, movers, nudge, len(jumps)) if movers.any() else None
     formulas: list[Any] = []
     until, cyclic = forcing.timing.until, forcing.repeats(theta)
@@ -216,7 +216,7 @@ def _completed_jumps(forcing: _Forcing, theta: np.ndarray) -> _Forcing:
         found = _inferred(forcing, _without_zeros(theta, period), nudge)
         if not isinstance(found, InputError):
             break
-    else:
+    if isinstance(found, InputError):
         raise found
     times = forcing.values(found, theta)
     kept = [

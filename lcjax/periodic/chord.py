@@ -1,8 +1,9 @@
 """Newton iteration with a Jacobian that is given, as an Optimistix root finder."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import optimistix as optx
 from jaxtyping import Array, Bool, Float, Int
@@ -46,14 +47,14 @@ class Chord(optx.AbstractRootFinder):
     """
 
     inverse: Callable[[Array], Array]
-    closes: Callable[[Array], Array]
+    closes: Callable[[Array], Any]
     weights: Float[Array, " k"]
     rtol: float
     atol: Any
     slowest: float
     fresh: Any
     skip: Any
-    norm: ClassVar[Callable[..., Any]] = optx.max_norm
+    norm: Callable[..., Any] = eqx.field(default=optx.max_norm, kw_only=True)
 
     def init(self, fn: Any, y: Array, *_: Any) -> ChordState:  # type: ignore[override]
         skip = jnp.asarray(self.skip)

@@ -53,24 +53,30 @@ class _Factors(NamedTuple):
 
     stages: StageFactors
     response: Float[Array, "intervals stages*n inputs"]  # of the stages to the inputs
-    propagators: Float[Array, "intervals n n"]  # of the end to the start
+    propagators: Float[Array, "intervals n n"]  # of the end to the start, transposed
     inputs: Float[Array, "intervals inputs n+segments"]  # their response to y(0) and the ends
     switch_normals: Float[Array, "segments n"]
     phase_response: Float[Array, "intervals n"]  # of the phase condition to each start
     border: Float[Array, "border border"]  # inverse
 
 
-def _accumulate(propagators: Array, forcing: Array, first: Array) -> Array:
-    """All terms of the recurrence y[j + 1] = propagators[j] y[j] + forcing[j]."""
+def _accumulate(transposed: Array, forcing: Array, first: Array) -> Array:
+    """All terms of the recurrence y[j + 1] = transposed[j].T y[j] + forcing[j]."""
+    small = first.size <= _SMALL_TERM
 
     def advance(y: Array, interval: tuple[Array, Array]) -> tuple[Array, Array]:
-        return interval[0] @ y + interval[1], y
+        columns, forcing = interval
+        if not small:
+            return columns.T @ y + forcing, y
+        # A single kernel cannot hold a product of matrices, which `vmap` would make of this.
+        columns = columns.reshape(*columns.shape, *[1] * (y.ndim - 1))
+        return sum((columns[i] * y[i] for i in range(len(y))), forcing), y
 
-    def recurrence(propagators: Array, forcing: Array, first: Array) -> tuple[Array, Array]:
-        return jax.lax.scan(advance, first, (propagators, forcing))
+    def recurrence(columns: Array, forcing: Array, first: Array) -> tuple[Array, Array]:
+        return jax.lax.scan(advance, first, (columns, forcing))
 
-    call = marked_call if first.size <= _SMALL_TERM else operator.call
-    last, earlier = call(recurrence, propagators, forcing, first)
+    call = marked_call if small else operator.call
+    last, earlier = call(recurrence, transposed, forcing, first)
     return jnp.concatenate([earlier, last[None]])
 
 
@@ -197,9 +203,9 @@ class CollocationProblem(AbstractProblem):
         stage_factors, response = self._eliminate(x, mesh, setting.theta)
 
         # Carry the response to y(0) and the segment ends through the mesh.
-        timing = [jnp.diff(mesh.spread, axis=0), mesh.spread[:-1]][: 1 + self.equations.paced]
-        timing = jnp.pad(jnp.stack(timing, axis=1), ((0, 0), (0, 0), (size, 0)))
-        propagators = response[:, -1, :, :size]
+        places = [jnp.diff(mesh.spread, axis=0), mesh.spread[:-1]][: 1 + self.equations.paced]
+        timing = jnp.pad(jnp.stack(places, axis=1), ((0, 0), (0, 0), (size, 0)))
+        propagators = response[:, -1, :, :size].transpose(0, 2, 1)
         forcing = response[:, -1, :, size:] @ timing
         points = _accumulate(propagators, forcing, jnp.eye(size, size + segments))
         inputs = jnp.concatenate([points[:-1], timing], axis=1)
@@ -212,9 +218,10 @@ class CollocationProblem(AbstractProblem):
         response = response.reshape(self.intervals, STAGES * size, -1)
         phase_response = jnp.einsum("ja,jai->ji", normal.reshape(self.intervals, -1), response)
         phase_row = jnp.einsum("ji,jiz->z", phase_response, inputs)
+        endings = jnp.where(mesh.ending[:, None] == PHASE, phase_row, endings)
         border = jnp.block([
             [points[-1] - (1 + setting.pin) * jnp.eye(size, size + segments), gauge.unfolding],
-            [jnp.where(mesh.ending[:, None] == PHASE, phase_row, endings), jnp.zeros((segments, count))],
+            [endings, jnp.zeros((segments, count))],
             [self.normals(y0, setting.theta), jnp.zeros((count, segments + count))],
         ])  # fmt: skip
         sizes = jnp.concatenate([scale, jnp.full(segments, self.period(x, mesh)), jnp.ones(count)])

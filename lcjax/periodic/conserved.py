@@ -83,7 +83,7 @@ class Conserved(eqx.Module):
         return jax.device_put(jax.device_get(self)._covers(np, np.asarray(y)))
 
     def refitted(
-        self, theta: Theta, states: Float[Array, "k n"], moved: tuple[int, ...] = ()
+        self, theta: Theta, states: Float[Any, "k n"], moved: tuple[int, ...] = ()
     ) -> "Conserved":
         """The same quantities at `theta`, accurate at `states`, whose first row is the initial one.
 

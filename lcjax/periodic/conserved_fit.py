@@ -210,6 +210,7 @@ def solve_slopes(xp: Any, matrix: Any) -> Any:
     # The ridge is far below rounding. It keeps the factors finite if a column vanishes.
     ridge = 1e-30 * np.eye(matrix.shape[1])
     r = xp.linalg.qr(xp.concatenate([xp.roll(scaled, -1, axis=1), ridge]))[1]
+    rest: Any
     if xp is np:
         rest = np.linalg.solve(r[:-1, :-1], -r[:-1, -1])
     else:

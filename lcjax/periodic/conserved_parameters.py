@@ -53,7 +53,8 @@ class _Trials:
         count = len(values)
         trials = np.tile(values, (count, len(changes), 1))
         trials[np.arange(count), :, np.arange(count)] = _changed(values[:, None], changes)
-        return self.broken(trials.reshape(-1, count)).reshape(count, len(changes), -1).any(axis=1)
+        broken = self.broken(trials.reshape(-1, count)).reshape(count, len(changes), -1)
+        return np.asarray(broken.any(axis=1))
 
     def joint(self, values: np.ndarray, idle: np.ndarray) -> np.ndarray:
         """The same for `idle` values that act only together, like the factors of a zero product."""
@@ -66,14 +67,16 @@ class _Trials:
         # Zeros are the usual cause. Put each suspect back in turn, and see if dH/dt notices.
         only_zeros = not self.broken(np.where(values == 0, 0.0, trials)).any()
         suspects = np.flatnonzero(idle & (values == 0) if only_zeros else idle)
-        rows = np.argsort(~broken, axis=0, kind="stable")[:SMALL, broken.any(axis=0)].ravel()
+        rows = np.argsort(~broken, axis=0, kind="stable")[
+            :SMALL, np.asarray(broken.any(axis=0))
+        ].ravel()
         restored = np.arange(len(values)) == np.append(-1, suspects)[:, None, None]
         varied = np.where(restored, values, trials[rows]).reshape(-1, len(values))
         for index, terms in enumerate(self.terms(varied, np.tile(rows, len(restored)))):
             terms = terms.reshape(len(restored), len(rows), -1)
             drift, size = terms.sum(axis=-1), np.abs(terms).sum(axis=-1)
             changed = np.abs(drift[1:] - drift[0]) > CONSERVED * (size[1:] + size[0])
-            effects[suspects, index] = broken[:, index].any() & changed.any(axis=1)
+            effects[suspects, index] = broken[:, index].any() & np.asarray(changed.any(axis=1))
         return effects
 
 
@@ -84,7 +87,7 @@ def _hidden_effects(
     theta = region.field.theta
     layout = _marked(found, effects, len(theta)).layout
     frozen = np.array([len(each.columns) == 1 for each in layout.quantities])
-    switches = (values == 0) & effects.any(axis=1) & ~effects[:, frozen].any(axis=1)
+    switches = (values == 0) & np.asarray(effects.any(axis=1)) & ~effects[:, frozen].any(axis=1)
     for index in np.flatnonzero(switches[: len(theta)]):
         moved = np.where(np.arange(len(values)) == index, 1.0, values)
         other = region.at(HostField(region.field.equations, moved[: len(theta)]))
@@ -97,10 +100,10 @@ def _hidden_effects(
 
 
 def _marked(found: Found, effects: np.ndarray, count: int) -> Found:
-    layout, matters = found.layout, effects.any(axis=1)
+    layout, matters = found.layout, np.asarray(effects.any(axis=1))
     quantities = tuple(
         dataclasses.replace(each, moves=each.moves or bool(moves))
-        for each, moves in zip(layout.quantities, effects.any(axis=0), strict=True)
+        for each, moves in zip(layout.quantities, np.asarray(effects.any(axis=0)), strict=True)
     )
     layout = dataclasses.replace(
         layout,
@@ -120,5 +123,5 @@ def with_dependencies(region: Region, found: Found) -> Found:
     trials = _Trials(region, found)
     effects = trials.single(values, CHANGES)
     effects = _hidden_effects(region, found, values, effects)
-    effects |= trials.joint(values, ~effects.any(axis=1))
+    effects |= trials.joint(values, ~np.asarray(effects.any(axis=1)))
     return _marked(found, effects, len(theta))

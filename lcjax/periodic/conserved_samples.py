@@ -113,7 +113,8 @@ class Region:
         # Beside states of ordinary size, fluxes of an empty occupancy are lost in rounding.
         empty = self._fraction & (top < EMPTY * min(peak.max(), 1.0))
         bottom, top = np.where(empty, DEPTH, bottom), np.where(empty, 10 * DEPTH, top)
-        self.hull = Frame(states[0], unit, *np.arcsinh(np.array([bottom, top]) / unit), least, most)
+        bottom, top = np.arcsinh(bottom / unit), np.arcsinh(top / unit)
+        self.hull = Frame(states[0], unit, bottom, top, least, most)
         self.frame = self._finite_frame()
 
     def at(self, field: HostField) -> "Region":

@@ -23,7 +23,7 @@ def lap_lengths(times: Array, crossed: Array) -> Float[Array, " k"]:
     return jnp.where(crossed, jnp.minimum(later, starts.min() + times[-1]) - times[:-1], -1.0)
 
 
-def polynomial_at(knots: np.ndarray, times: Array, values: Array, gap: Array) -> tuple[Array, ...]:
+def polynomial_at(knots: np.ndarray, times: Array, values: Array, gap: Array) -> tuple[Any, ...]:
     """The polynomial through the run of samples that holds `gap`.
 
     Gives its coefficients, highest first, in a position that goes from -1/2 to 1/2 over the run;

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
+from lcjax.control import one_at_a_time
+
 
 def by_forward_jacobian(function: Callable[..., Array], *arguments: Any) -> Array:
     """`function(*arguments)`, differentiable in any mode and to any order.
@@ -18,6 +20,7 @@ def by_forward_jacobian(function: Callable[..., Array], *arguments: Any) -> Arra
     leaves, structure = jax.tree.flatten(arguments)
 
     @jax.custom_jvp
+    @one_at_a_time
     def flat(*leaves: Array) -> Array:
         return function(*jax.tree.unflatten(structure, leaves))
 

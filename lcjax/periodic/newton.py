@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optimistix as optx
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from lcjax.control import finite, when
 from lcjax.periodic.chord import MAX_ITERATIONS, Chord
@@ -37,10 +37,10 @@ class Path(NamedTuple):
 
 
 class Work(NamedTuple):
-    newton_steps: Int[Array, ""]
-    jacobians: Int[Array, ""]
-    remeshes: Int[Array, ""]
-    continuation_steps: Int[Array, ""]
+    newton_steps: Any
+    jacobians: Any
+    remeshes: Any
+    continuation_steps: Any
 
     @staticmethod
     def none() -> "Work":

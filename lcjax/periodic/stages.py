@@ -25,7 +25,7 @@ class StageFactors(NamedTuple):
     into_gates: Float[Array, "intervals stages gates core"]
 
 
-def _invert(matrices: Array) -> Array:
+def _invert(matrices: Any) -> Array:
     """Invert a batch of matrices, small ones by Gauss-Jordan elimination without pivoting.
 
     A pivot could vanish only if h J had an eigenvalue near one of SLOPES, which means a mode that
@@ -33,7 +33,8 @@ def _invert(matrices: Array) -> Array:
     """
     size = matrices.shape[-1]
     if size > _SMALL:
-        return jnp.linalg.inv(matrices)
+        # LAPACK is column-major, so the transposes save copies instead of making them.
+        return jnp.linalg.inv(matrices.mT).mT
     if not matrices.size:
         return matrices
     index = jnp.arange(size)

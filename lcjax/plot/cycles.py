@@ -59,7 +59,7 @@ def plot_cycle(cycle: Cycle, names: Sequence[str] | None = None) -> "Figure":
 def plot_phase_plane(
     cycles: Cycle | Sequence[Cycle], x: str | None = None, y: str | None = None
 ) -> "Figure":
-    """Draw cycles in the plane of two variables. Equilibria are dots, and unstable cycles dashed."""
+    """Draw cycles in the plane of two variables. Equilibria are dots; unstable cycles, dashes."""
     cycles = [cycles] if isinstance(cycles, Cycle) else list(cycles)
     if not cycles:
         raise InputError("There are no cycles to draw. Give at least one.")

@@ -32,7 +32,7 @@ def _draw_biomarkers(axes: Any, prediction: Prediction) -> None:
 def plot_fit(
     predictions: Sequence[Prediction], before: Sequence[Prediction] | None = None
 ) -> "Figure":
-    """Draw what `predict` gave over the data, with the residuals, and the model `before` fitting."""
+    """Draw what `predict` gave over the data, with residuals, and the model `before` fitting."""
     count = len(predictions)
     figure, grid = panels(2, count, 3 + 4.5 * count, 6, sharex="col", height_ratios=(3, 1))
     for index, prediction in enumerate(predictions):
@@ -117,8 +117,14 @@ def plot_corner(samples: Samples, truth: Mapping[str, float] | None = None) -> "
         axes.locator_params(nbins=3)
         axes.ticklabel_format(useOffset=False)
         axes.tick_params(labelsize="small")
-        axes.set(**({"xlabel": short(across)} if row == size - 1 else {"xticks": []}))
-        axes.set(**({"ylabel": short(up)} if column == 0 and row else {"yticks": []}))
+        if row == size - 1:
+            axes.set_xlabel(short(across))
+        else:
+            axes.set_xticks([])
+        if column == 0 and row:
+            axes.set_ylabel(short(up))
+        else:
+            axes.set_yticks([])
     return figure
 
 
