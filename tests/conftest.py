@@ -1,4 +1,5 @@
 import json
+import os
 from pathlib import Path
 
 import jax
@@ -23,3 +24,12 @@ def shared():
 @pytest.fixture(scope="session")
 def noble_reference(shared):
     return json.loads((shared / "noble" / "reference.json").read_text())
+
+
+def pytest_configure(config):
+    """Share compiled code between workers, subprocesses and runs: compiling is most of the time."""
+    folder = Path(__file__).resolve().parents[1] / ".pytest_cache" / "jax"
+    settings = {"compilation_cache_dir": str(folder), "persistent_cache_min_compile_time_secs": 0.2}
+    for name, default in settings.items():
+        value = os.environ.setdefault(f"JAX_{name.upper()}", str(default))
+        jax.config.update(f"jax_{name}", type(default)(value))

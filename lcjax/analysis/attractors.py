@@ -1,19 +1,24 @@
 """Rival attractors: what different initial states lead to at the same parameters."""
 
+import functools
 import warnings
 from typing import Any
 
+import jax
 import numpy as np
 
 from lcjax.cycles.cycle import Cycle
-from lcjax.cycles.find import find_cycle, reached_from
+from lcjax.cycles.find import find_cycle, reached_from, theta_of
 from lcjax.cycles.methods import Collocation, Equilibrium, Shooting
 from lcjax.errors import InputError, LcjaxWarning
+from lcjax.models.equations import Equations
 from lcjax.models.model import Model, as_state
 from lcjax.results import result_name
 
 # Two solutions this close, relative to the period and to each state's size, are the same one.
 _SAME = 1e-3
+# The search for a centre doubles its step this often, and moves no state by more than this share.
+_IMPLICIT_STEPS, _LARGEST_CHANGE = 40, 0.2
 
 
 def same_attractor(first: Cycle, second: Cycle) -> bool:
@@ -38,18 +43,46 @@ def attractor_from(model: Model, y0: Any, like: Cycle) -> Cycle:
     return cycle
 
 
-def _scattered(model: Model, first: Cycle, count: int, seed: int) -> np.ndarray:
-    """The initial state, the middle of the first attractor, and blends of those with its orbit.
+def _equilibrium_near(model: Model, state: np.ndarray, like: Cycle) -> np.ndarray:
+    """An equilibrium, stable or not, by following the flow with long implicit steps.
 
-    Blends of valid states are valid: gates stay between 0 and 1, and concentrations positive.
+    Gives `state` back if that does not settle.
+    """
+    problem = like._carried.problem
+    theta = theta_of(model.values)
+    y, step = state, float(like.period or 1.0) / 100
+    for _ in range(_IMPLICIT_STEPS):
+        rate, jacobian = map(np.asarray, _linearised(model.equations, y, theta))
+        if not np.isfinite(jacobian).all():
+            break
+        change = np.linalg.lstsq(np.eye(len(y)) / step - jacobian, rate)[0]
+        size = np.abs(change / np.asarray(problem.scale_of(np.stack([y, state])))).max()
+        y = y + change * min(1.0, _LARGEST_CHANGE / max(size, 1e-300))
+        step *= 2
+    return y if np.isfinite(jacobian).all() and size < _SAME else state
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _linearised(equations: Equations, y: Any, theta: Any) -> tuple[Any, Any]:
+    return equations.rate(0.0, y, theta), jax.jacfwd(equations.rate, 1)(0.0, y, theta)
+
+
+def _scattered(model: Model, first: Cycle, count: int, seed: int) -> np.ndarray:
+    """The initial state, and blends of the first attractor's centre with its orbit.
+
+    Blends of valid states are valid: gates stay between 0 and 1, and concentrations positive. The
+    centre is an equilibrium if one is near, since small cycles and rest lie round those.
     """
     initial = np.asarray(model.initial_state)
     orbit = np.asarray(first.evaluate(np.linspace(0, float(first.period), 256, endpoint=False)))
-    middle = orbit.mean(axis=0)
+    centre = orbit.mean(axis=0)
+    if not model.equations.paced:
+        centre = _equilibrium_near(model, centre, first)
     random = np.random.default_rng(seed)
-    corners = np.concatenate([orbit, np.tile(initial, (32, 1))])[random.integers(288, size=count)]
-    shares = random.uniform(size=(count, len(initial)))
-    return np.concatenate([[initial, middle], middle + shares * (corners - middle)])[:count]
+    corners = np.concatenate([orbit, np.tile(initial, (32, 1))])
+    corners = corners[random.integers(len(corners), size=count - 1)]
+    shares = np.geomspace(0.01, 1, count - 1)[:, None] * random.uniform(0.5, 1, corners.shape)
+    return np.concatenate([[initial], centre + shares * (corners - centre)])
 
 
 def find_attractors(model: Model, initial_states: Any = 12, *, seed: int = 0) -> list[Cycle]:

@@ -146,9 +146,18 @@ def _is_switch(equation: Any, mask_of: Callable[[Any], np.ndarray]) -> bool:
     return bool(real and bits >= _FIRST_STATE and not bits & (_TIMED | _SWITCHED))
 
 
-def _operands(equation: Any) -> tuple[Any, ...]:
-    literal = jax_core.Literal
-    return tuple(float(v.val) if isinstance(v, literal) else v for v in equation.invars)
+def _operand_names(jaxpr: Any) -> Callable[[Any], tuple[Any, ...]]:
+    """Names for an equation's operands, the same wherever one entry of the state is read again."""
+    names: dict[Any, Any] = {}
+
+    def name(variable: Any) -> Any:
+        literal = isinstance(variable, jax_core.Literal)
+        return repr(variable.val) if literal else names.get(variable, variable)
+
+    for equation in jaxpr.eqns:
+        if equation.primitive.name in ("slice", "squeeze"):
+            names[equation.outvars[0]] = name(equation.invars[0]), repr(equation.params)
+    return lambda equation: tuple(map(name, equation.invars))
 
 
 def _needed(equations: list[Any], outputs: list[Any]) -> list[Any]:
@@ -183,8 +192,9 @@ def structure_of(equations: Equations) -> Structure:
     coupling = (mask_of(jaxpr.outvars[0])[:, None] & state_bits) != 0
 
     comparisons = [equation for equation in jaxpr.eqns if _is_switch(equation, mask_of)]
-    distinct = {_operands(equation): equation for equation in comparisons}
-    numbers = [list(distinct).index(_operands(equation)) for equation in comparisons]
+    operands_of = _operand_names(jaxpr)
+    distinct = {operands_of(equation): equation for equation in comparisons}
+    numbers = [list(distinct).index(operands_of(equation)) for equation in comparisons]
     operands = [variable for equation in distinct.values() for variable in equation.invars]
     outcomes = [equation.outvars[0] for equation in comparisons]
     removed = set(map(id, comparisons))
