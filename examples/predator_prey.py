@@ -1,7 +1,7 @@
 """A Rosenzweig-MacArthur cycle fitted to the hare and lynx pelts of 1900 to 1920.
 
-The counts, in thousands, are the Hudson's Bay Company's, as tabulated in Carpenter, "Predator-
-Prey Population Dynamics: the Lotka-Volterra model in Stan" (2018). The fit is plain SciPy least
+The counts, in thousands, are the Hudson's Bay Company's, as tabulated in the Lotka-Volterra case
+study of the Stan project (stan-dev/example-models). The fit is plain SciPy least
 squares, with derivatives through `find_cycle`.
 """
 

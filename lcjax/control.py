@@ -3,7 +3,9 @@
 Run from Python, a driver written with these compiles only the branches that it takes.
 """
 
-from collections.abc import Callable, Sequence
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -85,11 +87,26 @@ def marked_call(function: Callable[..., Sequence[Any]], *arguments: Any) -> list
     return [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *others]
 
 
+_unmarked = contextvars.ContextVar("unmarked", default=False)
+
+
+@contextlib.contextmanager
+def without_single_kernels(active: bool) -> Iterator[None]:
+    """Trace `single_kernel` as a plain call, as it must be under a wide derivative."""
+    token = _unmarked.set(active or _unmarked.get())
+    try:
+        yield
+    finally:
+        _unmarked.reset(token)
+
+
 def single_kernel(function: Callable[..., State], *arguments: Any) -> State:
     """`marked_call` for any pytrees, which it packs so that every operand is used.
 
     `vmap` turns an adaptive loop's updates into scatters, so call this inside `one_at_a_time`.
     """
+    if _unmarked.get():
+        return function(*arguments)
     packed, unpack = ravel_pytree(arguments)
     restorers = []
 

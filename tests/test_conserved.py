@@ -362,7 +362,7 @@ def load(shared, name):
         return model, *myokit_beats(path, model)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", COUNTS)
 def test_published_models(shared, name):
     model, states, times = load(shared, name)

@@ -108,7 +108,7 @@ def test_a_saved_file_differs_only_in_its_values(shared, tmp_path):
     assert changed == {"IstimStart": 0, "IstimPeriod": 400, "IstimEnd": 1e17}
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", FILES)
 def test_the_field_matches_myokit_along_a_beat(shared, name):
     path = shared / "cellml" / name

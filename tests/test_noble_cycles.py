@@ -150,12 +150,12 @@ def test_scan_threads_the_cycle_and_throw_works_under_jit(start):
 
 def test_new_parameters_compile_nothing(start):
     lcjax.find_cycle(noble(1.01), start=start)
-    compiled = []
+    compiled, values = [], (1, np.float32(1.02), jnp.asarray(1.03))
     jax.monitoring.register_event_duration_secs_listener(
         lambda name, *_, **__: compiled.append(name)
     )
     cycle = start
-    for value in (1, np.float32(1.02), jnp.asarray(1.03)):
+    for value in values:
         cycle = lcjax.find_cycle(start.model.with_parameters({"g_k": value}), start=cycle)
     assert not [name for name in compiled if "compile" in name]
 

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from lcjax.control import has_tracers, is_traced
 from lcjax.cycles import search, solve
-from lcjax.cycles.cycle import Cycle, Survey
+from lcjax.cycles.cycle import Cycle, Survey, View
 from lcjax.cycles.derivative import attach
 from lcjax.cycles.methods import (
     AbstractMethod,
@@ -34,6 +34,13 @@ from lcjax.results import RESULTS, result_name
 def theta_of(values: tuple[Array, ...]) -> Array:
     """A model's parameter values as one vector."""
     return jnp.array(values, float)
+
+
+@jax.jit
+def _trough(view: View, section: Section) -> Array:
+    """The state between upstrokes, from which Owen and Mirams start Tracking."""
+    states = view.profile().states
+    return states[jnp.argmin(states[:, section.state])]
 
 
 def _simulated(
@@ -78,7 +85,10 @@ def _warm(model: Model, start: Cycle, method: Method, traced: bool, hurried: boo
     if not (unchanged and method is start.method):
         problem = problem_of(model, method, survey, conserved)
     if isinstance(method, AbstractSimulation):
-        return _simulated(model, theta, method, survey, problem, (start.y0, start._carried.section))
+        section = start._carried.section
+        resting = isinstance(method, Tracking) and not model.equations.paced
+        y0 = _trough(start._view, section) if resting else start.y0
+        return _simulated(model, theta, method, survey, problem, (y0, section))
     if traced:
         return solve.compiled(model, theta, method, problem, start, hurried)
     return solve.on_host(model, theta, method, survey, problem, start, hurried=hurried)

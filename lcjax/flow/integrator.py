@@ -22,7 +22,7 @@ _EDGE_MARGIN = 1e-13
 # A step this short, relative to the time elapsed, no longer moves the clock.
 _SHORTEST_STEP = 1e-15
 # With more states, a Jacobian's sums are long enough for XLA to hand them to a library.
-_KERNEL_STATES = 20
+_KERNEL_STATES = 12
 
 
 def inside(t: Any, start: Any, end: Any) -> Array:

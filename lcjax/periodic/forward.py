@@ -8,10 +8,13 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from lcjax.control import one_at_a_time
+from lcjax.control import one_at_a_time, without_single_kernels
+
+# With more columns, XLA hands products of tangents to a library, which no single kernel can call.
+_KERNEL_COLUMNS = 12
 
 
-def by_forward_jacobian(function: Callable[..., Array], *arguments: Any) -> Array:
+def by_forward_jacobian(function: Callable[..., Array], *arguments: Any, order: int = 1) -> Array:
     """`function(*arguments)`, differentiable in any mode and to any order.
 
     The Jacobian is formed in forward mode, for the perturbed arguments only, and applied to the
@@ -42,10 +45,11 @@ def by_forward_jacobian(function: Callable[..., Array], *arguments: Any) -> Arra
                 return value, value
 
             shift = jnp.zeros(sum(primals[index].size for index in moved))
-            jacobian, value = jax.jacfwd(shifted, has_aux=True)(shift)
+            with without_single_kernels(order > 1 or len(shift) > _KERNEL_COLUMNS):
+                jacobian, value = jax.jacfwd(shifted, has_aux=True)(shift)
             return jnp.concatenate([value[..., None], jacobian], axis=-1)
 
-        both = by_forward_jacobian(value_and_jacobian, *primals)
+        both = by_forward_jacobian(value_and_jacobian, *primals, order=order + 1)
         tangent = jnp.concatenate([jnp.zeros(0), *(tangents[index].ravel() for index in moved)])
         return both[..., 0], both[..., 1:] @ tangent
 
