@@ -23,7 +23,9 @@ def python(*arguments, folder, **settings):
 
 
 def test_the_readme(tmp_path):
-    code = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL))
+    code = "\n".join(
+        re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    )
     assert "0.5177" in python("-c", code, folder=tmp_path)
 
 
@@ -34,10 +36,14 @@ def test_example(path, tmp_path):
 
 
 def test_a_wheel_runs_outside_the_checkout(tmp_path):
-    python("-m", "pip", "wheel", "--quiet", "--no-deps", "--wheel-dir", tmp_path, ROOT, folder=tmp_path)
+    python(
+        "-m", "pip", "wheel", "--quiet", "--no-deps", "--wheel-dir", tmp_path, ROOT, folder=tmp_path
+    )
     with zipfile.ZipFile(next(tmp_path.glob("lcjax-*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
-    code = "import lcjax.cli; print(lcjax.__file__); lcjax.cli.main(['cycle', 'noble-concentration'])"
+    code = (
+        "import lcjax.cli; print(lcjax.__file__); lcjax.cli.main(['cycle', 'noble-concentration'])"
+    )
     out = python("-c", code, folder=tmp_path, PYTHONPATH=str(tmp_path / "site"))
     assert str(tmp_path / "site") in out
     assert "0.5177349" in out

@@ -38,13 +38,16 @@ def alternating_state(problem: AbstractProblem, point: Point) -> np.ndarray:
     """A state just off a cycle that has a multiplier of -1, in the direction of that mode."""
     values, vectors = np.linalg.eig(np.asarray(point.linearisation.monodromy))
     mode = _whole_mode(problem, point, vectors[:, np.argmin(np.abs(values + 1))].real)
-    size = np.abs(np.asarray(mode * point.linearisation.weights)).max() * problem.rtol
+    scale = np.maximum(point.linearisation.scale, np.abs(problem.initial_state))
+    size = np.abs(problem.profile(mode, point.mesh, point.setting.theta).states / scale).max()
     return np.asarray(problem.start(point.x + _SPLIT / size * mode))
 
 
 @jax.jit
 def _guessed(problem: AbstractProblem, recording: Recording, theta: Array) -> tuple[Point, Array]:
-    scale = problem.scale_of(recording.trajectory.states)
+    scale = jnp.maximum(
+        problem.scale_of(recording.trajectory.states), jnp.abs(problem.initial_state)
+    )
     x, mesh = problem.guess(recording, theta)
     # The first harmonic is the only feature that tells the two halves of the orbit apart.
     features = problem.features(x, mesh, scale)

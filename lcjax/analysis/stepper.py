@@ -122,9 +122,13 @@ class Stepper:
         origin = jax.tree.map(np.asarray, self.problem.target(self.theta))
         direction = jax.tree.map(np.zeros_like, origin)
         direction.theta[self.index] = self.span
-        self.path = jax.device_put(
-            Path(origin, direction, self.cycle._carried.point.linearisation.scale)
-        )
+        sizes = self.cycle._carried.point.linearisation.scale, np.abs(self.problem.initial_state)
+        self.first_scale = np.maximum(*map(np.asarray, sizes))
+        self.path = jax.device_put(Path(origin, direction, self.first_scale))
+
+    def measure_by(self, scale: np.ndarray) -> None:
+        """Use these sizes of the states for arclength from now on."""
+        self.path = self.path._replace(scale=jnp.asarray(scale))
 
     @functools.cached_property
     def onwards(self) -> np.ndarray:

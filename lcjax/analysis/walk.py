@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from lcjax.analysis.spectrum import change_between, strain
-from lcjax.analysis.stepper import Station, Stepper
+from lcjax.analysis.stepper import Reading, Station, Stepper
 
 # Lengths are arclength in the features, with the range of the parameter as one.
 _FIRST_STEP, _LONGEST_STEP = 0.01, 0.12
 # At this length a step is taken however the multipliers move; at the next, the walk is given up.
 _SHORT_STEP, _SHORTEST_STEP = 2e-5, 1e-7
+_OUTGROWN = 3.0
 # The sharpest turn in one step, in radians.
 _SHARPEST_TURN = 0.45
 # A special point is located to this arclength, or this growth rate.
@@ -47,6 +48,8 @@ class Walk:
 
     def __post_init__(self) -> None:
         self.first = self.here.reading
+        self.scale = self.stepper.first_scale
+        self.stepper.measure_by(self.scale)
         self.stations = [self.here._replace(anchor=None)]  # type: ignore[arg-type]
         self.found: list[Found] = []
         self.end: str | None = None
@@ -87,6 +90,30 @@ class Walk:
         self.here = trial
         self.stations.append(trial._replace(anchor=None))  # type: ignore[arg-type]
         self.end = ending or self._slowed()
+        self._rescale()
+
+    def _rescale(self) -> None:
+        """Measure a state that has outgrown its scale by a larger one, or the walk would crawl."""
+        anchor, reading, spectrum = self.here
+        size = np.maximum(np.abs(reading.low), np.abs(reading.high))
+        if (size < _OUTGROWN * self.scale).all():
+            return
+        scale = np.where(size < _OUTGROWN * self.scale, self.scale, _OUTGROWN * size)
+        # Features come in blocks of one for each state, then the period and the position.
+        blocks = 3 if self.stepper.problem.periodic else 1
+        ratio = np.ones(len(reading.place))
+        ratio[: blocks * len(size)] = np.tile(self.scale / scale, blocks)
+
+        def converted(reading: Reading) -> Reading:
+            heading = ratio * reading.heading
+            return reading._replace(
+                place=ratio * reading.place, heading=heading / np.linalg.norm(heading)
+            )
+
+        self.first, reading = converted(self.first), converted(reading)
+        self.here = Station(anchor._replace(heading=reading.heading), reading, spectrum)
+        self.scale, self.slopes = scale, None
+        self.stepper.measure_by(scale)
 
     def _planned(self) -> tuple[float, str | None]:
         """The next step's length, and the end that it would reach."""

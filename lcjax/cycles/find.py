@@ -201,7 +201,7 @@ def _find(
     fixed, start = jax.lax.stop_gradient((model, start)) if differentiated else (model, start)
     if not is_traced((fixed, start) if differentiated else ()):
         cycle = _within_range(_on_host(fixed, start, method, hurried))
-        if throw and not cycle.result == RESULTS.successful:
+        if throw and result_name(cycle.result) != "successful":
             raise NoCycleError(f"{result_name(cycle.result)}: {cycle.message}", cycle.drifting)
         return attach(cycle, model) if differentiated else cycle
     if start is None or start.model.equations != model.equations:
