@@ -9,6 +9,7 @@ from typing import Any
 import diffrax
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import lcjax
 from benchmarks import peer_auto
@@ -22,7 +23,7 @@ METHODS = {
     name: getattr(lcjax, name)() for name in ("Standard", "Tracking", "Shooting", "Collocation")
 }
 # Meshes and steps from which AUTO's quickest accurate run is taken.
-_AUTO_SETTINGS = (20, 30, 40, 60, 100), (0.5, 1.0, 2.0, 4.0, 8.0)
+_AUTO_SETTINGS = (20, 30, 40, 60, 80), (0.5, 1.0, 3.0)
 
 
 @jax.jit
@@ -73,7 +74,7 @@ def inference(settings: Settings) -> Iterator[Row]:
     lengths = (
         {"Collocation": 2000, "Shooting": 50}
         if settings.quick
-        else {"Collocation": 40_000, "Shooting": 500}
+        else {"Collocation": 40_000, "Shooting": 300}
     )
     warnings.simplefilter("ignore", lcjax.LcjaxWarning)
 
@@ -88,7 +89,7 @@ def inference(settings: Settings) -> Iterator[Row]:
     works["Shooting"] = functools.partial(sample, "Shooting", lengths["Shooting"], False)
     works["Collocation"] = functools.partial(sample, "Collocation", lengths["Collocation"])
     works["audit"] = lambda: lcjax.find_attractors(model, [model.initial_state] * 3)
-    timings = side_by_side(works, 1 if settings.quick else 3)
+    timings = side_by_side(works, 1 if settings.quick else 2)
     for name, length in lengths.items():
         timings[name].first = first[name].first
         note = f"a whole call of {length:,} iterations"
@@ -139,16 +140,15 @@ def branch(settings: Settings) -> Iterator[Row]:
 def _accurate_runs(
     auto: peer_auto.Auto, step: float, expected: dict[str, Any]
 ) -> Iterator[tuple[str, float]]:
-    """AUTO's times, where it gets the period or both folds to 1e-6, and the Hopf point to 1e-4."""
+    """AUTO's times, where it gets the period or both folds to 1e-6."""
     for work, theta in TARGETS.items():
         run = auto.run(tuple(value - 1 for value in theta), step, 1.0)
         if run.points and abs(run.points[-1][2] / float(expected[work].period) - 1) < 1e-6:
             yield work, run.seconds
-    up, down = auto.run((1, 0, 0), step, 0.6, True), auto.run((1, 0, 0), -step, -0.2, True)
-    folds = [1 + position for kind, position, _ in up.points if kind == "LP"]
-    values = [point.value for point in expected["g_na branch"].special_points]
-    close = [
-        abs(a - b) < limit for a, b, limit in zip(folds, values, (1e-6, 1e-6, 1e-4), strict=False)
-    ]
-    if sum(close) == 3 and down.points and down.points[-1][0] == "UZ":
+    # AUTO would turn back at the Hopf point, so it is stopped just short of it.
+    *folds, hopf = (point.value - 1 for point in expected["g_na branch"].special_points)
+    up, down = auto.run((1, 0, 0), step, hopf - 1e-4, True), auto.run((1, 0, 0), -step, -0.2, True)
+    kinds = [kind for kind, _, _ in up.points[:2] + up.points[-1:] + down.points]
+    found = [position for _, position, _ in up.points[:2]]
+    if kinds == ["LP", "LP", "UZ", "UZ"] and np.allclose(found, folds, rtol=0, atol=1e-6):
         yield "g_na branch", up.seconds + down.seconds

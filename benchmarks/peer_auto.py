@@ -1,6 +1,5 @@
 """AUTO-07p on the Noble concentration model, from Debian's `auto-07p` and `gfortran`."""
 
-import re
 import shutil
 import subprocess
 import time
@@ -46,7 +45,7 @@ end subroutine
 """
 _FIXED = "NDIM=6, IPS=2, ICP=[1,11], NCOL=4, ISW=1, IPLT=0, NBC=0, NINT=0, NPR=0, MXBF=0, IID=0"
 _NEWTON = "ITMX=12, ITNW=7, NWTN=3, JAC=0, EPSL=1e-6, EPSU=1e-6, EPSS=1e-5, IADS=1, DSMIN=1e-7"
-_LABEL = re.compile(r"^\s+1\s+-?\d+\s+([A-Z]{2})\s+\d+((?:\s+\S+)+)\s*$", re.MULTILINE)
+_KINDS = {5: "LP", -4: "UZ"}
 
 
 class Run(NamedTuple):
@@ -87,7 +86,7 @@ class Auto:
             capture_output=True,
             text=True,
             env={"OMP_NUM_THREADS": "1"},
-            timeout=60,
+            timeout=2,
         )
         return time.perf_counter() - began, done.stdout
 
@@ -104,9 +103,12 @@ class Auto:
         line = ", ".join(f"{index}:{value}" for index, value in enumerate(direction, 2))
         detection = "ILP=1, ISP=2" if detect else "ILP=0, ISP=0"
         steps = f"IRS=2, IAD=3, NMX=600, DS={step / 4}, DSMAX={abs(step)}, UZSTOP={{1:{stop}}}"
-        # A branch ends at its Hopf point, where AUTO would turn back: that is its third fold.
-        constants = _FIXED, _NEWTON, self.mesh, f"PAR={{{line}}}", detection, steps, "STOP=['LP3']"
-        runs = [self._execute(*constants) for _ in range(3)]
-        rows = [(kind, numbers.split()) for kind, numbers in _LABEL.findall(runs[0][1])]
-        points = [(kind, float(numbers[0]), float(numbers[-1])) for kind, numbers in rows]
-        return Run(min(seconds for seconds, _ in runs) - self.start_up, points)
+        constants = _FIXED, _NEWTON, self.mesh, f"PAR={{{line}}}", detection, steps
+        try:
+            seconds = min(self._execute(*constants)[0] for _ in range(2))
+        except subprocess.TimeoutExpired:
+            return Run(np.inf, [])
+        rows = [line.split() for line in (self.folder / "fort.7").read_text().splitlines()]
+        rows = [row for row in rows if row and row[0] != "0" and int(row[2]) in _KINDS]
+        points = [(_KINDS[int(row[2])], float(row[4]), float(row[-1])) for row in rows]
+        return Run(seconds - self.start_up, points)

@@ -23,6 +23,9 @@ MARGIN = 3e-7
 # Swings below these shares of a state's size are rest. A spontaneous orbit that Newton has shrunk
 # onto an equilibrium keeps a swing of about the tolerance; a forced one keeps only rounding.
 _STILL, _STILL_FORCED = 3e-5, 1e-11
+# An ODE solver's errors sustain a spiral into rest at up to this many times `atol`, and more if
+# the spiral is weakly damped.
+_SOLVER_HUM = 1e3
 # A cycle that returns to within this share of its swing before its end has a shorter period.
 _RETURNED = 1e-4
 _PRIMES = np.array([n for n in range(2, MAX_LAPS + 1) if all(n % d for d in range(2, n))])
@@ -135,6 +138,9 @@ def _judge_cycle(
     else:
         laps, misplaced, section = _spontaneous_laps(problem, point, profile, section)
         still, quiet = swing.max() < _STILL, jnp.zeros((), bool)
+        if problem.fixed_section(point.mesh) is not None:
+            sustained = _SOLVER_HUM * problem.atol / jnp.maximum(1 - largest, 1 / _SOLVER_HUM)
+            still = (swing < _STILL + sustained / scale).all()
     repeats = _repeats(problem, point, profile, laps)
     # Where the conserved quantities leave nothing but the phase, every orbit is periodic.
     one_of_many = problem.has_phase and not len(multipliers)

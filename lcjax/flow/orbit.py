@@ -4,6 +4,7 @@ This steps Diffrax's solver and controller by hand. `diffeqsolve` checks its out
 a host callback, which rules out the compilation cache, and its derivatives miss switches.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import diffrax
@@ -210,10 +211,21 @@ def return_map(
 
     max_time = jax.lax.stop_gradient(max_time)
     last, returned = integrator.fused(whole, theta, y0, section, laps, max_time)
+    fixed, level = jax.lax.stop_gradient((last, section.level))
 
     def newton_step(_: Any, t: Array) -> Array:
-        y, slope = jax.jvp(last.evaluate, (t,), (jnp.ones(()),))
-        return t - (y[section.state] - section.level) / slope[section.state]
+        y, slope = jax.jvp(fixed.evaluate, (t,), (jnp.ones(()),))
+        return t - (y[section.state] - level) / slope[section.state]
 
-    t = jax.lax.fori_loop(0, 6, newton_step, (last.t0 + last.t1) / 2)
-    return jnp.where(returned, jnp.append(last.evaluate(t), t), jnp.nan)
+    # Derivatives reach the section along the field itself, since the interpolant's slope is too
+    # rough beside a large shift of phase. Two midpoint steps are exact for two derivatives.
+    def onto_section(_: Any, end: Array) -> Array:
+        y, zero = end[:-1], jnp.zeros(())
+        rate = functools.partial(integrator.equations.rate, zero, theta=theta)
+        first = rate(y)
+        delay = (section.level - y[section.state]) / first[section.state]
+        return end + delay * jnp.append(rate(y + delay / 2 * first), 1.0)
+
+    t = jax.lax.fori_loop(0, 6, newton_step, (fixed.t0 + fixed.t1) / 2)
+    end = jax.lax.fori_loop(0, 2, onto_section, jnp.append(last.evaluate(t), t))
+    return jnp.where(returned, end, jnp.nan)
