@@ -89,7 +89,9 @@ def test_van_der_pol_from_any_phase(mu, period, multiplier, method):
         cycle = solve(oscillator(mu, y0=y0), method)
         assert name_of(cycle) == "successful"
         assert cycle.period == approx(period, rel=1e-6)
-        np.testing.assert_allclose(cycle.multipliers, [multiplier], atol=1e-6)
+        # The methods must agree to 1e-4. Those that integrate read the end from an interpolant.
+        limit = 1e-6 if isinstance(method, lcjax.Collocation) else 1e-4
+        np.testing.assert_allclose(cycle.multipliers, [multiplier], atol=limit)
         states.append(cycle.y0)
     np.testing.assert_allclose(states, [states[0]] * 4, rtol=1e-5, atol=1e-9)
 

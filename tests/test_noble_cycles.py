@@ -223,3 +223,11 @@ def test_shooting_a_larger_model_in_a_batch():
     # SciPy (LSODA, rtol 1e-11).
     assert periods[1] == approx(6.6632868593, rel=1e-7)
     np.testing.assert_allclose(slopes[1:-1], (values[2:] - values[:-2]) / 2e-3, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_mesh_that_is_too_small_grows_and_is_checked_again(monkeypatch):
+    monkeypatch.setattr("lcjax.cycles.survey._INTERVALS_A_STEP", 0.01)
+    cycle = lcjax.find_cycle(noble())
+    assert cycle._survey.intervals > 32
+    assert 0 < cycle.stats["error"] <= 1

@@ -93,7 +93,7 @@ def test_alternans_begins_at_the_period_doubling(shared, tmp_path):
     def alternation(period):
         peer = Peer(model.with_parameters({"pacing.period": period}), tmp_path, 1e-9, 1e-11)
         state, _ = peer.run(model.initial_state, 2500 * period)
-        return np.abs(peer.run(state, period)[0] / state - 1).max()
+        return (np.abs(peer.run(state, period)[0] - state) / (np.abs(state) + 1e-3)).max()
 
     assert alternation(point.value + 0.5) < 1e-4
     assert alternation(point.value - 0.5) > 1e-2

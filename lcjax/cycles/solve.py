@@ -165,7 +165,7 @@ def on_host(
                 old, problem = problem, problem_of(model, method, larger, problem.conserved)
                 survey, point = larger, remeshed(old, problem, point)
                 stage, growths = DIRECT, growths + 1
-                status = status._replace(stage=np.int64(stage))
+                status = status._replace(stage=np.int64(stage), linearised=np.False_)
     assert point is not None
     return as_cycle(model, method, survey, problem, point, _concluded(problem, point, status, run))
 
