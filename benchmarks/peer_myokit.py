@@ -47,6 +47,12 @@ class Peer:
         log = self.simulation.run(duration, **(logging or {"log": myokit.LOG_NONE}))
         return np.array(self.simulation.state()), log
 
+    def repeat(self, state: Any, period: float, count: int) -> np.ndarray:
+        """The state after `count` periods. Each starts at time zero, as a file's pulses may end."""
+        for _ in range(count):
+            state, _ = self.run(state, period)
+        return state
+
     def pace(self, state: Any, cap: int = 5000, change: float = 1e-6) -> Paced:
         """Pace until the L1 change over a beat is below `change`."""
         assert self.period is not None

@@ -38,9 +38,10 @@ def _checked(cycle: lcjax.Cycle, peer: Peer) -> str:
     length = peer.period or float(cycle.period) or 1 / cycle.model.equations.seconds
     states = [y0]
     for _ in range(3):
-        states.append(peer.run(states[-1], _FURTHER_BEATS * length)[0])
+        states.append(peer.repeat(states[-1], length, _FURTHER_BEATS))
     moves = np.diff(states, axis=0)[1:] / (np.abs(y0) + 1e-8)
-    steady = np.where(moves[0] * moves[1] > 0, np.abs(moves).min(axis=0), 0.0)
+    even = np.abs(moves[1] - moves[0]) < 0.3 * np.abs(moves[0])
+    steady = np.where(even, np.abs(moves).min(axis=0), 0.0)
     name = cycle.model.state_names[steady.argmax()].rpartition(".")[2]
     first, second = 100 * moves[:, steady.argmax()]
     return f"{name} moves {first:+.2g}%, then {second:+.2g}%, in {_FURTHER_BEATS} beats"

@@ -32,7 +32,7 @@ def populations(t: Any, y: Any, p: Any) -> Any:
     return growth, p["conversion"] * hare / sated - p["death"]
 
 
-fitted = {"birth": 0.7, "predation": 0.04, "conversion": 0.035, "death": 0.9, "capacity": 200.0}
+fitted = {"birth": 0.7, "predation": 0.04, "conversion": 0.035, "death": 0.9, "capacity": 180.0}
 parameters = fitted | {"half_saturation": 100.0}
 model = lcjax.ode(populations, counts[0], parameters, section=(0, np.log(35.0)), conserved=[])
 start = lcjax.find_cycle(model)
@@ -46,7 +46,9 @@ def predicted(unknowns: Any, times: Any) -> tuple[Any, Any]:
 
 
 def residuals(unknowns: Any) -> Any:
-    return (predicted(unknowns, years)[0] - counts).ravel()
+    """Parameters with no cycle get a poor score, so the search backs away from them."""
+    states, cycle = predicted(unknowns, years)
+    return jnp.where(cycle.result == lcjax.RESULTS.successful, states - counts, 10.0).ravel()
 
 
 first = np.append(np.log(list(fitted.values())), 0.0)

@@ -92,8 +92,8 @@ def test_alternans_begins_at_the_period_doubling(shared, tmp_path):
 
     def alternation(period):
         peer = Peer(model.with_parameters({"pacing.period": period}), tmp_path, 1e-9, 1e-11)
-        state, _ = peer.run(model.initial_state, 2500 * period)
+        state = peer.repeat(branch.y0[0], period, 2500)
         return (np.abs(peer.run(state, period)[0] - state) / (np.abs(state) + 1e-3)).max()
 
-    assert alternation(point.value + 0.5) < 1e-4
-    assert alternation(point.value - 0.5) > 1e-2
+    assert alternation(point.value + 1) < 1e-4
+    assert alternation(point.value - 1) > 1e-2

@@ -76,7 +76,7 @@ def plot_phase_plane(
     axes.set(
         xlabel=with_unit(model.equations, names[0]), ylabel=with_unit(model.equations, names[1])
     )
-    axes.legend(frameon=False)
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
     return figure
 
 
