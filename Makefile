@@ -12,7 +12,7 @@ test: $(VENV)/.tools
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 test-slow: $(VENV)/.tools
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "slow and not exhaustive"
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

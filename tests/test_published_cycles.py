@@ -38,7 +38,17 @@ def check(cycle, case):
     np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-8)
 
 
-@pytest.mark.parametrize("name", ["ten_tusscher", "ohara_rudy_cipa", "fox", "dokos", "ToRORd"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "ten_tusscher",
+        "fox",
+        *(
+            pytest.param(name, marks=pytest.mark.exhaustive)
+            for name in ("ohara_rudy_cipa", "dokos", "ToRORd")
+        ),
+    ],
+)
 def test_reference_steady_states(name, shared):
     for case in cases(shared, name):
         path = shared / "cellml" / case["file"]
