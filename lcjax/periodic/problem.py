@@ -171,7 +171,7 @@ class AbstractProblem(eqx.Module):
         """The section on which the mesh starts, if the equations hold it there."""
         return None
 
-    def scale_of(self, states: Float[Array, "k n"]) -> Float[Array, " n"]:
+    def scale_of(self, states: Float[Any, "k n"]) -> Float[Array, " n"]:
         """The size of each state, such that `rtol` times it is that state's tolerance."""
         return jnp.abs(states).max(axis=0) + self.atol / self.rtol
 
