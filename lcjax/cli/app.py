@@ -2,9 +2,11 @@
 
 import argparse
 import contextlib
+import ctypes
 import importlib.metadata
 import json
 import os
+import platform
 import signal
 import sys
 import tempfile
@@ -20,6 +22,7 @@ from lcjax.cli.output import say
 from lcjax.errors import InputError, LcjaxWarning, NoCycleError
 
 SUCCESS, NO_CYCLE, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+_M_ARENA_MAX = -8  # from malloc.h
 _COMMANDS = {"cycle": cycle, "fit": fit, "branch": branch, "population": population}
 
 
@@ -67,7 +70,14 @@ def _use_cache() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
+def _share_one_heap() -> None:
+    """Stop glibc keeping a heap for each compiler thread, none of which is reused or freed."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+
+
 def _set_up_jax(options: argparse.Namespace) -> None:
+    _share_one_heap()
     jax.config.update("jax_enable_x64", True)
     _use_cache()
     if not hasattr(options, "cores"):
