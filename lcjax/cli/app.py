@@ -77,7 +77,9 @@ def _share_one_heap() -> None:
 
 
 def _set_up_jax(options: argparse.Namespace) -> None:
-    _share_one_heap()
+    # One heap seems to slow compiling, so only the method that needs most memory gets it.
+    if options.method == "shooting":
+        _share_one_heap()
     jax.config.update("jax_enable_x64", True)
     _use_cache()
     if not hasattr(options, "cores"):
