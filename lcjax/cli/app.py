@@ -77,9 +77,7 @@ def _share_one_heap() -> None:
 
 
 def _set_up_jax(options: argparse.Namespace) -> None:
-    # One heap seems to slow compiling, so only the method that needs most memory gets it.
-    if options.method == "shooting":
-        _share_one_heap()
+    _share_one_heap()
     jax.config.update("jax_enable_x64", True)
     _use_cache()
     if not hasattr(options, "cores"):
