@@ -9,7 +9,7 @@ from lcjax.cycles import search
 from lcjax.cycles.cycle import Cycle
 from lcjax.cycles.find import theta_of
 from lcjax.cycles.methods import Method
-from lcjax.cycles.solve import as_cycle, outcome_of
+from lcjax.cycles.solve import as_cycle, ending_of, outcome_of
 from lcjax.cycles.survey import first_survey, problem_of
 from lcjax.flow.section import model_section
 from lcjax.flow.simulation import MAX_LAPS, Recording, Simulation, begin, simulate_and_record
@@ -87,5 +87,5 @@ def doubled(
     problem = problem_of(model, method, survey, conserved)
     point, heading = _guessed(problem, recording, theta)
     status = search.first_status(problem, recording.section, False, False)
-    outcome = jax.jit(outcome_of)(problem, point, status, run, RESULTS.not_converged)
+    outcome = jax.jit(outcome_of)(problem, point, status, ending_of(run), RESULTS.not_converged)
     return as_cycle(model, method, survey, problem, point, outcome), np.asarray(heading)

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import ctypes
+import functools
 import importlib.metadata
 import json
 import os
@@ -16,13 +17,14 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import jax
+import jaxlib
 
 from lcjax.cli import branch, cycle, fit, population
 from lcjax.cli.output import say
 from lcjax.errors import InputError, LcjaxWarning, NoCycleError
 
 SUCCESS, NO_CYCLE, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
-_M_ARENA_MAX = -8  # from malloc.h
+_LONG_COMPILE = 0.5  # seconds
 _COMMANDS = {"cycle": cycle, "fit": fit, "branch": branch, "population": population}
 
 
@@ -70,14 +72,24 @@ def _use_cache() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
-def _share_one_heap() -> None:
-    """Stop glibc keeping a heap for each compiler thread, none of which is reused or freed."""
+def _trim_heaps(event: str, seconds: float, **_: Any) -> None:
+    """Hand back what the compiler has freed, which glibc keeps in a heap for each thread."""
+    if event.endswith("backend_compile_duration") and seconds > _LONG_COMPILE:
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+@functools.cache
+def _tune_compiler() -> None:
     if platform.libc_ver()[0] == "glibc":
-        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+        jax.monitoring.register_event_duration_secs_listener(_trim_heaps)
+    # This version's older emitters compile in two thirds of the time and half the memory.
+    flags = os.environ.get("XLA_FLAGS", "")
+    if jaxlib.__version__.startswith("0.10.") and "fusion_emitters" not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
 
 
 def _set_up_jax(options: argparse.Namespace) -> None:
-    _share_one_heap()
+    _tune_compiler()
     jax.config.update("jax_enable_x64", True)
     _use_cache()
     if not hasattr(options, "cores"):

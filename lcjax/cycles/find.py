@@ -138,6 +138,15 @@ def reached_from(
     return _within_range(cycle)
 
 
+def cycle_like(model: Model, start: Cycle) -> Cycle:
+    """What `find_cycle` gives under `jit`, from the host's compiled steps: `start`'s layout."""
+    theta, survey = theta_of(model.values), start._survey
+    states = np.stack([model.initial_state, start.y0])
+    conserved = start._carried.problem.conserved.refitted(theta, states)
+    problem = problem_of(model, start.method, survey, conserved)
+    return solve.on_host(model, theta, start.method, survey, problem, start, may_grow=False)
+
+
 def _check(model: Any, start: Any, method: Any) -> None:
     require_float64()
     if not isinstance(model, Model):

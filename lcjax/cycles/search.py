@@ -227,10 +227,10 @@ def advance(
     return strongly_typed((status, when(~status.solved, finite, point)))
 
 
-def conclusion(status: Status, run: Simulation) -> Any:
-    """The result of a finished search. One that used every attempt is named by its simulation."""
+def conclusion(status: Status, change: Array) -> Any:
+    """The result of a finished search. One that used every attempt is named by the last `change`."""
     result = status.verdict.result
     vague = (result == RESULTS.unstable) | (result == RESULTS.not_converged)
     vague |= (result == RESULTS.drifting) & ~status.verdict.singular
     exhausted = status.attempts >= len(_ATTEMPTS)
-    return either(exhausted & vague & (run.change > _IRREGULAR), RESULTS.not_periodic, result)
+    return either(exhausted & vague & (change > _IRREGULAR), RESULTS.not_periodic, result)

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from lcjax.control import finite, one_at_a_time, strongly_typed, when
 from lcjax.cycles.search import TRACKING, first_status, unlinearised
-from lcjax.cycles.solve import Outcome, outcome_of
+from lcjax.cycles.solve import Outcome, ending_of, outcome_of
 from lcjax.cycles.verdict import judge
 from lcjax.flow.section import Section
 from lcjax.flow.simulation import MAX_LAPS, Rule, begin, simulate
@@ -74,4 +74,4 @@ def _settle(
     )
     solved = repeating & run.settled & (result != RESULTS.drifting) & ~verdict.singular
     status = status._replace(solved=solved, verdict=verdict, fallback=status.fallback + TRACKING)
-    return strongly_typed(finite(point)), outcome_of(problem, point, status, run, result)
+    return strongly_typed(finite(point)), outcome_of(problem, point, status, ending_of(run), result)

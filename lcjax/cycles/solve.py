@@ -13,7 +13,7 @@ from lcjax.cycles import search
 from lcjax.cycles.cycle import Carried, Cycle, Survey
 from lcjax.cycles.derivative import timing
 from lcjax.cycles.methods import Method
-from lcjax.cycles.search import DIRECT, DONE, TRACK, Status
+from lcjax.cycles.search import DIRECT, DONE, TRACK, WARM, Status
 from lcjax.cycles.survey import enlarged, problem_of, sized
 from lcjax.flow.section import Section
 from lcjax.flow.simulation import Recording, Simulation, begin
@@ -33,15 +33,32 @@ class Outcome(NamedTuple):
     carried: tuple[Section, Any, Any, Array, Array]
 
 
+class Ending(NamedTuple):
+    """Where a simulation got to, and what that took."""
+
+    y: Array
+    period: Array
+    change: Array
+    laps: Array
+    steps: Array
+    time: Array
+
+
+@jax.jit
+def ending_of(run: Simulation) -> Ending:
+    period = jnp.where(run.known > 0, run.period(), 0.0)
+    return Ending(run.y, period, run.change, run.laps, run.steps, run.time)
+
+
 def outcome_of(
-    problem: AbstractProblem, point: Point, status: Status, run: Simulation, result: Any
+    problem: AbstractProblem, point: Point, status: Status, run: Ending, result: Any
 ) -> Outcome:
     """Where there is no solution, the period and the state are those that simulation reached."""
     stats = {"orbits": run.laps, "steps": run.steps, "simulated_time": run.time}
     stats |= status.work._asdict() | {"fallback": status.fallback, "error": status.error}
     verdict = status.verdict
     solved = status.solved & (result != RESULTS.not_periodic)
-    simulated = jnp.where((run.known > 0) & (result != RESULTS.at_rest), run.period(), 0.0)
+    simulated = jnp.where(result == RESULTS.at_rest, 0.0, run.period)
     found = timing(problem, point.x, point.mesh, verdict.section)
     period, origin, y0 = finite(select(solved, found, (simulated, 0.0, run.y)))
     public = result, period, y0, point.mesh.beats, verdict.multipliers, stats
@@ -62,22 +79,39 @@ def as_cycle(
 
 
 @jax.jit
-def _concluded(problem: AbstractProblem, point: Point, status: Status, run: Simulation) -> Outcome:
-    return outcome_of(problem, point, status, run, search.conclusion(status, run))
+def _concluded(problem: AbstractProblem, point: Point, status: Status, run: Ending) -> Outcome:
+    return outcome_of(problem, point, status, run, search.conclusion(status, run.change))
 
 
-@functools.partial(jax.jit, static_argnames="reusable")
+@functools.partial(jax.jit, static_argnames="max_steps")
+def _advanced(
+    problem: AbstractProblem, theta: Array, status: Status, point: Point, run: Ending, max_steps: int
+) -> tuple[Status, Point, Outcome]:
+    """`search.advance`, with the outcome should that be the end. It saves a dispatch."""
+    status, point = search.advance(problem, theta, status, point, max_steps)
+    return status, point, _concluded(problem, point, status, run)
+
+
+@functools.partial(jax.jit, static_argnames=("warm", "linearised", "hurried"))
+def _blanks(
+    problem: AbstractProblem, section: Section, warm: bool, linearised: bool, hurried: bool
+) -> tuple[Status, Ending]:
+    status = search.first_status(problem, section, warm, linearised, hurried)
+    return strongly_typed((status, ending_of(begin(problem.initial_state, section))))
+
+
+_openings: dict[Any, tuple[Status, Ending]] = {}
+
+
 def _opening(
-    problem: AbstractProblem,
-    y0: Array,
-    section: Section,
-    solved: Array,
-    hurried: Array,
-    reusable: bool,
-) -> tuple[Status, Simulation]:
-    return strongly_typed(
-        (search.first_status(problem, section, solved, reusable, hurried), begin(y0, section))
-    )
+    problem: AbstractProblem, y0: Array, section: Section, *flags: bool
+) -> tuple[Status, Ending]:
+    """The first status on the host. Its arrays are kept: making them costs as much as a Jacobian."""
+    key = y0.shape, problem.conserved.count, problem.has_phase, flags
+    if key not in _openings:
+        _openings[key] = _blanks(problem, section, *flags)
+    status, ending = _openings[key]
+    return status._replace(verdict=status.verdict._replace(section=section)), ending._replace(y=y0)
 
 
 @jax.jit
@@ -99,21 +133,17 @@ def _levelled(problem: AbstractProblem, theta: Array, run: Simulation) -> Simula
     return run._replace(y=problem.onto_level(run.y, theta))
 
 
-def _opened(
-    problem: AbstractProblem, start: Cycle, hurried: bool
-) -> tuple[Status, Simulation, Point | None]:
-    """Begin from `start`: from its solution if `problem` can use that, else from its state."""
-    old, point, section, _, solved, *_ = start._carried
-    same = old is problem or jax.tree.structure(old) == jax.tree.structure(problem)  # type: ignore[operator]
-    converted: Point | None = point if same else None
-    if not same and old.periodic and isinstance(problem, ShootingProblem):
+def _converted(problem: AbstractProblem, start: Cycle) -> tuple[Point | None, bool]:
+    """The solution of `start` in the form of `problem`, if any, and whether its factors fit."""
+    old, point, section, *_ = start._carried
+    if old is problem or jax.tree.structure(old) == jax.tree.structure(problem):  # type: ignore[operator]
+        return point, True
+    if old.periodic and isinstance(problem, ShootingProblem):
         shot = problem.shot(section, start._carried.laps, point.linearisation.scale)
-        converted = _shot_at(problem, start.y0, start.period, shot, point.setting.theta)
-    if not same and isinstance(old, CollocationProblem) and isinstance(problem, CollocationProblem):
-        converted = remeshed(old, problem, point)
-    warm = solved if converted is not None else np.False_
-    status, run = _opening(problem, start.y0, section, warm, np.bool_(hurried), same)
-    return status, run, converted
+        return _shot_at(problem, start.y0, start.period, shot, point.setting.theta), False
+    if isinstance(old, CollocationProblem) and isinstance(problem, CollocationProblem):
+        return remeshed(old, problem, point), False
+    return None, False
 
 
 def _tracked(
@@ -134,32 +164,38 @@ def on_host(
     start: Cycle | tuple[Simulation, Recording],
     first_attempt: int = 0,
     hurried: bool = False,
+    may_grow: bool = True,
 ) -> Cycle:
     """Search from a cycle or from the first beats, compiling only the steps that are taken.
 
-    A later `first_attempt` simulates for longer before it turns to Newton.
+    A later `first_attempt` simulates for longer before it turns to Newton. Unless the mesh
+    `may_grow`, the result has the layout of the start, as that of `compiled` has.
     """
-    recording = None
+    run = recording = point = outcome = None
     if isinstance(start, Cycle):
-        status, run, point = _opened(problem, start, hurried)
+        point, linearised = _converted(problem, start)
+        warm = point is not None and bool(start._carried.solved)
+        y0, section = start.y0, start._carried.section
     else:
         run, recording = start
-        status, point = _opening(problem, run.y, run.section, np.False_, np.False_, False)[0], None
+        y0, section, warm, linearised = run.y, run.section, False, False
+    status, ending = _opening(problem, y0, section, warm, linearised, hurried)
     if first_attempt:
         status = status._replace(attempts=jnp.array(first_attempt, int))
-    stage, growths = int(status.stage), 0
+    stage, growths = WARM if warm else TRACK, 0
     while stage != DONE:
         if stage == TRACK:
+            run = begin(y0, section) if run is None else run
             if recording is None:
                 run, recording = _tracked(problem, theta, status, run, method)
-                survey = sized(survey, model.equations, theta, recording)
+                survey = sized(survey, model.equations, theta, recording) if may_grow else survey
                 problem = problem_of(model, method, survey, problem.conserved)
             status, point = search.restart(problem, theta, status, run, recording)
-            recording = None
+            recording, outcome, ending = None, None, ending_of(run)
         else:
-            status, point = search.advance(problem, theta, status, point, method.max_steps)
+            status, point, outcome = _advanced(problem, theta, status, point, ending, method.max_steps)
         stage = int(status.stage)
-        if stage == DONE and float(status.error) > 1 and growths < _MOST_GROWTHS:
+        if may_grow and stage == DONE and float(status.error) > 1 and growths < _MOST_GROWTHS:
             larger = enlarged(survey, float(status.error))
             if larger != survey and result_name(status.verdict.result) == "inaccurate":
                 old, problem = problem, problem_of(model, method, larger, problem.conserved)
@@ -167,7 +203,8 @@ def on_host(
                 stage, growths = DIRECT, growths + 1
                 status = status._replace(stage=np.int64(stage), linearised=np.False_)
     assert point is not None
-    return as_cycle(model, method, survey, problem, point, _concluded(problem, point, status, run))
+    outcome = outcome or _concluded(problem, point, status, ending)
+    return as_cycle(model, method, survey, problem, point, outcome)
 
 
 @functools.partial(jax.jit, static_argnames=("method", "hurried"))
@@ -187,7 +224,11 @@ def compiled(
 def _whole_search(
     method: Method, hurried: bool, problem: AbstractProblem, theta: Array, start: Cycle
 ) -> tuple[Point, Outcome]:
-    status, run, point = _opened(problem, start, hurried)
+    point, linearised = _converted(problem, start)
+    section, warm = start._carried.section, start._carried.solved & (point is not None)
+    status, run = strongly_typed(
+        (search.first_status(problem, section, warm, linearised, hurried), begin(start.y0, section))
+    )
 
     def retrack(state: tuple[Status, Simulation, Any]) -> tuple[Status, Simulation, Point]:
         status, run, _ = state
@@ -210,4 +251,4 @@ def _whole_search(
     status, run, point = jax.lax.while_loop(
         lambda state: state[0].stage != DONE, turn, (status, run, point)
     )
-    return point, _concluded(problem, point, status, run)
+    return point, _concluded(problem, point, status, ending_of(run))

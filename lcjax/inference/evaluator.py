@@ -93,7 +93,7 @@ class Evaluator:
             return None
         pairs = list(zip(self.experiments, cycles, strict=True))
         found = None
-        if slopes and solving.differentiable(self.target.method):
+        if slopes and solving.by_newton(self.target.method):
             both = [read_with_slopes(e.conditions, e.readout, position, c) for e, c in pairs]
             signals, found = map(list, zip(*jax.device_get(both), strict=True))
         else:

@@ -3,7 +3,7 @@
 import dataclasses
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from lcjax.devices import agreed, spread
-from lcjax.inference.samplers import STATISTICS, AbstractSampler, Schedule
-from lcjax.inference.target import Target
+from lcjax.inference.samplers import AbstractSampler, Schedule
+from lcjax.inference.solving import solve_deferred
+from lcjax.inference.target import AnsweredTarget, CycleTarget, Target
 from lcjax.progress import progress_bar
 
 #: Random numbers are drawn for this many iterations at once. A chunk never spans two blocks, and
@@ -20,6 +21,8 @@ from lcjax.progress import progress_bar
 BLOCK = 1024
 #: Chunks aim to take this many seconds, which is how long Ctrl-C and the progress bar wait.
 CHUNK_SECONDS = 0.5
+
+Stackable = TypeVar("Stackable")
 
 
 class Chain(NamedTuple):
@@ -41,35 +44,69 @@ class Run:
     history: np.ndarray
 
 
-def stack_chains(chains: list[Chain]) -> Chain:
+def stack_chains(chains: list[Stackable]) -> Stackable:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *jax.device_get(chains))
 
 
-def one_chain(chains: Chain, index: int) -> Chain:
+def one_chain(chains: Stackable, index: int) -> Stackable:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[index], chains)
 
 
-def _advance(
-    shared: tuple[AbstractSampler, Target, Schedule, Any, Any], chain: Chain
-) -> tuple[Chain, Any]:
-    """Run iterations `first` to `stop`, which lie in one block, and return that block's rows."""
-    sampler, target, schedule, first, stop = shared
+class _Job(NamedTuple):
+    """A chain on its way through a chunk, with the rows of the block that it is in."""
+
+    chain: Chain
+    iteration: Any
+    rows: Any
+    waiting: Any  # for the host to solve the proposal in the row of this iteration
+
+
+_Shared = tuple[AbstractSampler, Target, Schedule, Any]
+
+
+def _advance(shared: _Shared, job: _Job) -> _Job:
+    """Iterate up to `stop`, which lies in the job's block, or until a solve is deferred."""
+    sampler, target, schedule, stop = shared
     assert target.space is not None
-    size, block = len(target.space.names), first // BLOCK
-    key = jax.random.wrap_key_data(chain.key, impl="threefry2x32")
+    size, block = len(target.space.names), job.iteration // BLOCK
+    key = jax.random.wrap_key_data(job.chain.key, impl="threefry2x32")
     keys = jax.random.split(jax.random.fold_in(key, block), BLOCK)
     randomness = jax.vmap(lambda key: sampler.randomness(key, size))(keys)
 
-    def iterate(iteration: Any, carry: tuple[Chain, Any]) -> tuple[Chain, Any]:
-        chain, rows = carry
+    def iterate(job: _Job) -> _Job:
+        chain, iteration, rows, _ = job
         slot = iteration - block * BLOCK
         own = jax.tree.map(lambda leaf: leaf[slot], randomness)
-        state, row, tally = sampler.step(target, chain.state, own, iteration, schedule)
-        rows = jax.lax.dynamic_update_index_in_dim(rows, row, slot, 0)
-        return chain._replace(state=state, tally=chain.tally + tally), rows
+        step = sampler.step(target, chain.state, own, iteration, schedule)
+        rows = jax.lax.dynamic_update_index_in_dim(rows, step.row, slot, 0)
+        chain = chain._replace(state=step.state, tally=chain.tally + step.tally)
+        return _Job(chain, iteration + ~step.deferred, rows, step.deferred)
 
-    rows = jnp.zeros((BLOCK, size + len(STATISTICS)))
-    return jax.lax.fori_loop(first, stop, iterate, (chain, rows))
+    job = job._replace(waiting=jnp.zeros((), bool))
+    return jax.lax.while_loop(lambda job: (job.iteration < stop) & ~job.waiting, iterate, job)
+
+
+_advance_one = eqx.filter_jit(_advance)
+
+
+def _answered(shared: _Shared, job: _Job) -> _Job:
+    """Do the iteration for which `job` waits, with every fallback of the solver."""
+    sampler, target, schedule, _ = shared
+    assert isinstance(target, CycleTarget)
+    proposal = job.rows[job.iteration % BLOCK, : len(target.space.names)]
+    answer = solve_deferred(target.models(proposal), job.chain.state.cycles)
+    shared = sampler, AnsweredTarget(target, answer), schedule, np.array(job.iteration + 1)
+    return jax.device_get(_advance_one(shared, job))
+
+
+def _chunk(shared: _Shared, jobs: _Job) -> _Job:
+    """Bring every job to `stop`."""
+    while True:
+        jobs = spread(_advance, shared, jobs)
+        if not jobs.waiting.any():
+            return jobs
+        each = [one_chain(jobs, index) for index in range(len(jobs.waiting))]
+        jobs = stack_chains([_answered(shared, job) if job.waiting else job for job in each])
 
 
 def run_chains(
@@ -84,17 +121,19 @@ def run_chains(
     """Advance `run` to its end. `after_chunk` may look at it, carried cycles included."""
     total, length = run.history.shape[1], 1
     target, schedule = jax.tree.map(
-        lambda leaf: jax.device_put(leaf) if eqx.is_array(leaf) else leaf, (target, schedule)
+        lambda leaf: jax.device_put(leaf) if eqx.is_array(leaf) else leaf,
+        (sampler.in_loop(target), schedule),
     )
 
     def chunk(length: int) -> None:
         chains, first = run.reached
         offset = first % BLOCK
         stop = min(first + length, first - offset + BLOCK, total)
-        chains, rows = spread(
-            _advance, (sampler, target, schedule, np.array(first), np.array(stop)), chains
-        )
-        run.history[:, first:stop] = np.asarray(rows)[:, offset : offset + stop - first]
+        count, _, width = run.history.shape
+        rows = np.zeros((count, BLOCK, width))
+        jobs = _Job(chains, np.full(count, first), rows, np.zeros(count, bool))
+        chains, _, rows, _ = _chunk((sampler, target, schedule, np.array(stop)), jobs)
+        run.history[:, first:stop] = rows[:, offset : offset + stop - first]
         run.reached = chains, stop
 
     if run.reached[1] < total:

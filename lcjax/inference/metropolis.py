@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from lcjax.control import has_tracers, when
+from lcjax.control import has_tracers, select, when
 from lcjax.errors import InputError, require_float64
 from lcjax.inference.arrays import count, namespace
 from lcjax.inference.posterior import Posterior
-from lcjax.inference.solving import NO_SOLVE, Cycles, succeeded
+from lcjax.inference.solving import DEFERRED, NO_SOLVE, Cycles, succeeded
 from lcjax.inference.target import CycleTarget, PlainTarget, Target
 
 if TYPE_CHECKING:
@@ -103,12 +103,16 @@ def randomness(key: Any, size: int) -> tuple[Any, Any]:
     return math.sqrt(2) * jax.lax.erf_inv(2 * uniform[1:] - 1), jnp.log(uniform[0])
 
 
+def proposal_of(state: MetropolisState, normal: Any) -> Any:
+    factor = jax.lax.linalg.cholesky(state.covariance, symmetrize_input=False)
+    return state.position + jnp.exp(state.log_scale / 2) * (factor * normal).sum(axis=1)
+
+
 def transition(
     target: Target, state: MetropolisState, normal: Any, log_uniform: Any, adapt_after: Any
 ) -> tuple[MetropolisState, MetropolisInfo]:
-    """One iteration, on a flat position."""
-    factor = jax.lax.linalg.cholesky(state.covariance, symmetrize_input=False)
-    proposal = state.position + jnp.exp(state.log_scale / 2) * (factor * normal).sum(axis=1)
+    """One iteration, on a flat position. If the target defers its solve, the state is unchanged."""
+    proposal = proposal_of(state, normal)
     log_prior = target.log_prior(proposal)
     inside = jnp.isfinite(log_prior)
     # Under vmap, a chain that needs no solve sits through its neighbours': give it an easy one.
@@ -129,10 +133,12 @@ def transition(
         position=jnp.where(trial.accepted, proposal, state.position),
         logdensity=jnp.where(trial.accepted, logdensity, state.logdensity),
         log_likelihood=jnp.where(trial.accepted, trial.log_likelihood, state.log_likelihood),
-        cycles=trial.cycles,
+        cycles=(),
         iteration=state.iteration + 1,
     )
-    return _adapt(moved, trial.accepted, adapt_after), info
+    moved = _adapt(moved, trial.accepted, adapt_after)
+    moved = select(trial.outcome == DEFERRED, state._replace(cycles=()), moved)
+    return moved._replace(cycles=trial.cycles), info
 
 
 def _judge(target: Target, proposal: Any, threshold: Any, trial: _Trial) -> _Trial:

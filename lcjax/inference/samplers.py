@@ -9,8 +9,8 @@ import numpy as np
 
 from lcjax.errors import unknown_name
 from lcjax.inference import hamiltonian, metropolis
-from lcjax.inference.solving import Cycles, tally
-from lcjax.inference.target import Target
+from lcjax.inference.solving import DEFERRED, Cycles, by_newton, tally
+from lcjax.inference.target import CycleTarget, HastyTarget, Target
 
 #: The best random-walk covariance is this over the dimension, times the posterior's
 #: (Gelman, Roberts and Gilks 1996).
@@ -33,6 +33,15 @@ class Schedule(NamedTuple):
 
     warmup: Any
     adapt_after: Any
+
+
+class Step(NamedTuple):
+    """One iteration. If it is `deferred` the state is unchanged, and the row holds the proposal."""
+
+    state: Any
+    row: Any  # the position, then `STATISTICS`
+    tally: Any  # of its solves
+    deferred: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,8 +67,11 @@ class AbstractSampler(abc.ABC):
     @abc.abstractmethod
     def step(
         self, target: Target, state: Any, randomness: Any, iteration: Any, schedule: Schedule
-    ) -> tuple[Any, Any, Any]:
-        """The next state, its position followed by `STATISTICS`, and the tally of its solves."""
+    ) -> Step: ...
+
+    def in_loop(self, target: Target) -> Target:
+        """The form of `target` that the compiled loop takes."""
+        return target
 
     @abc.abstractmethod
     def narrowest_move(self, state: Any, draws: np.ndarray) -> float:
@@ -83,13 +95,20 @@ class Metropolis(AbstractSampler):
 
     def step(
         self, target: Target, state: Any, randomness: Any, iteration: Any, schedule: Schedule
-    ) -> tuple[Any, Any, Any]:
+    ) -> Step:
         normal, log_uniform = randomness
         state, info = metropolis.transition(
             target, state, normal, log_uniform, schedule.adapt_after
         )
         statistics = state.logdensity, state.log_likelihood, info.acceptance_rate, info.is_accepted
-        return state, _row(state.position, *statistics, False), tally(info.outcome)
+        deferred = info.outcome == DEFERRED
+        position = jnp.where(deferred, metropolis.proposal_of(state, normal), state.position)
+        return Step(state, _row(position, *statistics, False), tally(info.outcome), deferred)
+
+    def in_loop(self, target: Target) -> Target:
+        if isinstance(target, CycleTarget) and by_newton(target.method):
+            return HastyTarget(target.space, target.experiments, target.method)
+        return target
 
     def narrowest_move(self, state: Any, draws: np.ndarray) -> float:
         try:
@@ -114,7 +133,7 @@ class Hamiltonian(AbstractSampler):
 
     def step(
         self, target: Target, state: Any, randomness: Any, iteration: Any, schedule: Schedule
-    ) -> tuple[Any, Any, Any]:
+    ) -> Step:
         before = state.free
         state, info, solves = hamiltonian.transition(self.name, target, state, randomness)
         rate, carried = info.acceptance_rate, state.carried
@@ -127,7 +146,8 @@ class Hamiltonian(AbstractSampler):
             # One bad MALA step is an ordinary rejection.
             info.is_divergent & (self.name == "nuts"),
         )
-        return hamiltonian.warm_up(self.name, state, rate, iteration, schedule.warmup), row, solves
+        state = hamiltonian.warm_up(self.name, state, rate, iteration, schedule.warmup)
+        return Step(state, row, solves, jnp.zeros((), bool))
 
     def narrowest_move(self, state: Any, draws: np.ndarray) -> float:
         return float(state.step_size)

@@ -25,7 +25,7 @@ from lcjax.inference.samplers import (
     as_sampler,
 )
 from lcjax.inference.samples import Samples, summarise
-from lcjax.inference.solving import OUTCOMES, differentiable
+from lcjax.inference.solving import OUTCOMES, by_newton
 from lcjax.inference.space import Space
 from lcjax.inference.target import PlainTarget, Target
 from lcjax.results import FALLBACKS
@@ -146,7 +146,7 @@ def sample(
 def _suitable_sampler(name: str, density: Posterior | PlainTarget) -> AbstractSampler:
     sampler = as_sampler(name)
     method = density.target.method if isinstance(density, Posterior) else None
-    if isinstance(sampler, Hamiltonian) and not differentiable(method):
+    if isinstance(sampler, Hamiltonian) and not by_newton(method):
         raise InputError(
             f"{sampler.name} needs gradients, which {type(method).__name__} does not give. Use "
             "Collocation or Shooting, or the adaptive_metropolis sampler."

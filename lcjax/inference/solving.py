@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lcjax.cycles.draft import draft_cycle
-from lcjax.cycles.find import find_cycle, try_cycle
+from lcjax.cycles.draft import confirm_cycle, draft_cycle
+from lcjax.cycles.find import cycle_like, find_cycle, try_cycle
 from lcjax.cycles.methods import Standard, Tracking
 from lcjax.inference.arrays import namespace
 from lcjax.models.model import Model
@@ -20,9 +20,11 @@ Cycles = tuple[Any, ...]
 OUTCOMES = FALLBACKS + RESULT_NAMES[1:]
 #: In place of an outcome, where nothing was solved.
 NO_SOLVE = -1
+#: In place of an outcome, where compiled code leaves a solve to the host.
+DEFERRED = len(OUTCOMES)
 
 
-def differentiable(method: Any) -> bool:
+def by_newton(method: Any) -> bool:
     return not isinstance(method, Standard | Tracking)
 
 
@@ -79,6 +81,19 @@ def draft(models: Sequence[Model], starts: Cycles) -> tuple[Cycles, Any]:
         *_map_alike(draft_cycle, list(zip(models, starts, strict=True))), strict=True
     )
     return drafts, jnp.stack(converged).all()
+
+
+def confirm(models: Sequence[Model], drafts: Cycles) -> tuple[Cycles, Any]:
+    """Verified cycles from drafts, and their outcome, which is `DEFERRED` if any needs more."""
+    cycles = _map_alike(confirm_cycle, list(zip(models, drafts, strict=True)))
+    code = outcome(cycles)
+    return cycles, jnp.where(succeeded(code), code, np.int32(DEFERRED))
+
+
+def solve_deferred(models: Sequence[Model], starts: Cycles) -> tuple[Cycles, Any]:
+    """`solve` and its outcome, on the host."""
+    cycles = tuple(map(cycle_like, models, jax.device_put(starts)))
+    return cycles, outcome(jax.device_get(cycles))
 
 
 def _map_alike(function: Callable[..., Any], arguments: list[tuple[Any, ...]]) -> tuple[Any, ...]:

@@ -44,6 +44,33 @@ class CycleTarget(eqx.Module):
         return jnp.where(jnp.isfinite(total), total, -math.inf)
 
 
+class HastyTarget(CycleTarget):
+    """It defers any solve that needs a fallback, so that those are not compiled a second time."""
+
+    def solve(self, position: Any, starts: Cycles, *, share: bool = True) -> tuple[Cycles, Any]:
+        return solving.confirm(self.models(position), starts)
+
+
+class AnsweredTarget(eqx.Module):
+    """A target whose next solve has been done already."""
+
+    target: CycleTarget
+    answer: tuple[Cycles, Any]
+
+    @property
+    def space(self) -> Space:
+        return self.target.space
+
+    def log_prior(self, position: Any) -> Any:
+        return self.target.log_prior(position)
+
+    def solve(self, position: Any, starts: Cycles) -> tuple[Cycles, Any]:
+        return self.answer
+
+    def log_likelihood(self, position: Any, cycles: Cycles) -> Any:
+        return self.target.log_likelihood(position, cycles)
+
+
 class PlainTarget(eqx.Module):
     """A log-density function of a flat position. It has no cycles to carry."""
 
@@ -65,4 +92,4 @@ class PlainTarget(eqx.Module):
         return jnp.where(jnp.isfinite(value), value, -math.inf)
 
 
-Target = CycleTarget | PlainTarget
+Target = CycleTarget | AnsweredTarget | PlainTarget

@@ -23,6 +23,7 @@ _ROUGH_TOLERANCE = 2000.0
 _ROUGH_ERROR = 1000.0
 _NEGLIGIBLE = 1e-3
 _MAX_REMESHES = 4
+_JACOBIANS_TO_POLISH = 4
 
 
 class Path(NamedTuple):
@@ -73,6 +74,7 @@ class Request(NamedTuple):
     refresh: Any  # the Jacobian, before iterating
     wants_tangent: Any
     max_jacobians: Any
+    max_remeshes: int = _MAX_REMESHES  # with none, remeshing is not compiled
 
 
 class _Progress(NamedTuple):
@@ -143,7 +145,7 @@ def _prepare(problem: AbstractProblem, path: Path, request: Request, state: _Pro
     iterate = state.iterate
     setting = path.at(iterate.position)
     x, mesh = when(
-        state.remesh,
+        state.remesh if request.max_remeshes else False,
         lambda old: problem.remesh(*old, setting.theta, iterate.density),
         (iterate.point.x, iterate.point.mesh),
     )
@@ -190,7 +192,7 @@ def _round(problem: AbstractProblem, path: Path, request: Request, state: _Progr
         estimate, lambda _: problem.error(point), (iterate.error, iterate.density)
     )
     too_coarse = estimate & (error > jnp.where(final, 1.0, _ROUGH_ERROR))
-    remesh = too_coarse & (state.work.remeshes < _MAX_REMESHES)
+    remesh = too_coarse & (state.work.remeshes < request.max_remeshes)
     done = converged & ~remesh & (exact | ~final)
     stuck = fresh & ~converged & (solution.state.improvements < 2)
     spent = ~converged & (state.work.jacobians >= request.max_jacobians + 2 * state.work.remeshes)
@@ -205,6 +207,14 @@ def _round(problem: AbstractProblem, path: Path, request: Request, state: _Progr
         stopped=done | stuck | spent,
         work=state.work.plus(Work(solution.stats["num_steps"], 0, 0, 0)),
     )
+
+
+def polish(problem: AbstractProblem, point: Point) -> tuple[Iterate, Bool[Array, ""], Work]:
+    """`newton` from near a solution, at the point's own setting and on its own mesh."""
+    still = jax.tree.map(jnp.zeros_like, point.setting)
+    path = Path(point.setting, still, point.linearisation.scale)
+    request = Request(jnp.ones(1), FINAL, False, False, False, _JACOBIANS_TO_POLISH, 0)
+    return newton(problem, path, at_rest_on(problem, point), request)
 
 
 def newton(

@@ -16,6 +16,8 @@ from lcjax.periodic.radau import SLOPES, STAGES
 
 # Up to this size, elimination across all intervals at once beats LAPACK on one after another.
 _SMALL = 40
+# Sums this short are quicker written out than as thousands of tiny matrix products.
+_SHORT_SUM = 8
 
 
 class StageFactors(NamedTuple):
@@ -49,6 +51,15 @@ def _invert(matrices: Any) -> Array:
     batch_last = matrices.reshape(-1, size, size).transpose(1, 2, 0)
     inverses = jax.lax.fori_loop(0, size, eliminate, batch_last)
     return inverses.transpose(2, 0, 1).reshape(matrices.shape)
+
+
+def _product(blocks: Array, right: Array) -> Array:
+    """`blocks[j, k] @ right[j, k]` at every stage, for one right side or several."""
+    count, columns = blocks.shape[-1], right.ndim - 3
+    if not 0 < count <= _SHORT_SUM:
+        return jnp.einsum("jkab,jkb...->jka...", blocks, right)
+    blocks = blocks.reshape(*blocks.shape, *[1] * columns)
+    return sum(blocks[:, :, :, b] * right[:, :, None, b] for b in range(count))  # type: ignore[return-value]
 
 
 def _split(size: int, uncoupled: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -92,9 +103,9 @@ def solve_stages(
         return sum(inverses[:, :, stage] * right[:, None, stage] for stage in range(STAGES))  # type: ignore[return-value]
 
     alone = through_gates(right[:, :, gates])
-    reduced = right[:, :, core] + jnp.einsum("jkag,jkg...->jka...", factors.into_core, alone)
+    reduced = right[:, :, core] + _product(factors.into_core, alone)
     flat = reduced.reshape(intervals, STAGES * len(core), *columns)
     in_core = jnp.einsum("jab,jb...->ja...", factors.core, flat).reshape(reduced.shape)
-    in_gates = alone + through_gates(jnp.einsum("jkga,jka...->jkg...", factors.into_gates, in_core))
+    in_gates = alone + through_gates(_product(factors.into_gates, in_core))
     order = np.argsort(np.concatenate([core, gates]))
     return jnp.concatenate([in_core, in_gates], axis=2)[:, :, order]
