@@ -112,6 +112,35 @@ def test_a_chain_with_its_cycle_resumes_exactly(posterior, best, tmp_path, monke
         short_run(other, 400, resume=True, **options)
 
 
+def test_a_checkpoint_of_another_solver_resumes(posterior, best, tmp_path, monkeypatch):
+    def interrupt(self, run):
+        if run.reached[1] > 20:
+            raise KeyboardInterrupt
+
+    options = {"start": best, "checkpoint": tmp_path / "checkpoint.nc"}
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("lcjax.inference.resuming.Saver.save_if_due", interrupt)
+        patch.setattr("lcjax.data.checkpoint.CACHE_VERSION", 0)
+        short_run(posterior, 200, **options)
+    with pytest.warns(LcjaxWarning, match="cycles were solved again"):
+        resumed = short_run(posterior, 200, resume=True, **options)
+    unbroken = short_run(posterior, 200, start=best)
+    np.testing.assert_allclose(resumed.draws["g_k"], unbroken.draws["g_k"], rtol=1e-9)
+
+
+def test_solves_that_need_a_fallback_are_done_and_counted(posterior, best):
+    """Proposals this wide pass folds or come to rest. The compiled loop defers those."""
+    wide = np.diag([0.3, 0.2, 0.3, 1e-4]) ** 2
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", LcjaxWarning)
+        samples = short_run(posterior, 40, start=best, covariance=wide, audit=False)
+    counts = samples.fallbacks | samples.failures
+    assert 30 <= sum(counts.values()) <= 40
+    assert counts["halved_steps"] > 0 and counts["at_rest"] > 0
+    last = {name: draws[0, -1] for name, draws in samples.draws.items()}
+    assert samples.stats["lp"][0, -1] == pytest.approx(NumpyLogDensity(posterior)(last), abs=1e-3)
+
+
 def test_a_fine_scan_is_smooth_and_the_same_warm_and_cold(posterior):
     scan = 1 + 1e-6 * np.arange(8)
     density = NumpyLogDensity(posterior)

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
-from lcjax.data.checkpoint import read_checkpoint, write_checkpoint
+from lcjax.data.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from lcjax.data.storage import read_netcdf, write_netcdf
 from lcjax.errors import InputError
 
@@ -62,10 +62,11 @@ def test_unusable_paths_are_refused(path):
 )
 def test_a_checkpoint_returns_any_state_exactly(tmp_path_factory, state):
     path = tmp_path_factory.getbasetemp() / "state.nc"
-    write_checkpoint(path, state, {"rows": VALUES}, {}, done=3)
-    again, history, notes = read_checkpoint(path, state, {})
-    for before, after in zip(state, again, strict=True):
+    write_checkpoint(path, Checkpoint(state, state[::-1], {"rows": VALUES}, {"done": 3}), {})
+    again, cache, history, notes = read_checkpoint(path, state, state[::-1], {})
+    for before, after in zip(state + state[::-1], again + cache, strict=True):
         np.testing.assert_array_equal(before, after, strict=True)
     assert notes == {"done": 3} and np.array_equal(history["rows"], VALUES)
-    with pytest.raises(InputError, match="another layout"):
-        read_checkpoint(path, [*state, VALUES], {})
+    assert read_checkpoint(path, state, [*state, VALUES], {}).cache is None
+    with pytest.raises(InputError, match="another kind of run"):
+        read_checkpoint(path, [*state, VALUES], state, {})

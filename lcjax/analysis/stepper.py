@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from lcjax.analysis.biomarkers import measure
 from lcjax.analysis.spectrum import Spectrum
-from lcjax.continuation.step import Anchor, Stride, step
+from lcjax.continuation.step import WORN, Anchor, Stride, step
 from lcjax.control import strongly_typed
 from lcjax.cycles.cycle import Cycle, View
 from lcjax.cycles.derivative import timing
@@ -65,7 +65,9 @@ def _stride(
     length: Array,
     by_arclength: Array,
 ) -> tuple[Anchor, Reading]:
-    stride = Stride(length, by_arclength, FINAL, True, True, _JACOBIANS_A_STEP)
+    # A station holds its own Jacobian, which serves to begin a step unless its mesh is worn.
+    refresh = (length == 0) | (anchor.iterate.error > WORN)
+    stride = Stride(length, by_arclength, FINAL, refresh, True, _JACOBIANS_A_STEP)
     anchor, converged, work = step(problem, path, anchor, stride)
     iterate = anchor.iterate
     x, mesh, setting, _ = iterate.point

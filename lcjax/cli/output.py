@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from lcjax.data.storage import replace_file
+from lcjax.atomic import write_whole
 from lcjax.errors import InputError
 
 
@@ -88,9 +88,9 @@ class Folder:
                 path.unlink(missing_ok=True)
 
     def write(self, name: str, text: str) -> None:
-        replace_file(self / name, text.encode())
+        write_whole(self / name, text.encode())
 
     def draw(self, name: str, figure: Any) -> None:
         picture = io.BytesIO()
         figure.savefig(picture, format="png")
-        replace_file(self / name, picture.getvalue())
+        write_whole(self / name, picture.getvalue())

@@ -16,7 +16,7 @@ from lcjax.periodic.newton import Iterate, Path, Request, Work, newton
 from lcjax.periodic.problem import AbstractProblem
 
 # A mesh is renewed ahead of a step once its error passes this share of the tolerance.
-_WORN = 0.5
+WORN = 0.5
 # A step that changes some state by this share of its size is far from linear.
 _FAR = 0.15
 
@@ -76,7 +76,7 @@ def step(
     request = Request(
         heading=across,
         effort=stride.effort,
-        remesh=stride.refresh & (iterate.error > _WORN),
+        remesh=stride.refresh & (iterate.error > WORN),
         refresh=refresh,
         wants_tangent=stride.wants_tangent | stride.by_arclength,
         max_jacobians=stride.max_jacobians,

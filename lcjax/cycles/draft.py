@@ -59,7 +59,9 @@ def confirm_cycle(model: Model, draft: Cycle) -> Cycle:
     """
     carried = draft._carried
     problem, theta = carried.problem, jnp.array(model.values, float)
-    iterate, converged, work = polish(problem, carried.point._replace(setting=problem.target(theta)))
+    iterate, converged, work = polish(
+        problem, carried.point._replace(setting=problem.target(theta))
+    )
     point = iterate.point
     verdict = judge(problem, point, carried.section, point.setting.gap)
     states = jnp.stack([model.initial_state, problem.start(point.x)])

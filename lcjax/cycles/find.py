@@ -121,6 +121,12 @@ def _within_range(cycle: Cycle) -> Cycle:
     return cycle
 
 
+def without_solution(like: Cycle, y0: Any) -> Cycle:
+    """A start that has the layout of `like`, and from which a search first simulates from `y0`."""
+    carried = like._carried._replace(solved=jnp.array(False))
+    return dataclasses.replace(like, y0=jnp.asarray(y0), _carried=carried)
+
+
 def reached_from(
     model: Model, y0: Array, like: Cycle, method: Method, patient: bool = True
 ) -> Cycle:
@@ -129,10 +135,9 @@ def reached_from(
     If `patient`, it simulates for longer than a cold start, lest Newton jump to a rival attractor.
     """
     theta = theta_of(model.values)
-    carried = like._carried._replace(solved=jnp.array(False))
-    conserved = carried.problem.conserved.refitted(theta, np.stack([model.initial_state, y0]))
+    conserved = like._carried.problem.conserved.refitted(theta, np.stack([model.initial_state, y0]))
     problem = problem_of(model, method, like._survey, conserved)
-    start = dataclasses.replace(like, y0=jnp.asarray(y0), _carried=carried)
+    start = without_solution(like, y0)
     attempt = search.PATIENT if patient and problem.periodic else 0
     cycle = solve.on_host(model, theta, method, like._survey, problem, start, attempt)
     return _within_range(cycle)
@@ -140,6 +145,8 @@ def reached_from(
 
 def cycle_like(model: Model, start: Cycle) -> Cycle:
     """What `find_cycle` gives under `jit`, from the host's compiled steps: `start`'s layout."""
+    if isinstance(start.method, AbstractSimulation):
+        return _warm(model, start, start.method, traced=False, hurried=False)
     theta, survey = theta_of(model.values), start._survey
     states = np.stack([model.initial_state, start.y0])
     conserved = start._carried.problem.conserved.refitted(theta, states)

@@ -228,7 +228,7 @@ def advance(
 
 
 def conclusion(status: Status, change: Array) -> Any:
-    """The result of a finished search. One that used every attempt is named by the last `change`."""
+    """The result of a finished search. If it used every attempt, the last `change` names it."""
     result = status.verdict.result
     vague = (result == RESULTS.unstable) | (result == RESULTS.not_converged)
     vague |= (result == RESULTS.drifting) & ~status.verdict.singular

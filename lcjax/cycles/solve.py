@@ -85,7 +85,12 @@ def _concluded(problem: AbstractProblem, point: Point, status: Status, run: Endi
 
 @functools.partial(jax.jit, static_argnames="max_steps")
 def _advanced(
-    problem: AbstractProblem, theta: Array, status: Status, point: Point, run: Ending, max_steps: int
+    problem: AbstractProblem,
+    theta: Array,
+    status: Status,
+    point: Point,
+    run: Ending,
+    max_steps: int,
 ) -> tuple[Status, Point, Outcome]:
     """`search.advance`, with the outcome should that be the end. It saves a dispatch."""
     status, point = search.advance(problem, theta, status, point, max_steps)
@@ -106,7 +111,7 @@ _openings: dict[Any, tuple[Status, Ending]] = {}
 def _opening(
     problem: AbstractProblem, y0: Array, section: Section, *flags: bool
 ) -> tuple[Status, Ending]:
-    """The first status on the host. Its arrays are kept: making them costs as much as a Jacobian."""
+    """The first status on the host. It is kept, as making it costs as much as a Jacobian."""
     key = y0.shape, problem.conserved.count, problem.has_phase, flags
     if key not in _openings:
         _openings[key] = _blanks(problem, section, *flags)
@@ -193,7 +198,9 @@ def on_host(
             status, point = search.restart(problem, theta, status, run, recording)
             recording, outcome, ending = None, None, ending_of(run)
         else:
-            status, point, outcome = _advanced(problem, theta, status, point, ending, method.max_steps)
+            status, point, outcome = _advanced(
+                problem, theta, status, point, ending, method.max_steps
+            )
         stage = int(status.stage)
         if may_grow and stage == DONE and float(status.error) > 1 and growths < _MOST_GROWTHS:
             larger = enlarged(survey, float(status.error))

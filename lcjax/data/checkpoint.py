@@ -3,16 +3,18 @@
 import hashlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from lcjax.data.storage import PathLike, read_netcdf, write_netcdf
+from lcjax.data.storage import PathLike, Stored, read_netcdf, write_netcdf
 from lcjax.errors import InputError
 
 KIND = "checkpoint"
 VERSION = 1
+#: Raise this when a carried cycle's arrays keep their names and shapes but change their meaning.
+CACHE_VERSION = 1
 #: Numbers that identify a run are recomputed on resuming, perhaps with other rounding.
 IDENTITY_RTOL = 1e-9
 REMEDY = "Resume with what the run began with, or start afresh under another name."
@@ -29,32 +31,65 @@ def digest(*arrays: Any) -> str:
     return result.hexdigest()
 
 
-def write_checkpoint(
-    path: PathLike, state: Any, history: Mapping[str, np.ndarray], identity: Identity, **notes: Any
-) -> None:
-    """Save the pytree `state`, the arrays of `history` and JSON `notes`, replacing `path`."""
-    leaves = {f"leaf_{i}": _real(leaf) for i, leaf in enumerate(jax.tree.leaves(state))}
-    groups = {"state": _with_dimensions(leaves), "history": _with_dimensions(history)}
-    metadata = {"identity": identity, "notes": notes}
+class Checkpoint(NamedTuple):
+    """What a run saves.
+
+    Attributes:
+        state: a pytree, whose leaves are stored by name.
+        cache: a pytree that can be computed again from `state`, and whose layout may change.
+        history: arrays by name.
+        notes: anything that JSON holds.
+    """
+
+    state: Any
+    cache: Any
+    history: Mapping[str, np.ndarray]
+    notes: Mapping[str, Any]
+
+
+def write_checkpoint(path: PathLike, checkpoint: Checkpoint, identity: Identity) -> None:
+    """Save `checkpoint`, replacing `path`."""
+    groups = {
+        "state": _with_dimensions(_named(checkpoint.state)),
+        "cache": _with_dimensions(_named(checkpoint.cache)),
+        "history": _with_dimensions(checkpoint.history),
+    }
+    metadata = {"identity": identity, "notes": checkpoint.notes, "cache_version": CACHE_VERSION}
     write_netcdf(path, groups, metadata, kind=KIND, version=VERSION, overwrite=True)
 
 
-def read_checkpoint(
-    path: PathLike, like: Any, identity: Identity
-) -> tuple[Any, dict[str, np.ndarray], dict[str, Any]]:
-    """The state (shaped as `like`), history and notes saved by the run with this `identity`."""
+def checked_file(path: PathLike, identity: Identity) -> Stored:
+    """The contents of a checkpoint that is whole and belongs to the run with this `identity`."""
     stored = read_netcdf(path, kind=KIND, version=VERSION)
     _require_same_run(Path(path), stored.metadata["identity"], identity)
+    return stored
+
+
+def read_checkpoint(path: PathLike, state: Any, cache: Any, identity: Identity) -> Checkpoint:
+    """What the run with this `identity` saved, shaped as `state` and `cache`.
+
+    A cache of another version or layout comes back as None.
+    """
+    stored = checked_file(path, identity)
+    state = _shaped_as(state, stored.groups["state"])
+    if state is None:
+        raise InputError(f"The checkpoint {path} holds the state of another kind of run. {REMEDY}")
+    current = stored.metadata["cache_version"] == CACHE_VERSION
+    cache = _shaped_as(cache, stored.groups.get("cache", {})) if current else None
+    return Checkpoint(state, cache, stored.groups["history"], stored.metadata["notes"])
+
+
+def _named(tree: Any) -> dict[str, np.ndarray]:
+    leaves = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): _real(x) for path, x in leaves}
+
+
+def _shaped_as(like: Any, saved: Mapping[str, np.ndarray]) -> Any:
+    shapes = {name: leaf.shape for name, leaf in _named(like).items()}
+    if shapes != {name: leaf.shape for name, leaf in saved.items()}:
+        return None
     expected, structure = jax.tree.flatten(like)
-    saved = stored.groups["state"]
-    leaves = [saved[f"leaf_{i}"] for i in range(len(saved))]
-    if [leaf.shape for leaf in leaves] != [_real(leaf).shape for leaf in expected]:
-        raise InputError(
-            f"The checkpoint {path} holds a solver state of another layout. Resume with the "
-            "version of lcjax that wrote it, or start afresh under another name."
-        )
-    leaves = [_restored(leaf, other) for leaf, other in zip(leaves, expected, strict=True)]
-    return jax.tree.unflatten(structure, leaves), stored.groups["history"], stored.metadata["notes"]
+    return jax.tree.unflatten(structure, map(_restored, (saved[name] for name in shapes), expected))
 
 
 def _real(leaf: Any) -> np.ndarray:

@@ -3,13 +3,13 @@
 import hashlib
 import json
 import os
-import uuid
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from lcjax.atomic import write_whole
 from lcjax.errors import InputError
 
 #: One netCDF group: variable name -> (dimension names, values).
@@ -43,26 +43,13 @@ def write_netcdf(
         raise InputError(f"{path} exists already. Choose another name, or ask to overwrite it.")
     contents = _encode(groups, json.dumps(metadata), kind, version)
     try:
-        replace_file(path, contents)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_whole(path, contents)
     except OSError as error:
         raise InputError(
             f"Cannot write {path}: {error.strerror or error}. Free some space or choose another "
             "folder; what was saved before is unchanged."
         ) from None
-
-
-def replace_file(path: Path, contents: bytes | memoryview) -> None:
-    """Put `contents` at `path` in one step, once they are safely on the disk."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
-    try:
-        with partial.open("xb") as file:
-            file.write(contents)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial, path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def read_netcdf(path: PathLike, *, kind: str, version: int) -> Stored:

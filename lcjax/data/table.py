@@ -4,7 +4,6 @@ import csv
 import math
 import os
 import re
-import uuid
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -14,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lcjax.atomic import write_whole
 from lcjax.data import text, units
 from lcjax.data.layout import Layout, find_layout
 from lcjax.errors import InputError, LcjaxWarning
@@ -184,19 +184,12 @@ def write_csv(path: str | os.PathLike[str], columns: Mapping[str, ArrayLike]) ->
     if len({len(column) for column in cells}) != 1:
         lengths = ", ".join(f"{n}: {len(c) - 1}" for n, c in zip(columns, cells, strict=True))
         raise InputError(f"A table needs columns of one length, not ({lengths}).")
-    target = Path(path)
-    draft = target.parent / f".{uuid.uuid4().hex}.tmp"
-    # Excel needs the byte-order mark to see UTF-8, but other readers are better off without.
-    plain = all(cell.isascii() for column in cells for cell in column)
+    contents = "".join((",".join(row) or "nan") + "\n" for row in zip(*cells, strict=True))
     try:
-        with draft.open("w", encoding="ascii" if plain else "utf-8-sig", newline="") as file:
-            file.writelines((",".join(row) or "nan") + "\n" for row in zip(*cells, strict=True))
-        draft.replace(target)
+        # Excel needs the byte-order mark to see UTF-8, but other readers are better off without.
+        write_whole(Path(path), contents.encode("ascii" if contents.isascii() else "utf-8-sig"))
     except OSError as error:
-        raise InputError(f"Cannot write {target}: {error.strerror}. Check the path.") from None
-    finally:
-        if draft.exists():
-            draft.unlink()
+        raise InputError(f"Cannot write {path}: {error.strerror}. Check the path.") from None
 
 
 def _cells(name: str, values: ArrayLike) -> list[str]:

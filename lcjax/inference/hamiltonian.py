@@ -58,6 +58,9 @@ class HamiltonianState(NamedTuple):
     def cycles(self) -> Cycles:
         return self.carried.cycles
 
+    def with_cycles(self, cycles: Cycles) -> "HamiltonianState":
+        return self._replace(carried=self.carried._replace(cycles=cycles))
+
 
 def first_state(
     target: Target,

@@ -43,6 +43,9 @@ class MetropolisState(NamedTuple):
     log_scale: Any
     iteration: Any
 
+    def with_cycles(self, cycles: Cycles) -> "MetropolisState":
+        return self._replace(cycles=cycles)
+
 
 class MetropolisInfo(NamedTuple):
     """`outcome` indexes `OUTCOMES`; it is -1 for a proposal that needed no solve."""

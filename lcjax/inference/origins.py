@@ -8,16 +8,23 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from lcjax.analysis.attractors import same_attractor
+from lcjax.cycles.cycle import Cycle
+from lcjax.cycles.find import cycle_like
+from lcjax.cycles.methods import Collocation
 from lcjax.errors import InputError, LcjaxWarning
 from lcjax.inference import laplace
 from lcjax.inference.arrays import number
-from lcjax.inference.evaluator import Evaluator
+from lcjax.inference.evaluator import Evaluator, Point
 from lcjax.inference.fitting import Fit, fit, fit_problems
 from lcjax.inference.posterior import Posterior
 from lcjax.inference.priors import Uniform
 from lcjax.inference.samplers import Origin
+from lcjax.inference.solving import Cycles, solve_deferred, succeeded
 from lcjax.inference.space import Unknown, build_space
 from lcjax.inference.target import PlainTarget
+from lcjax.models.model import Model
+from lcjax.results import RESULTS
 
 #: Further chains start this many sds from the first, so that R-hat has something to detect.
 DISPERSION = 2.0
@@ -59,21 +66,50 @@ def begin_posterior(posterior: Posterior, start: Any, progress: bool) -> Beginni
     precision = laplace.precision(evaluator, point)
     widest = WIDEST_PROPOSAL * laplace.sizes(space, position)
 
+    covariance = laplace.covariance(precision, widest)
+    starts = _roomiest(evaluator, point, covariance)
+
     def origin_at(position: np.ndarray) -> Origin | None:
+        """Chains are stacked, so the cycles of all must have one layout."""
+        if not space.contains(position):
+            return None
+        cycles, outcome = solve_deferred(posterior.target.models(position), starts)
+        if not succeeded(outcome):
+            return None
+        evaluator.remember(position, cycles)
         if (point := evaluator.at(position)) is None:
             return None
         values = evaluator.log_prior(position), evaluator.log_likelihood(point)
-        return _origin(position, *values, point.cycles)
+        return _origin(position, *values, cycles)
 
     first = None
     if at_mode:
         clearance = CLEARANCE / np.sqrt(np.abs(np.diag(precision)) + widest**-2)
         first = origin_at(np.clip(position, space.lower + clearance, space.upper - clearance))
-    return Beginning(
-        _require(first or origin_at(position)),
-        laplace.covariance(precision, widest),
-        origin_at,
-        fit_problems(posterior, point) if at_mode else [],
+    problems = fit_problems(posterior, point) if at_mode else []
+    return Beginning(_require(first or origin_at(position)), covariance, origin_at, problems)
+
+
+def _roomiest(evaluator: Evaluator, point: Point, covariance: np.ndarray) -> Cycles:
+    """The cycles at `point`, on meshes that also serve round it. In a chain, a mesh cannot grow."""
+    cycles = point.cycles
+    if not all(isinstance(cycle.method, Collocation) for cycle in cycles):
+        return cycles
+    moves = DISPERSION * np.linalg.cholesky(covariance).T[: evaluator.num_parameters]
+    models = evaluator.target.models(point.position)
+    for position in point.position + np.concatenate([moves, -moves]):
+        if evaluator.space.contains(position):
+            others = evaluator.cycles(position, hurried=True) or cycles
+            cycles = tuple(map(_on_larger_mesh, models, cycles, others))
+    return cycles
+
+
+def _on_larger_mesh(model: Model, cycle: Cycle, other: Cycle) -> Cycle:
+    if other._survey.intervals <= cycle._survey.intervals or other.beats != cycle.beats:
+        return cycle
+    larger = cycle_like(model, other)
+    return (
+        larger if larger.result == RESULTS.successful and same_attractor(cycle, larger) else cycle
     )
 
 

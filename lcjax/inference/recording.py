@@ -12,9 +12,8 @@ from lcjax.errors import InputError
 from lcjax.inference.arrays import count, generator, number
 from lcjax.inference.noise import AbstractNoise, as_noise
 from lcjax.inference.solving import solve_or_raise
+from lcjax.models.equations import MILLIVOLTS
 from lcjax.models.model import Model
-
-MILLIVOLTS = {"mV": 1.0, "millivolt": 1.0, "V": 1e3, "volt": 1e3, "uV": 1e-3, "microvolt": 1e-3}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

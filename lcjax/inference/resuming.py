@@ -8,13 +8,22 @@ from typing import Any
 import jax
 import numpy as np
 
-from lcjax.data.checkpoint import Identity, digest, read_checkpoint, write_checkpoint
+from lcjax.cycles.find import without_solution
+from lcjax.data.checkpoint import (
+    Checkpoint,
+    Identity,
+    checked_file,
+    digest,
+    read_checkpoint,
+    write_checkpoint,
+)
 from lcjax.data.storage import PathLike
-from lcjax.errors import InputError, LcjaxWarning
-from lcjax.inference.loop import Chain, Run
+from lcjax.errors import InputError, LcjaxWarning, NoCycleError
+from lcjax.inference.loop import Chain, Run, one_chain, stack_chains
 from lcjax.inference.posterior import Posterior
+from lcjax.inference.solving import OUTCOMES, solve_deferred, succeeded
 from lcjax.inference.space import Space
-from lcjax.inference.target import PlainTarget
+from lcjax.inference.target import CycleTarget, PlainTarget, Target
 from lcjax.models.model import Model
 
 #: Equations are told apart by their rates at states this far from the initial one.
@@ -36,8 +45,8 @@ class Saver:
         if jax.process_index():
             return
         chains, done = run.reached
-        history = {"rows": run.history[:, :done]}
-        write_checkpoint(self.path, chains, history, self.identity, warnings=self.warnings)
+        history, notes = {"rows": run.history[:, :done]}, {"warnings": self.warnings}
+        write_checkpoint(self.path, Checkpoint(*_parted(chains), history, notes), self.identity)
 
     def try_to_save(self, run: Run) -> None:
         """Once a run is under way, a full disk is no reason to throw it away."""
@@ -53,12 +62,53 @@ class Saver:
         if time.monotonic() - self._last >= self.interval:
             self.try_to_save(run)
 
-    def load(self, like: Chain, history: np.ndarray) -> Run:
-        chains, saved, notes = read_checkpoint(self.path, like, self.identity)
+    def check(self) -> None:
+        """Refuse a damaged checkpoint, or another run's."""
+        checked_file(self.path, self.identity)
+
+    def load(self, fresh: Run, target: Target) -> Run:
+        """The saved run, in place of one that has just begun."""
+        like = fresh.reached[0]
+        state, cycles, saved, notes = read_checkpoint(self.path, *_parted(like), self.identity)
         done = saved["rows"].shape[1]
-        history[:, :done] = saved["rows"]
-        self.warnings = notes["warnings"]
-        return Run((chains, done), history)
+        fresh.history[:, :done] = saved["rows"]
+        self.warnings = list(notes["warnings"])
+        if done == 0:
+            return fresh
+        if cycles is None:
+            assert isinstance(target, CycleTarget)
+            positions = saved["rows"][:, -1, : len(target.space.names)]
+            cycles = _solved_again(target, positions, state["y0"], like.state.cycles)
+            message = (
+                f"{self.path} was written with another version of the solver, so its cycles were "
+                "solved again. The chain is valid, but may differ from an unbroken one."
+            )
+            warnings.warn(message, LcjaxWarning, stacklevel=2)
+        return Run((_with_cycles(state["chain"], cycles), done), fresh.history)
+
+
+def _with_cycles(chains: Chain, cycles: Any) -> Chain:
+    return chains._replace(state=chains.state.with_cycles(cycles))
+
+
+def _parted(chains: Chain) -> tuple[dict[str, Any], Any]:
+    """What every version of lcjax can resume from, and the cycles as this one carries them."""
+    cycles = chains.state.cycles
+    return {"chain": _with_cycles(chains, ()), "y0": [cycle.y0 for cycle in cycles]}, cycles
+
+
+def _solved_again(target: CycleTarget, positions: np.ndarray, states: Any, like: Any) -> Any:
+    chains = []
+    for index, position in enumerate(positions):
+        starts = map(without_solution, one_chain(like, index), one_chain(states, index))
+        cycles, outcome = solve_deferred(target.models(position), tuple(starts))
+        if not succeeded(outcome):
+            raise NoCycleError(
+                f"The cycle of chain {index + 1} could not be solved again ({OUTCOMES[outcome]}). "
+                "The checkpoint is unchanged; resume with the version of lcjax that wrote it."
+            )
+        chains.append(cycles)
+    return stack_chains(chains)
 
 
 def should_resume(path: PathLike | None, resume: bool, overwrite: bool) -> bool:

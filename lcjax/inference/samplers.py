@@ -46,7 +46,7 @@ class Step(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class AbstractSampler(abc.ABC):
-    """A sampler's state is a pytree with a `cycles` attribute."""
+    """A sampler's state is a pytree with `cycles`, which `with_cycles` replaces."""
 
     name: str
     iterations: int

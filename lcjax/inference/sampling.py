@@ -202,13 +202,12 @@ def _run_saved(
     plan: _Plan, saver: resuming.Saver, resume: bool, progress: bool, watchers: list[Watcher]
 ) -> Run:
     if resume:
-        position = plan.space.initial
-        blank = Origin(position, np.zeros(()), np.zeros(()), getattr(plan.density, "cycles", ()))
-        identity = np.eye(position.size)
-        like = _chains(plan, [blank] * plan.num_chains, identity, identity)
-        run = saver.load(like, _empty_history(plan))
+        saver.check()
+    # Beginning again also gives the mesh sizes that the saved cycles have.
+    run, saver.warnings = _begin(plan, progress)
+    if resume:
+        run = saver.load(run, plan.target)
     else:
-        run, saver.warnings = _begin(plan, progress)
         saver.save(run)
     try:
         _run(plan, run, progress, [saver.save_if_due, *watchers])

@@ -12,6 +12,8 @@ Parameters = Mapping[str, Any]
 Field = Callable[[Any, Any, Parameters], Any]
 #: Parameter values in the order of `Equations.parameter_names`: a vector or a tuple of scalars.
 Theta = Array | np.ndarray | Sequence[Any]
+#: The size of each unit of voltage.
+MILLIVOLTS = {"mV": 1.0, "millivolt": 1.0, "V": 1e3, "volt": 1e3, "uV": 1e-3, "microvolt": 1e-3}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,7 +80,7 @@ class Equations:
 
     def millivolts(self, name: str) -> float | None:
         """How many millivolts one unit of this state or variable is, if it is a voltage."""
-        return {"mV": 1.0, "V": 1000.0}.get(dict(self.units).get(name, ""))
+        return MILLIVOLTS.get(dict(self.units).get(name, ""))
 
     def edges(self, theta: Theta) -> Float[Array, " edges"]:
         """Zero, the jumps in order, and the period: the field is smooth in time between them."""

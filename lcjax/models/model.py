@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from lcjax.control import has_tracers
 from lcjax.errors import InputError, require_float64, resolve_name
 from lcjax.models.equations import Equations
 
@@ -17,7 +18,7 @@ from lcjax.models.equations import Equations
 def as_array(value: Any, what: str) -> Array:
     """`value` as a strongly typed float64 array, so that its Python type never recompiles."""
     require_float64()
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+    if has_tracers(value):
         return jax.lax.convert_element_type(jnp.asarray(value), np.dtype("float64"))
     try:
         array = np.asarray(value, dtype=np.float64)

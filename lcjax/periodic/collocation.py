@@ -53,7 +53,7 @@ class _Factors(NamedTuple):
 
     stages: StageFactors
     response: Float[Array, "intervals stages*n inputs"]  # of the stages to the inputs
-    propagators: Float[Array, "intervals n n"]  # of the end to the start, transposed
+    propagators: Float[Array, " intervals*n*n"]  # of the end to the start, transposed and flat
     inputs: Float[Array, "intervals inputs n+segments"]  # their response to y(0) and the ends
     switch_normals: Float[Array, "segments n"]
     phase_response: Float[Array, "intervals n"]  # of the phase condition to each start
@@ -228,7 +228,7 @@ class CollocationProblem(AbstractProblem):
         factors = _Factors(
             stage_factors,
             response,
-            propagators,
+            propagators.ravel(),
             inputs,
             switch_normals,
             phase_response[:, :size],
@@ -256,7 +256,8 @@ class CollocationProblem(AbstractProblem):
         """Finish a solve from each interval's own correction and the border's residuals."""
         factors: _Factors = linearisation.factors
         size = local.shape[2]
-        points = _accumulate(factors.propagators, local[:, -1], jnp.zeros(size))
+        propagators = factors.propagators.reshape(self.intervals, size, size)
+        points = _accumulate(propagators, local[:, -1], jnp.zeros(size))
         endings = jnp.zeros(self.segments)
         if structure_of(self.equations).switches:
             endings = (factors.switch_normals * points[mesh.last + 1]).sum(axis=1)
@@ -289,10 +290,8 @@ class CollocationProblem(AbstractProblem):
         slopes = lengths[:, None, None] * jnp.einsum("kc,jcn->jkn", radau.SLOPES_FROM_CHECKS, rates)
         local = self._local(linearisation, self._slopes(x) - slopes)
         whole = self._complete(mesh, linearisation, local, jnp.zeros(len(x) - local.size))
-        error = jnp.abs(whole * linearisation.weights).max()
-        sound = mesh.fits & jnp.isfinite(error)
         density = jnp.abs(local / (self.rtol * linearisation.scale)).max(axis=(1, 2))
-        return jnp.where(sound, error, jnp.inf), jnp.nan_to_num(density, nan=1e6, posinf=1e6)
+        return jnp.where(mesh.fits, whole, jnp.inf), jnp.nan_to_num(density, nan=1e6, posinf=1e6)
 
     def _on_mesh(
         self, sketch: Sketch, theta: Theta, laps: Array, sample: Any

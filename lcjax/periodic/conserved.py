@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from lcjax.control import has_tracers
 from lcjax.errors import InputError
 from lcjax.models.equations import Equations, Theta
 from lcjax.periodic.conserved_fit import (
@@ -78,7 +79,7 @@ class Conserved(eqx.Module):
         """Whether the last refit succeeded and `y` is in the range where H is accurate."""
         if self.layout is None:
             return jnp.asarray(True)
-        if _traced(self, y):
+        if has_tracers((self, y)):
             return self._covers(jnp, y)
         return jax.device_put(jax.device_get(self)._covers(np, np.asarray(y)))
 
@@ -95,7 +96,7 @@ class Conserved(eqx.Module):
             return self
         if moved and not set(moved) & set(layout.parameters):
             return self
-        if not _traced(self, theta, states):
+        if not has_tracers((self, theta, states)):
             return self._refitted_on_host(theta, np.asarray(states))
         if moved:
             return self._refit(jnp, theta, states, _differentiable_rates(self.equations, theta))
@@ -162,10 +163,6 @@ class Conserved(eqx.Module):
             fitted_at=xp.where(valid, self._watched(xp, theta), self.fitted_at),
             valid=valid,
         )
-
-
-def _traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def _host_vector(theta: Theta) -> np.ndarray:

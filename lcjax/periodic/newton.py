@@ -127,13 +127,18 @@ def _path_residual(y: Array, args: tuple[AbstractProblem, Point, Path]) -> Array
     return problem.residual(y[:-1], point.mesh, path.at(y[-1]), point.linearisation.gauge)
 
 
+def _across(tangent: Array, normal: Array, along: Array, plain: Array) -> Array:
+    """Keller's bordering: a correction at a fixed position becomes one across the heading."""
+    shift = -jnp.vdot(normal, plain) / (jnp.vdot(normal, tangent) + along)
+    return jnp.append(plain + shift * tangent, shift)
+
+
 def _bordered(
     problem: AbstractProblem, iterate: Iterate, normal: Array, along: Array, residual: Array
 ) -> Array:
-    """The correction of the unknowns and the position, by Keller's bordering."""
+    """The correction of the unknowns and the position."""
     plain = problem.solve(iterate.point.mesh, iterate.point.linearisation, residual)
-    shift = -jnp.vdot(normal, plain) / (jnp.vdot(normal, iterate.tangent) + along)
-    return jnp.append(plain + shift * iterate.tangent, shift)
+    return _across(iterate.tangent, normal, along, plain)
 
 
 def _closes(problem: AbstractProblem, scale: Array, required: Array, residual: Array) -> Array:
@@ -187,10 +192,14 @@ def _round(problem: AbstractProblem, path: Path, request: Request, state: _Progr
     point = point._replace(x=solution.value[:-1], setting=path.at(position))
     exact = fresh & (jnp.abs((solution.value - first) * solver.weights).max() < _NEAR)
 
+    def estimated(_: Any) -> tuple[Array, Array]:
+        # Near a fold the error is unbounded at a fixed position, but not across the branch.
+        plain, density = problem.error(point)
+        error = _across(iterate.tangent, state.normal, request.heading[-1], plain) * solver.weights
+        return jnp.where(jnp.isfinite(error).all(), jnp.abs(error).max(), jnp.inf), density
+
     estimate = converged & ~state.accurate & (request.effort != PROBE)
-    error, density = when(
-        estimate, lambda _: problem.error(point), (iterate.error, iterate.density)
-    )
+    error, density = when(estimate, estimated, (iterate.error, iterate.density))
     too_coarse = estimate & (error > jnp.where(final, 1.0, _ROUGH_ERROR))
     remesh = too_coarse & (state.work.remeshes < request.max_remeshes)
     done = converged & ~remesh & (exact | ~final)

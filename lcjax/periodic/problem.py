@@ -152,8 +152,8 @@ class AbstractProblem(eqx.Module):
         return jnp.ones((), bool)
 
     def error(self, point: Point) -> tuple[Array, Array]:
-        """The discretisation error in tolerances, and where on the mesh it arises."""
-        return jnp.zeros(()), self.even_density()
+        """The discretisation error of each unknown, and where on the mesh it arises."""
+        return jnp.zeros_like(point.x), self.even_density()
 
     def even_density(self) -> Array:
         """The density of an error that is the same everywhere."""

@@ -21,10 +21,13 @@ _SHORT_SUM = 8
 
 
 class StageFactors(NamedTuple):
-    gates: Float[Array, "intervals stages stages gates"]  # inverses
-    core: Float[Array, "intervals stages*core stages*core"]  # inverse of the Schur complement
-    into_core: Float[Array, "intervals stages core gates"]  # h J
-    into_gates: Float[Array, "intervals stages gates core"]
+    """Each is kept flat. XLA would give a carried matrix the layout of the routine that made it,
+    and transpose it at every use."""
+
+    gates: Array  # inverses, by interval, stage, stage and gate
+    core: Array  # inverses of the Schur complement
+    into_core: Array  # h J, by interval, stage, core state and gate
+    into_gates: Array
 
 
 def _invert(matrices: Any) -> Array:
@@ -88,7 +91,7 @@ def factorise(
     )
     width = STAGES * len(core)
     core_inverse = _invert(schur.reshape(intervals, width, width))
-    return StageFactors(gate_inverses, core_inverse, into_core, into_gates)
+    return StageFactors(*map(jnp.ravel, (gate_inverses, core_inverse, into_core, into_gates)))
 
 
 def solve_stages(
@@ -97,15 +100,19 @@ def solve_stages(
     """The stages of each interval with its start held still, for one right side or several."""
     intervals, _, size, *columns = right.shape
     core, gates = _split(size, uncoupled)
+    width = STAGES * len(core)
+    inverses = factors.gates.reshape(intervals, STAGES, STAGES, len(gates), *[1] * len(columns))
+    core_inverse = factors.core.reshape(intervals, width, width)
+    into_core = factors.into_core.reshape(intervals, STAGES, len(core), len(gates))
+    into_gates = factors.into_gates.reshape(intervals, STAGES, len(gates), len(core))
 
     def through_gates(right: Array) -> Array:
-        inverses = factors.gates.reshape(*factors.gates.shape, *[1] * len(columns))
         return sum(inverses[:, :, stage] * right[:, None, stage] for stage in range(STAGES))  # type: ignore[return-value]
 
     alone = through_gates(right[:, :, gates])
-    reduced = right[:, :, core] + _product(factors.into_core, alone)
-    flat = reduced.reshape(intervals, STAGES * len(core), *columns)
-    in_core = jnp.einsum("jab,jb...->ja...", factors.core, flat).reshape(reduced.shape)
-    in_gates = alone + through_gates(_product(factors.into_gates, in_core))
+    reduced = right[:, :, core] + _product(into_core, alone)
+    flat = reduced.reshape(intervals, width, *columns)
+    in_core = jnp.einsum("jab,jb...->ja...", core_inverse, flat).reshape(reduced.shape)
+    in_gates = alone + through_gates(_product(into_gates, in_core))
     order = np.argsort(np.concatenate([core, gates]))
     return jnp.concatenate([in_core, in_gates], axis=2)[:, :, order]

@@ -2,13 +2,13 @@
 
 import dataclasses
 import os
-import secrets
 import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from lcjax.atomic import write_whole
 from lcjax.errors import InputError, LcjaxWarning
 from lcjax.models.files.file_model import FileModel
 from lcjax.models.files.read import Source, parse
@@ -51,7 +51,7 @@ def save_model(
     values = np.asarray(as_state(state, model.state_names)).tolist()
     content = _content(model, dict(zip(model.state_names, values, strict=True)), target)
     try:
-        _write(target, content, overwrite)
+        write_whole(target, content, overwrite)
     except FileExistsError:
         raise _exists(target) from None
     except OSError as error:
@@ -168,19 +168,3 @@ def _reads_back(
     level = next(iter(protocol)).level() if protocol else 0.0
     clocks = {graph.clock(): times, graph.clock("pace"): level * (heights != 0)}
     return bool(np.allclose(graph.evaluate(nodes[stimulus], clocks), heights, _SAME, 0))
-
-
-def _write(target: Path, content: bytes, overwrite: bool) -> None:
-    """Write all of `content` or none of it."""
-    temporary = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
-    try:
-        with temporary.open("xb") as stream:
-            stream.write(content)
-            stream.flush()
-            os.fsync(stream.fileno())
-        if not overwrite:
-            # Claims the name, and fails if another process has taken it meanwhile.
-            target.touch(exist_ok=False)
-        os.replace(temporary, target)
-    finally:
-        temporary.unlink(missing_ok=True)
