@@ -81,6 +81,10 @@ class Folder:
         assert self.path is not None
         return self.path / name
 
+    def _put(self, name: str, contents: bytes) -> None:
+        (self / name).parent.mkdir(parents=True, exist_ok=True)
+        write_whole(self / name, contents)
+
     def keep_only(self, names: Iterable[str]) -> None:
         """Remove what an overwritten run left and this one did not replace, so none is mistaken."""
         for path in self.earlier if self.writes else ():
@@ -88,9 +92,9 @@ class Folder:
                 path.unlink(missing_ok=True)
 
     def write(self, name: str, text: str) -> None:
-        write_whole(self / name, text.encode())
+        self._put(name, text.encode())
 
     def draw(self, name: str, figure: Any) -> None:
         picture = io.BytesIO()
         figure.savefig(picture, format="png")
-        write_whole(self / name, picture.getvalue())
+        self._put(name, picture.getvalue())
