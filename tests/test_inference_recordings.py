@@ -249,6 +249,12 @@ def test_a_parameter_without_effect_is_named(build):
     assert_recovers(best)
 
 
+def test_an_estimate_that_runs_to_its_bound_is_named(build):
+    with pytest.warns(LcjaxWarning) as caught:
+        fit(build(recorded(), bounds={"leak": (0.01, 0.018)}), progress=False)
+    assert any("estimate of leak has run to its bound" in str(each.message) for each in caught)
+
+
 def test_noise_free_synthetic_data_give_the_truth(model, build):
     paced = model.with_parameters(TRUTH | {"pacing.period": 400.0})
     trace = synthetic_trace(paced, 0, sigma=0.0, beats=3, start=build(recorded()).cycles[0])

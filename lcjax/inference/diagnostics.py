@@ -22,6 +22,8 @@ MAX_DIVERGENT = 0.01
 MAX_CORRELATION = 0.3
 #: An sd above this share of a parameter's size leaves even its order of magnitude open.
 MAX_RELATIVE_SD = 0.5
+#: An estimate within this share of its sd from a bound was stopped by the bound.
+AT_BOUND = 1e-2
 #: A sampler whose moves are below this share of the posterior's width has collapsed.
 COLLAPSED = 1e-3
 #: Fewer draws than this cannot be split and compared.
@@ -146,6 +148,20 @@ def unidentified(names: Iterable[str], sds: np.ndarray, sizes: np.ndarray) -> li
     return [
         f"The data do not identify {', '.join(loose)}. Fit fewer parameters, add a recording "
         "under other conditions, or give an informative prior."
+    ]
+
+
+def at_bounds(
+    names: Iterable[str], gaps: np.ndarray, sds: np.ndarray, sizes: np.ndarray
+) -> list[str]:
+    """`gaps` are the distances of the estimates from their nearer bounds."""
+    pinned = gaps < AT_BOUND * np.minimum(sds, sizes)
+    chosen = [name for name, is_pinned in zip(names, pinned, strict=False) if is_pinned]
+    if not chosen:
+        return []
+    return [
+        f"The estimate of {', '.join(chosen)} has run to its bound, so its sd means little. The "
+        "model may be using it to make up for something else: fix it, or give it a prior."
     ]
 
 

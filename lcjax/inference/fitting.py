@@ -119,9 +119,11 @@ def fit(
     sizes = laplace.sizes(space, point.position)
     covariance = laplace.covariance(laplace.precision(evaluator, point), laplace.WIDEST * sizes)
     sds = np.sqrt(np.diag(covariance))
+    gaps = np.minimum(point.position - space.lower, space.upper - point.position)
     messages = [
         *([] if converged else [_unconverged(evaluator)]),
         *diagnostics.unidentified(posterior.parameters, sds, sizes),
+        *diagnostics.at_bounds(posterior.parameters, gaps, sds, sizes),
         *fit_problems(posterior, point),
     ]
     diagnostics.warn(messages)

@@ -12,6 +12,8 @@ from lcjax.errors import InputError, unknown_name
 from lcjax.inference.arrays import log_gamma, namespace, number
 from lcjax.inference.priors import LOG_ROOT_TWO_PI
 
+__all__ = ["AR1", "Gaussian", "StudentT"]
+
 
 class Layout(NamedTuple):
     """What a noise model must know about the samples behind a vector of residuals.

@@ -11,6 +11,8 @@ import numpy as np
 from lcjax.errors import InputError
 from lcjax.inference.arrays import log_gamma, namespace, number
 
+__all__ = ["InverseGamma", "LogNormal", "LogUniform", "Normal", "Uniform"]
+
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 

@@ -13,4 +13,4 @@ BUILT_IN: dict[str, Callable[..., Model]] = {
     "beeler-reuter": BeelerReuter,
 }
 
-__all__ = ["BUILT_IN", "BeelerReuter", "Noble1962", "NobleConcentration"]
+__all__ = ["BeelerReuter", "Noble1962", "NobleConcentration"]

@@ -1,0 +1,90 @@
+"""The public names, the layers, and files that the first release stored."""
+
+import ast
+import inspect
+import operator
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import lcjax
+
+ROOT = Path(__file__).resolve().parents[1]
+STORED = ROOT / "tests" / "stored"
+API = (ROOT / "docs" / "api.md").read_text()
+LAYERS = [
+    "models",
+    "flow",
+    "periodic",
+    "continuation",
+    "cycles",
+    "analysis",
+    "data",
+    "inference",
+    "plot",
+    "cli",
+]
+
+
+def test_the_api_page_names_everything_public():
+    modules = {name: getattr(lcjax, name) for name in ("models", "noise", "priors")}
+    names = set(lcjax.__all__) - set(modules)
+    names |= {f"{prefix}.{name}" for prefix, each in modules.items() for name in each.__all__}
+    assert names - set(re.findall(r"`([\w.]+)[`(]", API)) == set()
+
+
+@pytest.mark.parametrize(("name", "promised"), re.findall(r"`([\w.]+)\((.*?)\)`", API)[1:])
+def test_signatures_are_those_on_the_api_page(name, promised):
+    parameters = inspect.signature(operator.attrgetter(name)(lcjax)).parameters
+    named = [key for key, each in parameters.items() if each.kind is each.KEYWORD_ONLY]
+    placed = [key for key in parameters if key not in (*named, "self")]
+    assert ", ".join(placed + ["*"] * bool(named) + named) == promised
+
+
+def test_imports_go_one_way():
+    upwards = []
+    for path in (ROOT / "lcjax").rglob("*.py"):
+        own = path.relative_to(ROOT / "lcjax").parts[0]
+        if own in ("__init__.py", "__main__.py"):
+            continue
+        later = LAYERS[LAYERS.index(own) + 1 :] if own in LAYERS else LAYERS
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("lcjax"):
+                part = [*node.module.split("."), node.names[0].name][1]
+                upwards += [f"{path.name}: {node.module}"] * (part in later)
+    assert upwards == []
+
+
+def test_a_branch_of_version_1_opens():
+    branch = lcjax.load_branch(STORED / "branch_1.nc")
+    assert (branch.parameter, branch.ends) == ("mu", ("hopf", "bound"))
+    assert [point.kind for point in branch.special_points] == ["hopf"]
+    # The Hopf normal form has the radius sqrt(mu), and the multiplier exp(-2 mu period).
+    np.testing.assert_allclose(branch.high[:, 0], np.sqrt(branch.values), atol=2e-3)
+    np.testing.assert_allclose(
+        branch.multipliers[:, 0], np.exp(-2 * branch.values * branch.periods), atol=1e-5
+    )
+
+
+def test_a_population_of_version_1_opens():
+    population = lcjax.load_population(STORED / "population_1.nc")
+    assert population.results.tolist() == ["successful", "successful", "at_rest"]
+    assert population.labels["cell"].tolist() == ["=a", "µ", "c"]
+    np.testing.assert_array_equal(population.parameters["mu"], [0.25, 1.0, -0.5])
+    np.testing.assert_allclose(population.biomarkers["peak"], [0.5, 1, 0], atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:Poor mixing")
+def test_samples_and_a_checkpoint_of_version_1_open(tmp_path):
+    samples = lcjax.load_samples(STORED / "samples_1.nc")
+    squares = sum(draws**2 for draws in samples.draws.values())
+    np.testing.assert_allclose(samples.stats["lp"], -squares / 2)
+    # This checkpoint is from part of the way through the run that gave those samples.
+    checkpoint = shutil.copy(STORED / "checkpoint_1.nc", tmp_path)
+    options = {"start": np.ones(2), "checkpoint": checkpoint, "resume": True, "progress": False}
+    resumed = lcjax.sample(lambda x: -x @ x / 2, 0, 60, **options)
+    for name, draws in samples.draws.items():
+        np.testing.assert_allclose(resumed.draws[name], draws, rtol=1e-9)
