@@ -1,7 +1,9 @@
 """Independent work spread over every device that JAX sees, on one host or several."""
 
 import functools
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -61,6 +63,31 @@ def spread(function: Callable[[Any, Any], Any], shared: Any, items: Any) -> Any:
         function, mesh, shared, _placed(rows, NamedSharding(mesh, PartitionSpec(_AXIS)))
     )
     return jax.tree.map(lambda leaf: leaf[np.argsort(dealt)[:count]], gathered(results))
+
+
+def spread_on_hosts(
+    function: Callable[[Any], Any], jobs: Sequence[Any]
+) -> Generator[tuple[Sequence[Any], Any], None, None]:
+    """`spread` for work that Python must drive. It yields some jobs, and their stacked results.
+
+    Each process runs as many jobs at a time as it has devices. They share the first device's
+    compiled code, and on a CPU each thread's calls run on a core of their own.
+    """
+    hosts = jax.process_count()
+    batches = [jobs[begin : begin + hosts] for begin in range(0, len(jobs), hosts)]
+
+    def run(batch: Sequence[Any]) -> Any:
+        # A thread does not inherit precision that its caller set for a `with` block.
+        with jax.enable_x64(True):
+            result = function(batch[min(jax.process_index(), len(batch) - 1)])
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[None], result)
+
+    pool = ThreadPoolExecutor(jax.local_device_count())
+    try:
+        for batch, result in zip(batches, pool.map(run, batches), strict=True):
+            yield batch, jax.tree.map(operator.itemgetter(slice(len(batch))), gathered(result))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def gathered(tree: Any) -> Any:

@@ -113,9 +113,7 @@ def _first_station(
         cycle = cycle if cycle._carried.solved and result_name(cycle.result) != "neutral" else None
     if cycle is not None:
         stepper = stepper_of(cycle)
-        station = stepper.settle(
-            cycle._carried.point, stepper.onwards if heading is None else heading
-        )
+        station = stepper.settle(heading)
         if station is not None:
             return stepper, station
     raise NoCycleError(

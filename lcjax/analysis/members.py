@@ -15,6 +15,7 @@ from lcjax.cycles import search
 from lcjax.cycles.cycle import Cycle, View
 from lcjax.cycles.derivative import timing
 from lcjax.cycles.find import reached_from, theta_of
+from lcjax.cycles.survey import by_doubling
 from lcjax.flow.section import Section
 from lcjax.periodic.problem import AbstractProblem
 from lcjax.results import RESULTS
@@ -103,4 +104,5 @@ def solve_fully(
 ) -> Row:
     """Simulate from a neighbour's state and solve from there, with a larger mesh if need be."""
     model = base.model.with_parameters(parameters)
-    return row_of(reached_from(model, y0, base, base.method, patient=False), levels)
+    cycle = reached_from(model, y0, base, base.method, patient=False, growth=by_doubling)
+    return row_of(cycle, levels)

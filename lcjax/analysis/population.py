@@ -1,5 +1,6 @@
 """`solve_population`: the cycles of many parameter sets."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -13,7 +14,7 @@ from lcjax.analysis.parameter_sets import split_table
 from lcjax.cycles.cycle import Cycle
 from lcjax.cycles.find import find_cycle, theta_of
 from lcjax.cycles.methods import AbstractSimulation, Method
-from lcjax.devices import gathered, spread
+from lcjax.devices import spread, spread_on_hosts
 from lcjax.errors import InputError, NoCycleError, unknown_name
 from lcjax.models.model import Model
 from lcjax.progress import progress_bar
@@ -149,19 +150,6 @@ def _coordinates(values: np.ndarray, base: np.ndarray) -> Callable[[np.ndarray],
     return lambda values: (plain(values) - plain(base)) / np.where(spreads > 0, spreads, 1.0)
 
 
-def _solve_hard(
-    base: Cycle, population: Population, hard: list[tuple[int, np.ndarray]], levels: Any
-) -> None:
-    """Solve one member on each process, and share the outcomes."""
-    member, y0 = hard[min(jax.process_index(), len(hard) - 1)]
-    parameters = {name: column[member] for name, column in population.parameters.items()}
-    row = jax.tree.map(
-        lambda leaf: np.asarray(leaf)[None], solve_fully(base, parameters, y0, levels)
-    )
-    rows = jax.tree.map(lambda leaf: leaf[: len(hard)], gathered(row))
-    population._put(np.array([member for member, _ in hard]), rows)
-
-
 def _run(
     base: Cycle, population: Population, levels: tuple[float, ...], report: Callable[[int], None]
 ) -> None:
@@ -191,10 +179,15 @@ def _run(
         seeds.add(solved, done[population.results[members[done]] == "successful"])
         hard += [(members[row], np.array(family.problem.start(starts.x[row]))) for row in unsure]
         report(len(done))
-    for begin in range(0, len(hard), jax.process_count()):
-        batch = hard[begin : begin + jax.process_count()]
-        _solve_hard(base, population, batch, levels)
-        report(len(batch))
+
+    def solve_hard(job: tuple[int, np.ndarray]) -> Row:
+        parameters = {name: column[job[0]] for name, column in population.parameters.items()}
+        return solve_fully(base, parameters, job[1], levels)
+
+    with contextlib.closing(spread_on_hosts(solve_hard, hard)) as batches:
+        for jobs, rows in batches:
+            population._put(np.array([member for member, _ in jobs]), rows)
+            report(len(jobs))
 
 
 def solve_population(

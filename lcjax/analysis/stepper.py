@@ -1,7 +1,6 @@
 """Compiled steps along a branch, each with what the host needs to know about where it ended."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +10,7 @@ from jaxtyping import Array
 
 from lcjax.analysis.biomarkers import measure
 from lcjax.analysis.spectrum import Spectrum
-from lcjax.continuation.step import WORN, Anchor, Stride, step
+from lcjax.continuation.step import WORN, Anchor, Stride, onwards, step
 from lcjax.control import strongly_typed
 from lcjax.cycles.cycle import Cycle, View
 from lcjax.cycles.derivative import timing
@@ -20,7 +19,7 @@ from lcjax.cycles.solve import remeshed
 from lcjax.cycles.survey import enlarged, problem_of
 from lcjax.flow.section import Section, choose_section
 from lcjax.periodic.floquet import reduced_map
-from lcjax.periodic.newton import FINAL, Iterate, Path, at_rest_on
+from lcjax.periodic.newton import FINAL, Path, at_rest_on
 from lcjax.periodic.problem import AbstractProblem, Point
 
 _JACOBIANS_A_STEP = 5
@@ -103,8 +102,9 @@ def _stride(
 
 
 @jax.jit
-def _resting(problem: AbstractProblem, point: Point, position: Array) -> Iterate:
-    return at_rest_on(problem, point)._replace(position=position)
+def _resting(problem: AbstractProblem, path: Path, point: Point, position: Array) -> Anchor:
+    iterate = at_rest_on(problem, point)._replace(position=position)
+    return Anchor(iterate, onwards(problem, path, iterate))
 
 
 @dataclasses.dataclass
@@ -132,16 +132,10 @@ class Stepper:
         """Use these sizes of the states for arclength from now on."""
         self.path = self.path._replace(scale=jnp.asarray(scale))
 
-    @functools.cached_property
-    def onwards(self) -> np.ndarray:
-        """The heading in which only the parameter grows."""
-        point = self.cycle._carried.point
-        size = jax.eval_shape(self.problem.features, point.x, point.mesh, self.path.scale).size
-        return np.append(np.zeros(size), 1.0)
-
-    def settle(self, point: Point, heading: np.ndarray, position: float = 0.0) -> Station | None:
-        """Solve from `point` without moving along `heading`."""
-        anchor = Anchor(_resting(self.problem, point, np.float64(position)), jnp.asarray(heading))
+    def settle(self, heading: np.ndarray | None) -> Station | None:
+        """Solve from the cycle without moving along `heading`, by default the parameter's."""
+        anchor = _resting(self.problem, self.path, self.cycle._carried.point, np.float64(0))
+        anchor = anchor if heading is None else anchor._replace(heading=jnp.asarray(heading))
         station = self._solve(anchor, self.cycle._carried.section, 0.0, True)
         if station is not None and not self.problem.periodic and len(station.spectrum.values):
             self.rate = float(np.median(np.abs(station.spectrum.values))) or 1.0
@@ -152,7 +146,8 @@ class Stepper:
 
     def advance(self, station: Station, length: float, by_arclength: bool = True) -> Station | None:
         """The station a step further on, or None if Newton fails."""
-        if len(station.anchor.iterate.density) != len(self.problem.even_density()):
+        grown = self.survey is not self.cycle._survey
+        if grown and len(station.anchor.iterate.density) != self.problem.intervals:  # type: ignore[attr-defined]
             moved = self._on_this_mesh(station)
             if moved is None:
                 return None
@@ -177,7 +172,8 @@ class Stepper:
     def _on_this_mesh(self, station: Station) -> Station | None:
         iterate = station.anchor.iterate
         point = remeshed(self.problem_for(station), self.problem, iterate.point)
-        anchor = Anchor(_resting(self.problem, point, iterate.position), station.anchor.heading)
+        anchor = _resting(self.problem, self.path, point, iterate.position)
+        anchor = anchor._replace(heading=station.anchor.heading)
         return self._solve(anchor, station.reading.section, 0.0, True)
 
     def _solve(

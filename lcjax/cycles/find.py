@@ -21,7 +21,7 @@ from lcjax.cycles.methods import (
     Tracking,
 )
 from lcjax.cycles.settle import settle
-from lcjax.cycles.survey import first_survey, problem_of
+from lcjax.cycles.survey import Growth, as_wanted, first_survey, no_growth, problem_of
 from lcjax.errors import InputError, NoCycleError, require_float64
 from lcjax.flow.section import Section, model_section
 from lcjax.flow.simulation import MAX_LAPS, begin
@@ -128,7 +128,12 @@ def without_solution(like: Cycle, y0: Any) -> Cycle:
 
 
 def reached_from(
-    model: Model, y0: Array, like: Cycle, method: Method, patient: bool = True
+    model: Model,
+    y0: Array,
+    like: Cycle,
+    method: Method,
+    patient: bool = True,
+    growth: Growth = as_wanted,
 ) -> Cycle:
     """What simulation from `y0` leads to, found with the compiled code of the cycle `like`.
 
@@ -139,7 +144,9 @@ def reached_from(
     problem = problem_of(model, method, like._survey, conserved)
     start = without_solution(like, y0)
     attempt = search.PATIENT if patient and problem.periodic else 0
-    cycle = solve.on_host(model, theta, method, like._survey, problem, start, attempt)
+    cycle = solve.on_host(
+        model, theta, method, like._survey, problem, start, attempt, growth=growth
+    )
     return _within_range(cycle)
 
 
@@ -151,7 +158,7 @@ def cycle_like(model: Model, start: Cycle) -> Cycle:
     states = np.stack([model.initial_state, start.y0])
     conserved = start._carried.problem.conserved.refitted(theta, states)
     problem = problem_of(model, start.method, survey, conserved)
-    return solve.on_host(model, theta, start.method, survey, problem, start, may_grow=False)
+    return solve.on_host(model, theta, start.method, survey, problem, start, growth=no_growth)
 
 
 def _check(model: Any, start: Any, method: Any) -> None:

@@ -14,7 +14,7 @@ from lcjax.cycles.cycle import Carried, Cycle, Survey
 from lcjax.cycles.derivative import timing
 from lcjax.cycles.methods import Method
 from lcjax.cycles.search import DIRECT, DONE, TRACK, WARM, Status
-from lcjax.cycles.survey import enlarged, problem_of, sized
+from lcjax.cycles.survey import Growth, as_wanted, enlarged, problem_of, sized
 from lcjax.flow.section import Section
 from lcjax.flow.simulation import Recording, Simulation, begin
 from lcjax.models.model import Model
@@ -169,12 +169,12 @@ def on_host(
     start: Cycle | tuple[Simulation, Recording],
     first_attempt: int = 0,
     hurried: bool = False,
-    may_grow: bool = True,
+    growth: Growth = as_wanted,
 ) -> Cycle:
     """Search from a cycle or from the first beats, compiling only the steps that are taken.
 
-    A later `first_attempt` simulates for longer before it turns to Newton. Unless the mesh
-    `may_grow`, the result has the layout of the start, as that of `compiled` has.
+    A later `first_attempt` simulates for longer before it turns to Newton. With `no_growth`
+    the result has the layout of the start, as that of `compiled` has.
     """
     run = recording = point = outcome = None
     if isinstance(start, Cycle):
@@ -193,7 +193,7 @@ def on_host(
             run = begin(y0, section) if run is None else run
             if recording is None:
                 run, recording = _tracked(problem, theta, status, run, method)
-                survey = sized(survey, model.equations, theta, recording) if may_grow else survey
+                survey = growth(survey, sized(survey, model.equations, theta, recording))
                 problem = problem_of(model, method, survey, problem.conserved)
             status, point = search.restart(problem, theta, status, run, recording)
             recording, outcome, ending = None, None, ending_of(run)
@@ -202,9 +202,12 @@ def on_host(
                 problem, theta, status, point, ending, method.max_steps
             )
         stage = int(status.stage)
-        if may_grow and stage == DONE and float(status.error) > 1 and growths < _MOST_GROWTHS:
-            larger = enlarged(survey, float(status.error))
-            if larger != survey and result_name(status.verdict.result) == "inaccurate":
+        if stage == DONE and float(status.error) > 1 and growths < _MOST_GROWTHS:
+            larger = growth(survey, enlarged(survey, float(status.error)))
+            if (
+                larger.intervals > survey.intervals
+                and result_name(status.verdict.result) == "inaccurate"
+            ):
                 old, problem = problem, problem_of(model, method, larger, problem.conserved)
                 survey, point = larger, remeshed(old, problem, point)
                 stage, growths = DIRECT, growths + 1

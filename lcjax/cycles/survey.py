@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -106,6 +107,26 @@ def enlarged(survey: Survey, error: float) -> Survey:
     """`survey` with a mesh that should bring an error of so many tolerances well within one."""
     factor = min((error / _HEADROOM) ** (1 / (STAGES + 1)), _LARGEST_GROWTH)
     return survey._replace(intervals=rung(survey.intervals * factor))
+
+
+#: Chooses a survey from the present one and the one that is wanted.
+Growth = Callable[[Survey, Survey], Survey]
+
+
+def as_wanted(present: Survey, wanted: Survey) -> Survey:
+    return wanted
+
+
+def no_growth(present: Survey, wanted: Survey) -> Survey:
+    return present
+
+
+def by_doubling(present: Survey, wanted: Survey) -> Survey:
+    """Few sizes, for many searches from one start: each new size is compiled."""
+    need = max(wanted.intervals / present.intervals, wanted.segments / present.segments, 1)
+    factor = 2 ** math.ceil(math.log2(need))
+    segments = factor * present.segments if wanted.segments > 1 else 1
+    return Survey(present.stiff, rung(factor * present.intervals), segments)
 
 
 def first_survey(
