@@ -15,7 +15,7 @@ from typing import Any
 
 import jax
 
-from benchmarks import cardiac, commands, paper, peer_myokit, report
+from benchmarks import cardiac, commands, paper, peer_myokit, populations, report, scaling
 from benchmarks.measure import Settings, peak_megabytes
 
 _ANYWHERE = {
@@ -23,6 +23,9 @@ _ANYWHERE = {
     "inference": paper.inference,
     "branch": paper.branch,
     "fit-command": commands.fit,
+    "scaling-states": scaling.states,
+    "scaling-data": scaling.data,
+    "scaling-members": scaling.members,
 }
 #: These need the model files, and SUNDIALS for Myokit.
 _WITH_MODELS = {
@@ -32,6 +35,7 @@ _WITH_MODELS = {
     },
     "cardiac-inference": cardiac.inference,
     "cipa-command": commands.cipa,
+    "population": populations.ten_tusscher,
 }
 SECTIONS: dict[str, Any] = _ANYWHERE | _WITH_MODELS
 

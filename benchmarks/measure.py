@@ -31,6 +31,8 @@ class Row:
     first: float | None = None
     note: str = ""
     samples: list[float] = dataclasses.field(default_factory=list)
+    series: str = ""  # with `size`, for work that is measured at several sizes
+    size: int = 0
 
 
 @dataclasses.dataclass

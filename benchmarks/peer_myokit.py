@@ -18,6 +18,11 @@ class Paced(NamedTuple):
     capped: bool
 
 
+def misfit(state: Any, other: Any) -> float:
+    """The largest difference, in units of 1e-4 relative plus 1e-8."""
+    return float((np.abs(state - other) / (1e-4 * np.abs(other) + 1e-8)).max())
+
+
 def available() -> bool:
     """Whether SUNDIALS and a C compiler are there."""
     return myokit.Sundials.version() is not None

@@ -20,21 +20,16 @@ import myokit
 import numpy as np
 
 import lcjax
-from benchmarks.peer_myokit import Peer
+from benchmarks.peer_myokit import Peer, misfit
 
 _FURTHER_BEATS = 100
-
-
-def _misfit(state: Any, other: Any) -> float:
-    """The largest difference, in units of 1e-4 relative plus 1e-8."""
-    return float((np.abs(state - other) / (1e-4 * np.abs(other) + 1e-8)).max())
 
 
 def _checked(cycle: lcjax.Cycle, peer: Peer) -> str:
     y0, result = np.asarray(cycle.y0), lcjax.result_name(cycle.result)
     if result in ("successful", "not_excited", "neutral", "unstable") and cycle.period > 0:
-        misfit = _misfit(peer.run(y0, float(cycle.period))[0], y0)
-        return f"{'returns' if misfit < 1 else 'DOES NOT RETURN'} ({misfit:.1g} of the tolerance)"
+        gap = misfit(peer.run(y0, float(cycle.period))[0], y0)
+        return f"{'returns' if gap < 1 else 'DOES NOT RETURN'} ({gap:.1g} of the tolerance)"
     length = peer.period or float(cycle.period) or 1 / cycle.model.equations.seconds
     states = [y0]
     for _ in range(3):

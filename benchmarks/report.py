@@ -69,11 +69,28 @@ def _paper_boxes(rows: list[dict[str, Any]]) -> Figure:
     return figure
 
 
+def _growth(rows: list[dict[str, Any]]) -> Figure:
+    """Time against size, each relative to the smallest, beside growth in proportion."""
+    figure = Figure(figsize=(6.5, 4.5), layout="constrained")
+    axes = figure.subplots()
+    axes.plot([1, 10], [1, 10], ":", color="#888888", label="in proportion")
+    for series in dict.fromkeys(row["series"] for row in rows):
+        points = np.array(
+            [(row["size"], row["seconds"]) for row in rows if row["series"] == series]
+        )
+        axes.loglog(*(points / points[0]).T, "o-", label=series)
+    axes.set(xlabel="size, over the smallest", ylabel="time, over that of the smallest")
+    axes.legend(frameon=False, fontsize="small")
+    return figure
+
+
 def write(sections: dict[str, Any], folder: Path) -> None:
     (folder / "results.json").write_text(json.dumps(sections, indent=1))
     (folder / "results.md").write_text(table(sections))
-    _overview([row for section in sections.values() for row in section["rows"]]).savefig(
-        folder / "results.png"
-    )
+    rows = [row for section in sections.values() for row in section["rows"]]
+    if compared := [row for row in rows if not row["series"]]:
+        _overview(compared).savefig(folder / "results.png")
+    if sized := [row for row in rows if row["series"]]:
+        _growth(sized).savefig(folder / "scaling.png")
     if "perturbations" in sections:
         _paper_boxes(sections["perturbations"]["rows"]).savefig(folder / "perturbations.png")

@@ -1,0 +1,89 @@
+"""A population of ten Tusscher cells on one core and on two, beside Myokit and checked by it."""
+
+import collections
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import lcjax
+from benchmarks.cardiac import path_of
+from benchmarks.measure import Row, Settings, once, peak_megabytes
+from benchmarks.peer_myokit import Peer, misfit
+
+CONDUCTANCES = ["g_Na", "g_CaL", "g_Kr", "g_Ks", "g_K1", "g_to"]
+
+
+def _solve(path: str, count: int, cores: int, out: Path) -> None:
+    """Solve the population twice, as a process of its own, so that it can have its own devices."""
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)
+    jax.config.update("jax_num_cpu_devices", cores)
+    model = lcjax.load_model(path)
+    factors = lcjax.sample_parameters(dict.fromkeys(CONDUCTANCES, (0.5, 2.0)), count)
+    members = {
+        name: column * float(model.parameters[model.parameter_name(name)])
+        for name, column in factors.items()
+    }
+    solved = []
+    times = [
+        once(lambda: solved.append(lcjax.solve_population(model, members, progress=False)))
+        for _ in range(2)
+    ]
+    lcjax.save_population(solved[-1], out)
+    print(json.dumps([*times, peak_megabytes()]))
+
+
+def _on_cores(settings: Settings, count: int, cores: int) -> list[float]:
+    """The first and the second time, and the peak memory."""
+    chosen = sorted(os.sched_getaffinity(0))[:cores]
+    arguments = path_of(settings, "ten Tusscher"), count, cores, settings.scratch / f"{cores}.nc"
+    return json.loads(
+        subprocess.check_output(
+            [sys.executable, "-m", __name__, *map(str, arguments)],
+            preexec_fn=lambda: os.sched_setaffinity(0, chosen),
+        )
+    )
+
+
+def _in_myokit(settings: Settings, population: lcjax.Population, count: int) -> tuple[float, str]:
+    """The mean time to pace a random member from the model's steady state, and the agreement."""
+    model = lcjax.load_model(path_of(settings, "ten Tusscher"))
+    peer, cap = Peer(model, settings.scratch), 50 if settings.quick else 5000
+    start = peer.pace(model.initial_state, cap).state
+    times, misfits = [], []
+    for member in np.random.default_rng(0).choice(len(population), count, replace=False):
+        peer.set({name: column[member] for name, column in population.parameters.items()})
+        paced = peer.pace(start, cap)
+        onsets = [paced.state]
+        for _ in range(population.beats[member] - 1):
+            onsets.append(peer.repeat(onsets[-1], float(model.parameters["pacing.period"]), 1))
+        times.append(paced.seconds)
+        misfits.append(min(misfit(population.y0[member], onset) for onset in onsets))
+    note = f"{np.sum(np.less(misfits, 1))} of {count} agree, the worst to {max(misfits):.2g}"
+    return float(np.mean(times)), f"{note} of the tolerance"
+
+
+def ten_tusscher(settings: Settings) -> Iterator[Row]:
+    count, checked = (64, 2) if settings.quick else (1000, 20)
+    first, one, megabytes = _on_cores(settings, count, 1)
+    population = lcjax.load_population(settings.scratch / "1.nc")
+    results = ", ".join(
+        f"{n} {name}" for name, n in collections.Counter(population.results).items()
+    )
+    seconds, agreement = _in_myokit(settings, population, checked)
+    note = f"{results}; {agreement}; {megabytes:.0f} MB"
+    yield Row("ten Tusscher, a member on one core", one / count, "Myokit", seconds, first, note)
+    if jax.default_backend() == "cpu" and len(os.sched_getaffinity(0)) > 1:
+        first, two, megabytes = _on_cores(settings, count, 2)
+        work = f"ten Tusscher, {count:,} members on two cores"
+        yield Row(work, two, "one core", one, first, f"{megabytes:.0f} MB")
+
+
+if __name__ == "__main__":
+    _solve(sys.argv[1], int(sys.argv[2]), int(sys.argv[3]), Path(sys.argv[4]))
