@@ -32,8 +32,15 @@ class Peer:
     """A simulation of the same file, with the same pulse, built without lcjax's equations."""
 
     def __init__(
-        self, model: lcjax.Model, folder: Path, rtol: float = 1e-8, atol: float = 1e-8
+        self,
+        model: lcjax.Model,
+        folder: Path,
+        rtol: float = 1e-8,
+        atol: float = 1e-8,
+        patience: float | None = None,
     ) -> None:
+        """With `patience`, a run that takes more than so many seconds is cancelled."""
+        self.progress = myokit.Timeout(patience) if patience else None
         copy = folder / "peer.mmt"
         lcjax.save_model(model, model.initial_state, copy, overwrite=True)
         self.model, protocol, _ = myokit.load(str(copy))
@@ -49,7 +56,8 @@ class Peer:
         """The state after `duration` from time zero, and the log."""
         self.simulation.set_time(0)
         self.simulation.set_state(np.asarray(state).tolist())
-        log = self.simulation.run(duration, **(logging or {"log": myokit.LOG_NONE}))
+        logging = logging or {"log": myokit.LOG_NONE}
+        log = self.simulation.run(duration, progress=self.progress, **logging)
         return np.array(self.simulation.state()), log
 
     def repeat(self, state: Any, period: float, count: int) -> np.ndarray:

@@ -23,6 +23,7 @@ import lcjax
 from benchmarks.peer_myokit import Peer, misfit
 
 _FURTHER_BEATS = 100
+_PATIENCE = 20  # seconds
 
 
 def _checked(cycle: lcjax.Cycle, peer: Peer) -> str:
@@ -37,8 +38,9 @@ def _checked(cycle: lcjax.Cycle, peer: Peer) -> str:
     moves = np.diff(states, axis=0)[1:] / (np.abs(y0) + 1e-8)
     even = np.abs(moves[1] - moves[0]) < 0.3 * np.abs(moves[0])
     steady = np.where(even, np.abs(moves).min(axis=0), 0.0)
-    name = cycle.model.state_names[steady.argmax()].rpartition(".")[2]
-    first, second = 100 * moves[:, steady.argmax()]
+    names = cycle.model.state_names
+    index = names.index(cycle.drifting[0]) if cycle.drifting else steady.argmax()
+    name, (first, second) = names[index].rpartition(".")[2], 100 * moves[:, index]
     return f"{name} moves {first:+.2g}%, then {second:+.2g}%, in {_FURTHER_BEATS} beats"
 
 
@@ -62,7 +64,10 @@ def examine(path: Path) -> dict[str, Any]:
     }
     with tempfile.TemporaryDirectory() as folder:
         try:
-            row["myokit"] = _checked(cycle, Peer(model, Path(folder), 1e-10, 1e-13))
+            peer = Peer(model, Path(folder), 1e-10, 1e-13, _PATIENCE)
+            row["myokit"] = _checked(cycle, peer)
+        except myokit.SimulationCancelledError:
+            row["myokit"] = f"stalls (over {_PATIENCE} s for one beat)"
         except myokit.MyokitError as error:
             row["myokit"] = f"fails ({type(error).__name__})"
     return row

@@ -232,7 +232,8 @@ def test_correlated_residuals_get_a_warning_and_ar1_noise_answers_it(build):
 
 
 def test_bounds_and_priors_hold(build):
-    with pytest.warns(LcjaxWarning, match="correlated"):
+    at_bound = pytest.warns(LcjaxWarning, match="estimate of leak has run to its bound")
+    with at_bound, pytest.warns(LcjaxWarning, match="correlated"):
         bounded = fit(build(recorded(), bounds={"leak": (0.014, 0.017)}), progress=False)
     assert 0.017 - 1e-7 < bounded.mle["leak"] < 0.017 and bounded.converged
     free = quiet_fit(build(recorded()))
@@ -243,16 +244,35 @@ def test_bounds_and_priors_hold(build):
     assert mode.sd["leak"] == pytest.approx(sd / np.sqrt(2), rel=0.03)
 
 
+GLOWING = """[[model]]
+cell.x = 0
+[engine]
+time = 0 bind time
+    in [ms]
+pace = 0 bind pace
+[cell]
+leak = 0.013
+dot(x) = 2 * engine.pace - leak * x
+glow = x * x * leak
+[[protocol]]
+1 0 50 400 0
+"""
+
+
+def test_an_intermediate_variable_can_be_the_signal(tmp_path):
+    (tmp_path / "cell.mmt").write_text(GLOWING)
+    times = np.arange(800) * 1e-3
+    glow = exact(times, **TRUTH) ** 2 * TRUTH["leak"]
+    trace = Trace(times, glow + 0.5 * np.random.default_rng(0).normal(size=800))
+    recording = Recording(trace, observe="glow", stimulus_time=0.0, period=0.4)
+    best = quiet_fit(Posterior(lcjax.load_model(tmp_path / "cell.mmt"), recording, ["leak"]))
+    assert abs(best.mle["leak"] - TRUTH["leak"]) < 4 * best.sd["leak"] < 1e-3
+
+
 def test_a_parameter_without_effect_is_named(build):
     with pytest.warns(LcjaxWarning, match=r"do not identify idle\."):
         best = fit(build(recorded(), ["leak", "drive", "idle"]), progress=False)
     assert_recovers(best)
-
-
-def test_an_estimate_that_runs_to_its_bound_is_named(build):
-    with pytest.warns(LcjaxWarning) as caught:
-        fit(build(recorded(), bounds={"leak": (0.01, 0.018)}), progress=False)
-    assert any("estimate of leak has run to its bound" in str(each.message) for each in caught)
 
 
 def test_noise_free_synthetic_data_give_the_truth(model, build):

@@ -72,9 +72,9 @@ def _use_cache() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
-def _trim_heaps(event: str, seconds: float, **_: Any) -> None:
+def _trim_heaps(event: str, duration_secs: float, **_: Any) -> None:
     """Hand back what the compiler has freed, which glibc keeps in a heap for each thread."""
-    if event.endswith("backend_compile_duration") and seconds > _LONG_COMPILE:
+    if event.endswith("backend_compile_duration") and duration_secs > _LONG_COMPILE:
         ctypes.CDLL(None).malloc_trim(0)
 
 

@@ -103,7 +103,7 @@ def _holds_beats(outline: Outline | None, height: float) -> bool:
     widths = [
         beat.fall - beat.rise for beat in outline.beats if beat.fall < len(outline.values) - 1
     ]
-    return not widths or np.max(widths) >= 0.75 * outline.window
+    return not widths or bool(np.max(widths) >= 0.75 * outline.window)
 
 
 def _without_long_pulses(values: np.ndarray, outline: Outline, voltage: bool) -> Outline:

@@ -144,7 +144,8 @@ class Scanner:
         times = np.linspace(END_GAP, 1 - END_GAP, CELLS + 1) * period
         rates, weights = self._forced(times, theta)
         steps = np.abs(np.diff(rates, axis=0)) * (weights > 0)
-        steps[np.clip(np.searchsorted(times, jumps)[:, None] + [-2, -1, 0], 0, CELLS - 1)] = 0
+        beside: np.ndarray = np.searchsorted(times, jumps)[:, None] + np.arange(-2, 1)
+        steps[beside.clip(0, CELLS - 1)] = 0
         active = steps > np.maximum(QUIET * steps.max(axis=0), NOISE * np.abs(rates).max(axis=0))
         # A rate that is seldom quiet keeps the solver's steps short by itself.
         cells = np.flatnonzero(active[:, active.mean(axis=0) < 0.5].any(axis=1))

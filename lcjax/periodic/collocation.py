@@ -103,7 +103,7 @@ class CollocationProblem(AbstractProblem):
     def _slopes(self, x: Array) -> Float[Array, "intervals stages n"]:
         knots = self._knots(x)
         rises = knots[:, 1:] - knots[:, :1]
-        return sum(radau.SLOPES[:, k, None] * rises[:, None, k] for k in range(STAGES))  # type: ignore[return-value]
+        return sum(radau.SLOPES[:, k, None] * rises[:, None, k] for k in range(STAGES))  # type: ignore[return-value, misc]
 
     def _times(self, x: Array, mesh: Mesh, positions: np.ndarray) -> tuple[Array, Array]:
         """The times at these positions in every interval, and the intervals' lengths."""

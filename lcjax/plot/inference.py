@@ -114,7 +114,7 @@ def plot_corner(samples: Samples, truth: Mapping[str, float] | None = None) -> "
             axes.set_ylim(edges[up][[0, -1]])
             if up in truth:
                 axes.axhline(truth[up], color="red", linewidth=0.8)
-        axes.locator_params(nbins=3)
+        axes.locator_params(nbins=3, prune="both")
         axes.ticklabel_format(useOffset=False)
         axes.tick_params(labelsize="small")
         if row == size - 1:
