@@ -59,6 +59,12 @@ class Assembly:
     def note(self, text: str) -> None:
         self.notes.append(text if self.label is None else f"Recording {self.label}: {text}")
 
+    def title(self, source: str) -> str:
+        """What messages and figures call the recording."""
+        if self.label is None:
+            return source
+        return self.recording.name or f"recording {self.label} ({source})"
+
     def unknown(self, kind: str, value: float, size: float, prior: AbstractPrior) -> Setting:
         name = kind if self.label is None else f"{kind}_{self.label}"
         taken = {each.name for each in self.unknowns if not each.aliases or each.aliases[0] != kind}
@@ -168,7 +174,7 @@ class Assembly:
         )
         steps = np.maximum(np.rint(np.diff(trace.times[prepared.index]) / interval), 1)
         misfit = build_misfit(nodes, times, values, np.append(0, steps.cumsum()), noise)
-        observed = Observed(self.label or trace.name, trace.unit or unit, times, values, prepared)
+        observed = Observed(self.title(trace.name), trace.unit or unit, times, values, prepared)
         return Experiment(conditions, readout, misfit, noise, settings), observed
 
     def _level(self, model: Model, name: str, factor: float, trace: Trace) -> float | None:
@@ -245,7 +251,7 @@ class Assembly:
             {"sigma": _fixed(1.0)},
         )
         order = np.arange(float(len(data)))
-        return experiment, Observed(self.label or "biomarkers", "sd", order, values, None, (*data,))
+        return experiment, Observed(self.title("biomarkers"), "sd", order, values, None, (*data,))
 
     def _biomarker(self, name: str, given: Any) -> tuple[float, float]:
         if isinstance(given, list | tuple) and len(given) == 2:
