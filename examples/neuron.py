@@ -14,7 +14,13 @@ def neuron(t: Any, y: Any, p: Any) -> Any:
     return v - v**3 / 3 - w + p["current"], p["rate"] * (v + 0.7 - 0.8 * w)
 
 
-model = lcjax.ode(neuron, [0.0, 0.0], {"current": 0.8, "rate": 0.3}, state_names=["v", "w"])
+model = lcjax.ode(
+    neuron,
+    [0.0, 0.0],
+    {"current": 0.8, "rate": 0.3},
+    state_names=["v", "w"],
+    name="FitzHugh-Nagumo",
+)
 branches = [lcjax.trace_branch(model, "current", (0.0, 1.75))]
 if not options.quick:
     resting = model.with_parameters({"current": 0.0})

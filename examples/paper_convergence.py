@@ -28,7 +28,7 @@ state = np.array(state.at[calcium].multiply(0.25))
 rate = jax.jit(lambda t, y: model.vector_field(t, y))
 edges = [0.0, float(model.parameters["pacing.duration"]), float(cycle.period)]
 beats = []
-for _ in range(3 if options.quick else 30):
+for _ in range(3 if options.quick else 150):
     pieces = []
     for start, end in (edges[:2], edges[1:]):
         span = start, end * (1 - 1e-12)
@@ -43,7 +43,8 @@ figure = Figure(figsize=(10, 4.2), layout="constrained")
 left, right = figure.subplots(1, 2)
 for index, (times, v, ca) in enumerate(beats):
     colour = (1 - index / (len(beats) - 1)) * np.array([1.0, 0.45, 0.7])
-    right.plot(v, ca, color=colour, linewidth=0.7)
+    if index % 4 == 0:
+        right.plot(v, ca, color=colour, linewidth=0.7)
     if index in (0, len(beats) - 1):
         left.plot(times, v, color=colour, label=f"beat {index + 1}")
 times = np.unique(np.concatenate([beats[-1][0], np.linspace(0, edges[-1], 2000)]))

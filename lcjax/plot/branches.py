@@ -49,16 +49,21 @@ def _draw(axes: Any, branch: Branch, heights: np.ndarray) -> None:
 def _label_points(axes: Any, branches: list[Branch], heights: list[np.ndarray]) -> None:
     """Write each special point's value beside it. Points that overlap share a stack of labels."""
     (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
-    placed: list[np.ndarray] = []
+    placed: dict[str, np.ndarray] = {}
     for branch, height in zip(branches, heights, strict=True):
         for point in branch.special_points:
-            y = height[point.index].max()
+            text, y = f"{_MARKS[point.kind][2]} {point.value:.6g}", height[point.index].max()
+            # Cycles and equilibria meet at a Hopf point, and both branches hold it.
+            if text in placed:
+                continue
             where = np.array([(point.value - left) / (right - left), (y - bottom) / (top - bottom)])
-            near = sum(bool((np.abs(where - other) < (0.12, 0.06)).all()) for other in placed)
-            placed.append(where)
+            near = sum(
+                bool((np.abs(where - other) < (0.12, 0.06)).all()) for other in placed.values()
+            )
+            placed[text] = where
             down, side = (-1 if where[1] > 0.8 else 1), (-1 if where[0] > 0.88 else 1)
             axes.annotate(
-                f"{_MARKS[point.kind][2]} {point.value:.6g}",
+                text,
                 (point.value, y),
                 (7 * side, down * (7 + 10 * near) - 3),
                 textcoords="offset points",
