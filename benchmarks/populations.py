@@ -41,14 +41,10 @@ def _solve(path: str, count: int, cores: int, out: Path) -> None:
 
 def _on_cores(settings: Settings, count: int, cores: int) -> list[float]:
     """The first and the second time, and the peak memory."""
-    chosen = sorted(os.sched_getaffinity(0))[:cores]
+    chosen = ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))
     arguments = path_of(settings, "ten Tusscher"), count, cores, settings.scratch / f"{cores}.nc"
-    return json.loads(
-        subprocess.check_output(
-            [sys.executable, "-m", __name__, *map(str, arguments)],
-            preexec_fn=lambda: os.sched_setaffinity(0, chosen),
-        )
-    )
+    command = ["taskset", "-c", chosen, sys.executable, "-m", __name__, *map(str, arguments)]
+    return json.loads(subprocess.check_output(command))
 
 
 def _in_myokit(settings: Settings, population: lcjax.Population, count: int) -> tuple[float, str]:
