@@ -52,17 +52,22 @@ def _in_myokit(settings: Settings, population: lcjax.Population, count: int) -> 
     model = lcjax.load_model(path_of(settings, "ten Tusscher"))
     peer, cap = Peer(model, settings.scratch), 50 if settings.quick else 5000
     start = peer.pace(model.initial_state, cap).state
-    times, misfits = [], []
+    times, misfits, unsettled = [], [], []
     for member in np.random.default_rng(0).choice(len(population), count, replace=False):
         peer.set({name: column[member] for name, column in population.parameters.items()})
         paced = peer.pace(start, cap)
+        times.append(paced.seconds)
+        if population.results[member] != "successful":
+            unsettled.append(paced.capped)
+            continue
         onsets = [paced.state]
         for _ in range(population.beats[member] - 1):
             onsets.append(peer.repeat(onsets[-1], float(model.parameters["pacing.period"]), 1))
-        times.append(paced.seconds)
         misfits.append(min(misfit(population.y0[member], onset) for onset in onsets))
-    note = f"{np.sum(np.less(misfits, 1))} of {count} agree, the worst to {max(misfits):.2g}"
-    return float(np.mean(times)), f"{note} of the tolerance"
+    return float(np.mean(times)), (
+        f"{np.sum(np.less(misfits, 1))} of {len(misfits)} cycles agree, and Myokit does not "
+        f"settle on {sum(unsettled)} of the {len(unsettled)} others"
+    )
 
 
 def ten_tusscher(settings: Settings) -> Iterator[Row]:
