@@ -52,7 +52,6 @@ class Status(NamedTuple):
     hurried: Bool[Array, ""]  # whether to give up early, for a caller that can try elsewhere
     linearised: Bool[Array, ""]  # whether the point's factors are of any use
     solved: Bool[Array, ""]  # whether the point solves the equations at the target
-    uneven: Bool[Array, ""]  # whether a late attempt saw a pattern of several beats
     verdict: Verdict
     error: Float[Array, ""]
     max_pattern: Int[Array, ""]
@@ -70,7 +69,6 @@ def first_status(
         hurried=jnp.asarray(hurried),
         linearised=jnp.asarray(linearised),
         solved=jnp.zeros((), bool),
-        uneven=jnp.zeros((), bool),
         verdict=no_verdict(problem, section, RESULTS.not_converged),
         error=jnp.zeros(()),
         max_pattern=none + MAX_LAPS,
@@ -159,7 +157,6 @@ def restart(
         attempts=attempts,
         linearised=jnp.zeros((), bool),
         solved=jnp.zeros((), bool),
-        uneven=status.uneven | ((status.attempts >= PATIENT) & (recording.laps > 1)),
         verdict=no_verdict(problem, recording.section, result),
         max_pattern=0 * attempts + MAX_LAPS,
         fallback=0 * attempts + TRACKING,
@@ -221,7 +218,6 @@ def advance(
         hurried=status.hurried,
         linearised=arrival.arrived,
         solved=solved & (result != RESULTS.drifting) & ~verdict.singular,
-        uneven=status.uneven,
         verdict=verdict._replace(result=result),
         error=jnp.where(jnp.isfinite(arrival.error), arrival.error, 1e30),
         max_pattern=jnp.where(verdict.misplaced & ~on_beat, verdict.laps, status.max_pattern),
@@ -235,7 +231,6 @@ def conclusion(status: Status, change: Array) -> Any:
     """The result of a finished search. If it used every attempt, the last `change` names it."""
     result = status.verdict.result
     vague = (result == RESULTS.unstable) | (result == RESULTS.not_converged)
-    unproven = (result == RESULTS.drifting) & ~status.verdict.singular
-    # The quiet spell of an intermittent rhythm looks like a drift.
-    irregular = ((vague | unproven) & (change > _IRREGULAR)) | (unproven & status.uneven)
-    return either((status.attempts >= len(_ATTEMPTS)) & irregular, RESULTS.not_periodic, result)
+    vague |= (result == RESULTS.drifting) & ~status.verdict.singular
+    exhausted = status.attempts >= len(_ATTEMPTS)
+    return either(exhausted & vague & (change > _IRREGULAR), RESULTS.not_periodic, result)
