@@ -128,7 +128,7 @@ def test_branch_and_population(run, tmp_path):
     assert lcjax.read_table(tmp_path / "kept.csv")["cell"].tolist() == ["=first"]
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_main_job_and_its_cache(shared, noble_reference, tmp_path):
     import arviz
 

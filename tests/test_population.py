@@ -140,7 +140,7 @@ np.savez(out, periods=population.periods, draws=draws, devices=jax.device_count(
 """
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_devices_and_processes_give_one_devices_results(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -88,7 +88,6 @@ def test_courtemanche_drifts(shared):
     assert cycle.drifting[0].endswith("K_i")
 
 
-@pytest.mark.exhaustive
 def test_alternans_begins_at_the_period_doubling(shared, tmp_path):
     from benchmarks.peer_myokit import Peer, available
 
