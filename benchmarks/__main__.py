@@ -16,6 +16,7 @@ from typing import Any
 import jax
 
 from benchmarks import cardiac, commands, paper, peer_myokit, populations, report, scaling
+from benchmarks.accelerated import SUNDIALS_VARIABLE
 from benchmarks.measure import Settings, peak_megabytes
 
 _ANYWHERE = {
@@ -24,6 +25,7 @@ _ANYWHERE = {
     "branch": paper.branch,
     "fit-command": commands.fit,
     "scaling-states": scaling.states,
+    "scaling-files": scaling.files,
     "scaling-data": scaling.data,
     "scaling-members": scaling.members,
 }
@@ -34,7 +36,8 @@ _WITH_MODELS = {
         for name in cardiac.MODELS
     },
     "cardiac-inference": cardiac.inference,
-    "cipa-command": commands.cipa,
+    "cipa-gradient": cardiac.gradient,
+    "cycle-command": commands.cycle,
     "population": populations.ten_tusscher,
 }
 SECTIONS: dict[str, Any] = _ANYWHERE | _WITH_MODELS
@@ -53,6 +56,7 @@ def _machine() -> dict[str, Any]:
         "device": jax.devices()[0].device_kind,
         "python": platform.python_version(),
         **{name: importlib.metadata.version(name) for name in packages},
+        "sundials": peer_myokit.sundials(),
     }
 
 
@@ -78,12 +82,19 @@ def main() -> None:
     parser.add_argument(
         "--only", nargs="+", choices=SECTIONS, metavar="SECTION", help=", ".join(SECTIONS)
     )
+    parser.add_argument(
+        "--sundials", type=Path, help="where the fastest SUNDIALS is installed, for Myokit"
+    )
     parser.add_argument("--out", type=Path, default=Path("output/benchmarks"))
     parser.add_argument(
         "--quick", action="store_true", help="a short run, whose figures mean little"
     )
     parser.add_argument("--section", help=argparse.SUPPRESS)
     options = parser.parse_args()
+    if options.sundials:
+        if not (options.sundials / "include" / "sundials").is_dir():
+            parser.exit(2, f"{options.sundials} has no include/sundials. Name its prefix.\n")
+        os.environ[SUNDIALS_VARIABLE] = str(options.sundials.resolve())
     if options.section:
         return _measure(options.section, options)
     try:
@@ -97,7 +108,7 @@ def main() -> None:
     environment = os.environ | ({"JAX_PLATFORMS": "cpu"} if options.device == "cpu" else {})
     sections = {}
     for name in options.only or SECTIONS:
-        if name in _WITH_MODELS and not (options.models and peer_myokit.available()):
+        if name in _WITH_MODELS and not (options.models and peer_myokit.sundials()):
             print(f"Skipping {name}: it needs --models, and SUNDIALS for Myokit.", file=sys.stderr)
             continue
         subprocess.run(

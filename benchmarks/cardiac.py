@@ -3,7 +3,7 @@
 import functools
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +11,9 @@ import jax
 import numpy as np
 
 import lcjax
+from benchmarks.accelerated import FROM_COLD, FROM_STEADY
 from benchmarks.measure import Row, Settings, side_by_side
-from benchmarks.peer_myokit import Paced, Peer
+from benchmarks.peer_myokit import Peer, outcome
 
 #: File, and its rapid potassium conductance.
 MODELS = {
@@ -21,6 +22,7 @@ MODELS = {
     "ToR-ORd": ("ToRORd_dynCl_endo.cellml", "IKr.GKr_b"),
 }
 CONDUCTANCES = ["g_Na", "g_CaL", "g_Kr", "g_Ks", "g_K1"]
+ACCELERATED, PLAIN_CAP = "accelerated pacing", 2000
 
 
 def path_of(settings: Settings, name: str) -> Path:
@@ -28,33 +30,55 @@ def path_of(settings: Settings, name: str) -> Path:
     return settings.models / MODELS[name][0]
 
 
-def beats(paced: Paced) -> str:
-    return f"{paced.beats:,} beats" + ", the cap" * paced.capped
-
-
 def steady_states(settings: Settings, name: str) -> Iterator[Row]:
     model = lcjax.load_model(path_of(settings, name))
-    peer, cap = Peer(model, settings.scratch), 50 if settings.quick else 5000
-    timing = side_by_side({"cold": functools.partial(lcjax.find_cycle, model)}, 3)["cold"]
-    settled = peer.pace(model.initial_state, cap)
-    yield timing.row(f"{name}, cold", "Myokit", settled.seconds, beats(settled))
-    start, conductance = lcjax.find_cycle(model), model.parameter_name(MODELS[name][1])
-    for work, factor in (("1% more g_Kr", 1.01), ("half g_Kr", 0.5)):
+    peer, conductance = Peer(model, settings.scratch), model.parameter_name(MODELS[name][1])
+    start = None
+    for work, factor in (("cold", 1.0), ("1% more g_Kr", 1.01), ("half g_Kr", 0.5)):
         change = {conductance: factor * model.parameters[conductance]}
-        solve = functools.partial(lcjax.find_cycle, model.with_parameters(change), start)
-        timing = side_by_side({work: solve}, 5)[work]
         peer.set(change)
         # Myokit starts from the true steady state, which is the best that it could have reached.
-        paced = peer.pace(start.y0, cap)
-        yield timing.row(f"{name}, {work}", "Myokit", paced.seconds, beats(paced))
+        state, plain = (start.y0, FROM_STEADY) if start else (model.initial_state, FROM_COLD)
+        works = {
+            "lcjax": functools.partial(lcjax.find_cycle, model.with_parameters(change), start),
+            "peer": functools.partial(peer.accelerate, state, plain),
+        }
+        ours, theirs = side_by_side(works, 2 if settings.quick else 7).values()
+        cycle, work = works["lcjax"](), f"{name}, {work}"
+        yield ours.row(work, ACCELERATED, theirs.seconds, outcome(works["peer"](), cycle.y0))
+        paced = peer.pace(state, 50 if settings.quick else PLAIN_CAP)
+        yield ours.row(work, "plain pacing", paced.seconds, outcome(paced, cycle.y0))
+        start = start or cycle
+
+
+def gradient(settings: Settings) -> Iterator[Row]:
+    """What `jit` takes to compile a CiPA biomarker, with its gradient and without."""
+    model = lcjax.load_model(path_of(settings, "CiPA"))
+    start, conductance = lcjax.find_cycle(model), model.parameter_name(MODELS["CiPA"][1])
+
+    def solve(value: Any) -> lcjax.Cycle:
+        return lcjax.find_cycle(model.with_parameters({conductance: value}), start, throw=False)
+
+    timings = []
+    for function in (solve, jax.grad(lambda value: lcjax.biomarkers(solve(value))["apd90"])):
+        jax.clear_caches()
+        work = functools.partial(jax.jit(function), 1.01 * model.parameters[conductance])
+        timings.append(side_by_side({"": work}, 3)[""])
+    alone, both = timings
+    yield Row("CiPA, compiling a gradient of APD90", both.first, "the solve alone", alone.first)
+    yield both.row("CiPA, a gradient of APD90", "the solve alone", alone.seconds)
 
 
 def _pints_iteration(
-    peer: Peer, posterior: lcjax.Posterior, best: lcjax.Fit, trace: lcjax.Trace, iterations: int
+    peer: Peer,
+    settle: Callable[[Any], Any],
+    fitted: tuple[lcjax.Posterior, lcjax.Fit, lcjax.Trace],
+    iterations: int,
 ) -> tuple[float, float]:
     """Seconds and beats for each iteration, pacing from the previous proposal's steady state."""
     import pints
 
+    posterior, best, trace = fitted
     model, log = posterior.model, []
     names = [model.parameter_name(name) for name in CONDUCTANCES]
     observed = model.equations.observed
@@ -67,7 +91,7 @@ def _pints_iteration(
 
         def simulate(self, parameters: Any, times: Any) -> Any:
             peer.set(dict(zip(names, parameters, strict=True)))
-            log.append(peer.pace(self.state))
+            log.append(settle(self.state))
             self.state = log[-1].state
             return np.array(
                 peer.run(self.state, peer.period, log=[observed], log_times=times)[1][observed]
@@ -106,7 +130,10 @@ def inference(settings: Settings) -> Iterator[Row]:
     first = side_by_side({"": functools.partial(sample, 4)}, 0)[""].first
     timing = side_by_side({"": functools.partial(sample, length)}, 1)[""]
     timing.first = first
-    count = 1 if settings.quick else 5
-    seconds, paced = _pints_iteration(Peer(model, settings.scratch), posterior, best, trace, count)
-    note = f"{length:,} iterations against {count}, of {paced:.0f} beats each"
-    yield timing.row("ten Tusscher, MCMC iteration", "PINTS with Myokit", seconds, note, length)
+    peer = Peer(model, settings.scratch)
+    accelerate = functools.partial(peer.accelerate, plain=FROM_STEADY)
+    for name, settle, count in ((ACCELERATED, accelerate, 40), ("plain pacing", peer.pace, 3)):
+        count = 1 if settings.quick else count
+        seconds, paced = _pints_iteration(peer, settle, (posterior, best, trace), count)
+        note = f"{length:,} iterations against {count}, of {paced:.0f} beats each"
+        yield timing.row("ten Tusscher, MCMC iteration", f"PINTS, {name}", seconds, note, length)

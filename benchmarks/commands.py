@@ -1,33 +1,43 @@
 """Whole commands as a new user meets them: with an empty cache, and then a second time."""
 
 import functools
+import json
 import os
+import shutil
 import subprocess
 import sys
 import time
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 import lcjax
-from benchmarks.cardiac import beats, path_of
+from benchmarks.cardiac import ACCELERATED, MODELS, path_of
 from benchmarks.measure import Row, Settings, side_by_side
-from benchmarks.peer_myokit import Peer
+from benchmarks.peer_myokit import misfit
 
 
-def run_command(settings: Settings, *arguments: object) -> tuple[float, str]:
-    """The command's wall time, and a note of its peak memory."""
+class Finished(NamedTuple):
+    seconds: float
+    megabytes: float
+    output: bytes
+
+
+def run_module(settings: Settings, *arguments: object) -> Finished:
+    """Run `python -m`, with a cache of compiled code in the scratch folder."""
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(settings.scratch / "cache")}
-    command = [sys.executable, "-m", "lcjax", *map(str, arguments)]
+    command = [sys.executable, "-m", *map(str, arguments)]
     began = time.perf_counter()
-    process = subprocess.Popen(
-        command, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-    )
-    _, status, usage = os.wait4(process.pid, 0)
+    with subprocess.Popen(
+        command, env=environment, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+    ) as process:
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise RuntimeError(f"{' '.join(command)} failed")
-    return time.perf_counter() - began, f"{usage.ru_maxrss / 1024:.0f} MB"
+    return Finished(time.perf_counter() - began, usage.ru_maxrss / 1024, output)
 
 
 def fit(settings: Settings) -> Iterator[Row]:
@@ -47,9 +57,10 @@ def fit(settings: Settings) -> Iterator[Row]:
         iterations,
     )
     for cache in ("empty", "warm"):
-        seconds, memory = run_command(settings, *arguments, "--out", settings.scratch / cache)
+        out = settings.scratch / cache
+        seconds, megabytes, _ = run_module(settings, "lcjax", *arguments, "--out", out)
         solve = side_by_side({"": standard}, 5)[""].seconds
-        note = f"{seconds / solve:.0f} solves; {memory}"
+        note = f"{seconds / solve:.0f} solves; {megabytes:.0f} MB"
         yield Row(
             f"lcjax fit, {iterations:,} iterations, {cache} cache",
             seconds,
@@ -59,18 +70,20 @@ def fit(settings: Settings) -> Iterator[Row]:
         )
 
 
-def cipa(settings: Settings) -> Iterator[Row]:
-    path = path_of(settings, "CiPA")
-    model = lcjax.load_model(path)
-    began = time.perf_counter()
-    paced = Peer(model, settings.scratch).pace(model.initial_state, 50 if settings.quick else 5000)
-    peer = time.perf_counter() - began
-    for cache in ("empty", "warm"):
-        seconds, memory = run_command(settings, "cycle", path)
-        yield Row(
-            f"lcjax cycle on CiPA, {cache} cache",
-            seconds,
-            "Myokit, with its compiling",
-            peer,
-            note=f"{beats(paced)}; {memory}",
-        )
+def cycle(settings: Settings) -> Iterator[Row]:
+    for name in MODELS:
+        path = path_of(settings, name)
+        shutil.rmtree(settings.scratch / "cache", ignore_errors=True)
+        ours, theirs = [], []
+        for _ in range(2 if settings.quick else 4):
+            theirs.append(run_module(settings, "benchmarks.accelerated", path))
+            ours.append(run_module(settings, "lcjax", "cycle", path, "--json"))
+        right, peer = json.loads(ours[0].output)["state"], json.loads(theirs[0].output)
+        error = misfit(*np.array([(peer["state"][key], right[key]) for key in right]).T)
+        for cache, runs in (("empty cache", ours[:1]), ("second run", ours[1:])):
+            times = (float(np.median([run.seconds for run in each])) for each in (runs, theirs))
+            ending = "right state" if error < 1 else f"off by {error * 1e-4:.1g}"
+            note = f"{peer['beats']} beats, {ending}; {runs[0].megabytes:.0f} MB"
+            yield Row(
+                f"lcjax cycle on {name}, {cache}", next(times), ACCELERATED, *times, note=note
+            )

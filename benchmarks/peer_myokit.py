@@ -3,19 +3,14 @@
 import itertools
 import time
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import myokit
 import numpy as np
 
 import lcjax
-
-
-class Paced(NamedTuple):
-    state: np.ndarray
-    beats: int
-    seconds: float
-    capped: bool
+from benchmarks import accelerated
+from benchmarks.accelerated import Paced
 
 
 def misfit(state: Any, other: Any) -> float:
@@ -23,9 +18,18 @@ def misfit(state: Any, other: Any) -> float:
     return float((np.abs(state - other) / (1e-4 * np.abs(other) + 1e-8)).max())
 
 
-def available() -> bool:
-    """Whether SUNDIALS and a C compiler are there."""
-    return myokit.Sundials.version() is not None
+def sundials() -> str | None:
+    """The version of the SUNDIALS in use, or None if that or a C compiler is missing."""
+    accelerated.choose_sundials()
+    version = myokit.Sundials.version()
+    return None if version is None else str(version)
+
+
+def outcome(paced: Paced, right: Any) -> str:
+    """How many beats it took, and how near it ended to the `right` state."""
+    error = misfit(paced.state, np.asarray(right))
+    ending = "right state" if error < 1 else f"off by {error * 1e-4:.1g}"
+    return f"{paced.beats:,} beats{' (the cap)' * paced.capped}, {ending}"
 
 
 class Peer:
@@ -40,13 +44,15 @@ class Peer:
         patience: float | None = None,
     ) -> None:
         """With `patience`, a run that takes more than so many seconds is cancelled."""
+        accelerated.choose_sundials()
         self.progress = myokit.Timeout(patience) if patience else None
         copy = folder / "peer.mmt"
         lcjax.save_model(model, model.initial_state, copy, overwrite=True)
         self.model, protocol, _ = myokit.load(str(copy))
         self.period = float(model.parameters["pacing.period"]) if model.equations.paced else None
         self.simulation = myokit.Simulation(self.model, protocol if self.period else None)
-        self.simulation.set_tolerance(abs_tol=atol, rel_tol=rtol)
+        self.tolerances = atol, rtol
+        self.simulation.set_tolerance(*self.tolerances)
 
     def set(self, parameters: dict[str, Any]) -> None:
         for name, value in parameters.items():
@@ -65,6 +71,16 @@ class Peer:
         for _ in range(count):
             state, _ = self.run(state, period)
         return state
+
+    def accelerate(self, state: Any, plain: int) -> Paced:
+        """Accelerated pacing, after so many `plain` beats."""
+        assert self.period is not None
+        self.simulation.set_tolerance(abs_tol=accelerated.ATOL, rel_tol=accelerated.RTOL)
+        try:
+            beat = lambda state: self.run(state, self.period)[0]  # noqa: E731
+            return accelerated.accelerate(beat, np.asarray(state), plain)
+        finally:
+            self.simulation.set_tolerance(*self.tolerances)
 
     def pace(self, state: Any, cap: int = 5000, change: float = 1e-6) -> Paced:
         """Pace until the L1 change over a beat is below `change`."""

@@ -5,16 +5,17 @@ import json
 import os
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import jax
 import numpy as np
 
 import lcjax
-from benchmarks.cardiac import path_of
+from benchmarks.accelerated import FROM_STEADY
+from benchmarks.cardiac import ACCELERATED, PLAIN_CAP, path_of
 from benchmarks.measure import Row, Settings, once, peak_megabytes
-from benchmarks.peer_myokit import Peer, misfit
+from benchmarks.peer_myokit import Paced, Peer, misfit
 
 CONDUCTANCES = ["g_Na", "g_CaL", "g_Kr", "g_Ks", "g_K1", "g_to"]
 
@@ -47,39 +48,41 @@ def _on_cores(settings: Settings, count: int, cores: int) -> list[float]:
     return json.loads(subprocess.check_output(command))
 
 
-def _in_myokit(settings: Settings, population: lcjax.Population, count: int) -> tuple[float, str]:
-    """The mean time to pace a random member from the model's steady state, and the agreement."""
-    model = lcjax.load_model(path_of(settings, "ten Tusscher"))
-    peer, cap = Peer(model, settings.scratch), 50 if settings.quick else 5000
-    start = peer.pace(model.initial_state, cap).state
-    times, misfits, unsettled = [], [], []
+def _in_myokit(
+    peer: Peer, settle: Callable[[], Paced], population: lcjax.Population, count: int
+) -> tuple[float, str]:
+    """The mean time to settle `count` random members, and how often that finds their cycle."""
+    times, misfits = [], []
     for member in np.random.default_rng(0).choice(len(population), count, replace=False):
         peer.set({name: column[member] for name, column in population.parameters.items()})
-        paced = peer.pace(start, cap)
+        paced = settle()
         times.append(paced.seconds)
-        if population.results[member] != "successful":
-            unsettled.append(paced.capped)
-            continue
-        onsets = [paced.state]
-        for _ in range(population.beats[member] - 1):
-            onsets.append(peer.repeat(onsets[-1], float(model.parameters["pacing.period"]), 1))
-        misfits.append(min(misfit(population.y0[member], onset) for onset in onsets))
-    return float(np.mean(times)), (
-        f"{np.sum(np.less(misfits, 1))} of {len(misfits)} cycles agree, and Myokit does not "
-        f"settle on {sum(unsettled)} of the {len(unsettled)} others"
-    )
+        if population.results[member] == "successful":
+            onsets = [population.y0[member]]
+            for _ in range(population.beats[member] - 1):
+                onsets.append(peer.repeat(onsets[-1], peer.period, 1))
+            misfits.append(min(misfit(paced.state, onset) for onset in onsets))
+    missed, far = (np.sum(np.greater(misfits, limit)) for limit in (1, 100))
+    note = f"it misses {missed} of {len(misfits)} cycles by over 1e-4, and {far} by over 1e-2"
+    return float(np.mean(times)), note
 
 
 def ten_tusscher(settings: Settings) -> Iterator[Row]:
-    count, checked = (64, 2) if settings.quick else (1000, 20)
+    count, sampled, plain = (64, 2, 1) if settings.quick else (200, 200, 10)
     first, one, megabytes = _on_cores(settings, count, 1)
     population = lcjax.load_population(settings.scratch / "1.nc")
     results = ", ".join(
         f"{n} {name}" for name, n in collections.Counter(population.results).items()
     )
-    seconds, agreement = _in_myokit(settings, population, checked)
-    note = f"{results}; {agreement}; {megabytes:.0f} MB"
-    yield Row("ten Tusscher, a member on one core", one / count, "Myokit", seconds, first, note)
+    model = lcjax.load_model(path_of(settings, "ten Tusscher"))
+    peer, start = Peer(model, settings.scratch), lcjax.find_cycle(model).y0
+    for name, settle, size in (
+        (ACCELERATED, lambda: peer.accelerate(start, FROM_STEADY), sampled),
+        ("plain pacing", lambda: peer.pace(start, PLAIN_CAP), plain),
+    ):
+        seconds, agreement = _in_myokit(peer, settle, population, size)
+        note = f"{results}; {agreement}; {megabytes:.0f} MB"
+        yield Row("ten Tusscher, a member on one core", one / count, name, seconds, first, note)
     if jax.default_backend() == "cpu" and len(os.sched_getaffinity(0)) > 1:
         first, two, megabytes = _on_cores(settings, count, 2)
         work = f"ten Tusscher, {count:,} members on two cores"

@@ -54,6 +54,44 @@ def states(settings: Settings) -> Iterator[Row]:
     yield from _rows("that on 60 states with its gradient", "parameters", works, 5)
 
 
+def _cable(cells: int) -> str:
+    """A row of Hodgkin-Huxley cells, paced at one end, as the text of a Myokit model."""
+    rest = {"V": -65, "m": 0.053, "h": 0.596, "n": 0.318}
+    lines = ["[[model]]"]
+    lines += [f"c{i}.{name} = {value}" for i in range(cells) for name, value in rest.items()]
+    lines += ["[engine]", "time = 0 bind time", "pace = 0 bind pace"]
+    lines += ["[cable]", "g_K = 36", "coupling = 20", "i_stim = engine.pace * 150"]
+    for i in range(cells):
+        flows = " + ".join(f"c{j}.V - V" for j in (i - 1, i + 1) if 0 <= j < cells)
+        lines += [
+            f"[c{i}]",
+            f"dot(V) = cable.coupling * ({flows}) - ionic{' + cable.i_stim' * (i == 0)}",
+            "ionic = 120 * m^3 * h * (V - 50) + cable.g_K * n^4 * (V + 77) + 0.3 * (V + 54.4)",
+            "dot(m) = 0.1 * (V + 40) / (1 - exp(-(V + 40) / 10)) * (1 - m)"
+            " - 4 * exp(-(V + 65) / 18) * m",
+            "dot(h) = 0.07 * exp(-(V + 65) / 20) * (1 - h) - h / (1 + exp(-(V + 35) / 10))",
+            "dot(n) = 0.01 * (V + 55) / (1 - exp(-(V + 55) / 10)) * (1 - n)"
+            " - 0.125 * exp(-(V + 65) / 80) * n",
+        ]
+    return "\n".join([*lines, "[[protocol]]", "1 0 1 50 0", ""])
+
+
+def files(settings: Settings) -> Iterator[Row]:
+    """The first solve of a model from a file, which compiles, and later ones."""
+    cold, warm = {}, {}
+    for size in (20, 40) if settings.quick else (20, 48, 100, 200):
+        path = settings.scratch / f"cable{size}.mmt"
+        path.write_text(_cable(size // 4))
+        model = lcjax.load_model(path, stimulus="cable.i_stim", observe="c0.V")
+        cold[size] = functools.partial(lcjax.find_cycle, model)
+    rows = _rows("a cable from a file, cold", "states", cold, 3)
+    for size, solve in cold.items():
+        start = solve()
+        moved = start.model.with_parameters({"g_K": 36.36})
+        warm[size] = functools.partial(lcjax.find_cycle, moved, start)
+    yield from rows + _rows("a cable from a file, 1% more g_K", "states", warm, 3)
+
+
 def data(settings: Settings) -> Iterator[Row]:
     warnings.simplefilter("ignore", lcjax.LcjaxWarning)
     start, iterations = lcjax.find_cycle(Noble()), 100 if settings.quick else 4000

@@ -6,6 +6,7 @@ from lcjax.analysis.biomarkers import biomarkers
 from lcjax.analysis.branch import Branch, SpecialPoint, trace_branch
 from lcjax.analysis.parameter_sets import sample_parameters
 from lcjax.analysis.population import Population, solve_population
+from lcjax.compiling.cache import use_cache
 from lcjax.cycles.cycle import Cycle
 from lcjax.cycles.find import find_cycle
 from lcjax.cycles.methods import Collocation, Equilibrium, Shooting, Standard, Tracking
@@ -92,4 +93,5 @@ __all__ = [
     "solve_population",
     "synthetic_trace",
     "trace_branch",
+    "use_cache",
 ]

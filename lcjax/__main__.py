@@ -1,7 +1,5 @@
 """`python -m lcjax`."""
 
-import sys
+from lcjax.cli import run
 
-from lcjax.cli import main
-
-sys.exit(main())
+run()

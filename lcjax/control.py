@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike
 
 State = TypeVar("State")
 
@@ -47,6 +48,18 @@ def when(predicate: Any, function: Callable[[State], State], state: State) -> St
     return state
 
 
+def entry(array: ArrayLike, index: ArrayLike) -> Array:
+    """`array[index]` for an index that is known not to be negative, which saves a test."""
+    return jax.lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
+
+
+def with_entry(array: Array, value: Array, index: ArrayLike, axis: int = 0) -> Array:
+    """`array` with `value`, one entry or several, put in from such an index on."""
+    return jax.lax.dynamic_update_index_in_dim(
+        array, value, index, axis, allow_negative_indices=False
+    )
+
+
 def select(predicate: Any, chosen: State, otherwise: State) -> State:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(predicate, a, b), chosen, otherwise)
@@ -79,12 +92,17 @@ def marked_call(function: Callable[..., Sequence[Any]], *arguments: Any) -> list
     threshold, changes no global setting and holds inside a user's own `jit`. Other backends
     ignore the mark.
 
-    XLA's emitter sets conditions: the function uses every argument, gives two or more arrays that
-    are all used, and has no library call in it: no LAPACK routine, product of two matrices, large
+    XLA's emitter sets conditions: the function uses every argument, all the arrays that it gives
+    are used, and it has no library call in it: no LAPACK routine, product of two matrices, large
     reduction, sort, scatter or callback.
     """
     first, *others = jax.jit(function)(*arguments)
     return [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *others]
+
+
+def as_kernel(function: Callable[..., Array], *arguments: Array) -> Array:
+    """`marked_call` for a function that gives one array."""
+    return marked_call(lambda *arguments: [function(*arguments)], *arguments)[0]
 
 
 _unmarked = contextvars.ContextVar("unmarked", default=False)

@@ -6,10 +6,11 @@ from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from lcjax.compiling.program import joined, program, split
 
 _AXIS = "items"
 
@@ -20,24 +21,23 @@ def _each(function: Callable[[Any, Any], Any], shared: Any, items: Any) -> Any:
     return jax.lax.map(one, items) if jax.default_backend() == "cpu" else jax.vmap(one)(items)
 
 
-@eqx.filter_jit
-def _mapped(function: Callable[[Any, Any], Any], mesh: Mesh | None, shared: Any, items: Any) -> Any:
+@program("function", "mesh", "rest")
+def _mapped(
+    function: Callable[[Any, Any], Any], mesh: Mesh | None, rest: Any, arrays: Any, items: Any
+) -> Any:
+    def each(arrays: Any, items: Any) -> Any:
+        return _each(function, joined(arrays, rest), items)
+
     if mesh is None:
-        return _each(function, shared, items)
-    arrays, rest = eqx.partition(shared, eqx.is_array)
-    return jax.shard_map(
-        lambda arrays, items: _each(function, eqx.combine(arrays, rest), items),
-        mesh=mesh,
-        in_specs=(PartitionSpec(), PartitionSpec(_AXIS)),
-        out_specs=PartitionSpec(_AXIS),
-        check_vma=False,
-    )(arrays, items)
+        return each(arrays, items)
+    rows = PartitionSpec(_AXIS)
+    specs = PartitionSpec(), rows
+    sharded = jax.shard_map(each, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False)
+    return sharded(arrays, items)
 
 
 def _placed(tree: Any, sharding: NamedSharding) -> Any:
     def place(leaf: Any) -> Any:
-        if not eqx.is_array(leaf):
-            return leaf
         leaf = np.asarray(leaf)
         return jax.make_array_from_callback(leaf.shape, sharding, lambda index: leaf[index])
 
@@ -51,17 +51,17 @@ def spread(function: Callable[[Any, Any], Any], shared: Any, items: Any) -> Any:
     """
     count = len(jax.tree.leaves(items)[0])
     devices = jax.devices() if jax.process_count() > 1 else jax.devices()[:count]
+    arrays, rest = split(shared)
     if len(devices) == 1 or count == 1:
-        return jax.device_get(_mapped(function, None, shared, items))
+        return jax.device_get(_mapped(function, None, rest, arrays, items))
     mesh = Mesh(np.array(devices), (_AXIS,))
     # Neighbouring items cost about the same, so they are dealt out in turn. The last is repeated.
     each = -(-count // len(devices))
     dealt = np.arange(each * len(devices)).reshape(each, -1).T.ravel()
     rows = jax.tree.map(lambda leaf: np.asarray(leaf)[np.minimum(dealt, count - 1)], items)
-    shared = _placed(shared, NamedSharding(mesh, PartitionSpec()))
-    results = _mapped(
-        function, mesh, shared, _placed(rows, NamedSharding(mesh, PartitionSpec(_AXIS)))
-    )
+    arrays = _placed(arrays, NamedSharding(mesh, PartitionSpec()))
+    rows = _placed(rows, NamedSharding(mesh, PartitionSpec(_AXIS)))
+    results = _mapped(function, mesh, rest, arrays, rows)
     return jax.tree.map(lambda leaf: leaf[np.argsort(dealt)[:count]], gathered(results))
 
 

@@ -12,6 +12,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
+STORED = Path(__file__).resolve().parent / "stored"
 
 
 @pytest.fixture(scope="session")

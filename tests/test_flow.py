@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 from systems import approx, noble
@@ -14,7 +15,7 @@ from lcjax.flow.rosenbrock import Rosenbrock
 from lcjax.flow.section import Section, choose_section
 from lcjax.models.structure import structure_of
 from lcjax.periodic.radau import NODES, SLOPES, STAGES, WEIGHTS
-from lcjax.periodic.stages import factorise, solve_stages
+from lcjax.periodic.stages import Elimination, factorise, last_stages, solve_stages
 
 
 def test_rosenbrock_has_order_four_and_dense_order_three():
@@ -68,24 +69,32 @@ def test_switches_are_found_and_can_be_held():
         )
 
 
-@pytest.mark.parametrize(("size", "uncoupled"), [(4, (1, 3)), (1, (0,)), (11, (5,))])
-def test_stage_elimination_matches_a_dense_solve(size, uncoupled):
-    solve = jax.jit(
-        lambda steps, right: solve_stages(factorise(steps, uncoupled), uncoupled, right)
-    )
+@pytest.mark.parametrize(("size", "density"), [(4, 0.5), (1, 1.0), (11, 0.2), (6, 0.0)])
+def test_stage_elimination_matches_a_dense_solve(size, density):
+    pattern = np.random.default_rng(size).random((size, size)) < density
+    elimination, intervals = Elimination.of(pattern), 32
+
+    @jax.jit
+    def solve(steps, right):
+        factors = factorise(elimination, steps)
+        both = [solve_stages(elimination, factors, right, flag) for flag in (False, True)]
+        return *both, last_stages(elimination, factors, right[:, :, None])
 
     @given(st.integers(0, 10_000))
     def check(seed):
         random = np.random.default_rng(seed)
-        steps = random.normal(size=(2, STAGES, size, size)) / size
-        steps[:, :, np.array(uncoupled)[:, None], uncoupled] = 0
-        steps -= np.eye(size) * 10 ** random.uniform(-2, 6, size)
-        right = random.normal(size=(2, STAGES, size))
-        for found, step, side in zip(solve(steps, right), steps, right, strict=True):
-            matrix = np.kron(SLOPES, np.eye(size)) - jax.scipy.linalg.block_diag(*step)
-            np.testing.assert_allclose(
-                found.ravel(), np.linalg.solve(matrix, side.ravel()), atol=1e-10
-            )
+        steps = random.normal(size=(intervals, STAGES, size, size)) / size
+        steps = (steps - np.eye(size) * 10 ** random.uniform(-2, 6, size)) * pattern
+        right = random.normal(size=(intervals, STAGES, size))
+        plain, transposed, last = map(np.asarray, solve(steps[:, :, pattern].T, right.T))
+        for index in (0, 17, 31):
+            matrix = np.kron(SLOPES, np.eye(size)) - scipy.linalg.block_diag(*steps[index])
+            for found, dense in ((plain, matrix), (transposed, matrix.T)):
+                expected = np.linalg.solve(dense, right[index].ravel())
+                np.testing.assert_allclose(found.T[index].ravel(), expected, atol=1e-10)
+            starts = np.kron(SLOPES.sum(axis=1, keepdims=True), np.eye(size))
+            expected = np.linalg.solve(matrix, np.column_stack([starts, right[index].ravel()]))
+            np.testing.assert_allclose(last[index].T, expected[-size:], atol=1e-10)
 
     check()
 

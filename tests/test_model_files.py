@@ -16,6 +16,7 @@ from lcjax.errors import InputError, LcjaxWarning
 from lcjax.models import Noble1962
 from lcjax.models.files import load_model, save_model
 from lcjax.models.files.read import MAX_BYTES
+from lcjax.models.structure import structure_of
 
 CELL = """[[model]]
 membrane.V = -80
@@ -196,15 +197,13 @@ def test_zero_and_negative_constants_spoil_no_derivative(write):
         np.testing.assert_allclose(slopes.initial_state[:, 0], 1)
 
 
-def test_only_real_conditionals_are_plain_comparisons(write):
+def test_only_real_conditionals_are_switches(write):
     rates = ["if(x < -40, exp(x), sqrt(x))", "if(abs(U) < 1e-7, 1, U * inverse)", "x^half"]
     rates.append("if(abs(U) < 1e-4, 1, U * inverse)")
     model = load_model(write(mmt(rates, SINGULAR)))
-    jaxpr = jax.make_jaxpr(model.equations.rate)(0.0, model.initial_state, model.values)
-    names = [equation.primitive.name for equation in jaxpr.eqns]
-    assert [name for name in names if name in ("lt", "le", "gt", "ge")] == ["lt"]
-    calls = [equation.params["name"] for equation in jaxpr.eqns if "jaxpr" in equation.params]
-    assert calls and all(name.startswith("smooth_") for name in calls)
+    structure = structure_of(model.equations)
+    assert structure.switches == 1
+    assert structure.distances(0.0, model.initial_state, model.values).tolist() == [41]
 
 
 def test_a_file_describes_itself(cell_file):

@@ -123,12 +123,10 @@ def test_the_field_matches_myokit_along_a_beat(shared, name):
     found = np.array([rate(model.equations, t, y, theta) for t, y in points])
     assert (np.abs(found - expected) <= 1e-9 * np.abs(expected).max(axis=0)).all()
 
-    # Uncompiled, and with one shape for all files, this is far quicker.
     some = states[np.linspace(0, len(states) - 1, 100).astype(int)]
     field = jax.vmap(model.equations.rate, (None, 0, None))
-    with jax.disable_jit():
-        _, pullback = jax.vjp(field, 0.0, some, model.values)
-        slopes = pullback(np.ones_like(some))
+    _, pullback = jax.vjp(field, 0.0, some, theta)
+    slopes = pullback(np.ones_like(some))
     assert all(np.isfinite(slope).all() for slope in jax.tree.leaves(slopes))
 
     check_references(shared, name)

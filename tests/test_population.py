@@ -8,6 +8,7 @@ import sys
 import jax
 import numpy as np
 import pytest
+from conftest import STORED
 from hypothesis import given
 from hypothesis import strategies as st
 from systems import approx, noble
@@ -98,20 +99,24 @@ def test_samples_fill_every_stratum(count, seed):
 
 
 @pytest.mark.parametrize(
-    "method", [lcjax.Collocation(), pytest.param(lcjax.Shooting(), marks=pytest.mark.slow)], ids=str
+    ("make", "name", "method"),
+    [
+        (noble, "g_na", lcjax.Collocation()),
+        pytest.param(noble, "g_na", lcjax.Shooting(), marks=pytest.mark.slow),
+        (lambda: lcjax.load_model(STORED / "paced_cell.mmt"), "g_in", lcjax.Collocation()),
+    ],
 )
-def test_hot_path_lowers_for_cuda_without_callbacks(method, monkeypatch):
-    start = lcjax.find_cycle(noble(), method=method)
+def test_hot_path_lowers_for_cuda_without_callbacks(make, name, method, monkeypatch):
+    start = lcjax.find_cycle(make(), method=method)
     # On a GPU a batch is solved side by side, not member by member.
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     jax.clear_caches()
 
-    def period(g_na, start):
-        return lcjax.find_cycle(
-            start.model.with_parameters({"g_na": g_na}), start, throw=False
-        ).period
+    def timing(value, start):
+        cycle = lcjax.find_cycle(start.model.with_parameters({name: value}), start, throw=False)
+        return cycle.period + cycle.crossing(-50.0)
 
-    batch = jax.jit(lambda values: jax.vmap(jax.value_and_grad(period), (0, None))(values, start))
+    batch = jax.jit(lambda values: jax.vmap(jax.value_and_grad(timing), (0, None))(values, start))
     unchecked = [jax.export.DisabledSafetyCheck.custom_call("cuhybrid_eig_real")]
     text = jax.export.export(batch, platforms=["cuda"], disabled_checks=unchecked)(
         np.ones(2)

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from conftest import STORED
 
 import lcjax
 
 ROOT = Path(__file__).resolve().parents[1]
-STORED = ROOT / "tests" / "stored"
 API = (ROOT / "docs" / "api.md").read_text()
 LAYERS = [
     "models",
@@ -88,3 +88,21 @@ def test_samples_and_a_checkpoint_of_version_1_open(tmp_path):
     resumed = lcjax.sample(lambda x: -x @ x / 2, 0, 60, **options)
     for name, draws in samples.draws.items():
         np.testing.assert_allclose(resumed.draws[name], draws, rtol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Poor mixing")
+def test_a_checkpoint_of_a_model_from_a_file_resumes(tmp_path):
+    trace = lcjax.read_trace(STORED / "paced_cell.csv")
+    recording = lcjax.Recording(trace, stimulus_time=0.0, period=0.4)
+    model = lcjax.load_model(STORED / "paced_cell.mmt")
+    posterior = lcjax.Posterior(model, recording, ["g_in", "g_out"])
+    # It was written at iteration 21 of the run that gave the samples.
+    checkpoint = shutil.copy(STORED / "checkpoint_1_paced_cell.nc", tmp_path)
+    options = {"warmup": 0, "checkpoint": checkpoint, "resume": True, "progress": False}
+    start = {"g_in": 1.2, "g_out": 0.6, "sigma": 1.0}
+    with pytest.warns(lcjax.LcjaxWarning, match="cycles were solved again"):
+        resumed = lcjax.sample(posterior, 0, 120, start=start, **options)
+    for name, draws in lcjax.load_samples(STORED / "samples_1_paced_cell.nc").draws.items():
+        np.testing.assert_array_equal(resumed.draws[name][:, :21], draws[:, :21])
+        np.testing.assert_allclose(resumed.draws[name], draws, rtol=1e-6)

@@ -43,10 +43,8 @@ def check(cycle, case):
     [
         "ten_tusscher",
         "fox",
-        *(
-            pytest.param(name, marks=pytest.mark.exhaustive)
-            for name in ("ohara_rudy_cipa", "dokos", "ToRORd")
-        ),
+        "ohara_rudy_cipa",
+        *(pytest.param(name, marks=pytest.mark.exhaustive) for name in ("dokos", "ToRORd")),
     ],
 )
 def test_reference_steady_states(name, shared):
@@ -89,9 +87,9 @@ def test_courtemanche_drifts(shared):
 
 
 def test_alternans_begins_at_the_period_doubling(shared, tmp_path):
-    from benchmarks.peer_myokit import Peer, available
+    from benchmarks.peer_myokit import Peer, sundials
 
-    if not available():
+    if not sundials():
         pytest.skip("Myokit's simulations need SUNDIALS")
     start = cold(shared / "cellml" / "fox_mcharg_gilmour_2002.cellml", 1000.0)
     model = start.model.with_parameters({"pacing.period": 260.0})

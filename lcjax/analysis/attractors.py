@@ -1,12 +1,12 @@
 """Rival attractors: what different initial states lead to at the same parameters."""
 
-import functools
 import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
+from lcjax.compiling.program import program
 from lcjax.cycles.cycle import Cycle
 from lcjax.cycles.find import find_cycle, reached_from, theta_of
 from lcjax.cycles.methods import Collocation, Equilibrium, Shooting
@@ -62,7 +62,7 @@ def _equilibrium_near(model: Model, state: np.ndarray, like: Cycle) -> np.ndarra
     return y if np.isfinite(jacobian).all() and size < _SAME else state
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program("equations")
 def _linearised(equations: Equations, y: Any, theta: Any) -> tuple[Any, Any]:
     return equations.rate(0.0, y, theta), jax.jacfwd(equations.rate, 1)(0.0, y, theta)
 

@@ -1,6 +1,5 @@
 """Numbers that summarise a beat, each with exact derivatives."""
 
-import functools
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -8,12 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
+from lcjax.compiling.program import program
 from lcjax.cycles.cycle import Cycle, View
 from lcjax.errors import InputError
 from lcjax.models.model import Model
-from lcjax.periodic.crossing import polynomial_at, root_in_gap
+from lcjax.periodic.crossing import polynomial_at, root_in_gap, taylor
 
 # How models spell free calcium in the cytosol, once case and underscores are dropped.
 _CALCIUM = re.compile(r"(ca|calcium)(i|in|cyt|cyto|myo|ic)(conc)?")
@@ -57,7 +57,7 @@ class _Signal:
         """The time from `start` to each sample, going round the cycle."""
         return jax.lax.stop_gradient((self.times - start) % self.period)
 
-    def extreme(self, sign: int, within: Array) -> tuple[Array, Array]:
+    def extreme(self, sign: ArrayLike, within: Array) -> tuple[Array, Array]:
         """The time and value of the highest (+1) or lowest (-1) point among samples `within`."""
         heights = jax.lax.stop_gradient(jnp.where(within, sign * self.values, -jnp.inf))
         best = jnp.argmax(heights)
@@ -68,14 +68,16 @@ class _Signal:
             )
             fixed = jax.lax.stop_gradient(sign * powers)
             grid = low + (high - low) * np.linspace(0, 1, 9)
-            position = grid[jnp.argmax(jnp.polyval(fixed, grid))]
-            # Newton on the slope. At an end of the gap, as at a stimulus edge, it stays there.
-            for coefficients in (fixed, fixed, sign * powers):
-                slope = jnp.polyval(jnp.polyder(coefficients), position)
-                bend = jnp.polyval(jnp.polyder(coefficients, 2), position)
+            position = grid[jnp.argmax(taylor(fixed, grid)[0])]
+
+            def newton_step(powers: Array, position: Array) -> Array:
+                """On the slope. At an end of the gap, as at a stimulus edge, it stays there."""
+                _, slope, bend = taylor(powers, position)
                 moved = position - slope / jnp.where(bend < 0, bend, -1.0)
-                position = jnp.where((bend < 0) & (low < moved) & (moved < high), moved, position)
-            return start + (position + 0.5) * length, jnp.polyval(powers, position)
+                return jnp.where((bend < 0) & (low < moved) & (moved < high), moved, position)
+
+            position = newton_step(sign * powers, newton_step(fixed, newton_step(fixed, position)))
+            return start + (position + 0.5) * length, taylor(powers, position)[0]
 
         gaps = (best + jnp.array([-1, 0])) % (len(self.times) - 1)
         times, values = jax.vmap(in_gap)(gaps)
@@ -84,24 +86,21 @@ class _Signal:
         winner = jnp.argmax(jnp.where(jnp.append(usable, ~usable.any()), sign * values, -jnp.inf))
         return times[winner], values[winner]
 
-    def passes(self, level: Array, sign: int, start: Array, last: bool) -> Array:
-        """The time from `start` to its first or `last` passage through `level`, up or down."""
+    def passes(self, level: Array, sign: Array, start: Array) -> Array:
+        """The time from `start` to its last rise (+1) or its first fall (-1) through `level`."""
         beyond = sign * jax.lax.stop_gradient(self.values - level) > 0
         crossed = ~beyond[:-1] & jnp.roll(beyond[:-1], -1)
         waits = self.since(start)[1:]
-        gap = jnp.argmin(jnp.where(crossed, -waits if last else waits, jnp.inf))
+        gap = jnp.argmin(jnp.where(crossed, -sign * waits, jnp.inf))
         time = root_in_gap(self.knots, self.times, self.values, gap, level)
         return jnp.where(crossed.any(), (time - start) % self.period, 0.0)
 
-    def durations(
-        self, rest: Array, peak: tuple[Array, Array], levels: Sequence[float]
-    ) -> list[Array]:
+    def durations(self, rest: Array, top_time: Array, top: Array, levels: Sequence[float]) -> Array:
         """For each level, the time from half-way up to that percentage of the way back down."""
-        top_time, top = peak
-        rise = self.period - self.passes((rest + top) / 2, 1, top_time, last=True)
-        thresholds = top - jnp.array(levels) / 100 * (top - rest)
-        falls = jax.vmap(lambda level: self.passes(level, -1, top_time, last=False))(thresholds)
-        return list(rise % self.period + falls)
+        thresholds = top - np.array([50, *levels]) / 100 * (top - rest)
+        signs = jnp.array([1] + [-1] * len(levels))
+        waits = jax.vmap(self.passes, (0, 0, None))(thresholds, signs, top_time)
+        return (self.period - waits[0]) % self.period + waits[1:]
 
 
 def _steepest(view: View, name: str, signal: _Signal, states: Array, within: Array) -> Array:
@@ -128,7 +127,7 @@ def _steepest(view: View, name: str, signal: _Signal, states: Array, within: Arr
     return jax.vmap(in_run)((best + jnp.array([-1, 0, 1])) % (len(secants) // degree)).max()
 
 
-@functools.partial(jax.jit, static_argnames=("levels", "voltage", "calcium"))
+@program("levels", "voltage", "calcium", hot=False)
 def measure(
     view: View,
     beats: Array,
@@ -142,31 +141,31 @@ def measure(
     onset = beat % beats * length
     within = (times >= onset - 1e-9 * length) & (times <= onset + (1 + 1e-9) * length)
 
-    signal = _Signal(view.problem.knots, times, view.read(voltage, times, states))
-    peak = signal.extreme(1, within)
-    if view.problem.equations.paced:
-        rest = signal.values[jnp.argmax(within)]
-    else:
-        rest = signal.extreme(-1, within)[1]
-    found = {"period": view.span * view.problem.periodic, "peak": peak[1], "rest": rest}
-    found["amplitude"] = peak[1] - rest
-    found["max_upstroke_velocity"] = _steepest(view, voltage, signal, states, within)
-    durations = signal.durations(rest, peak, levels)
-    found |= {f"apd{level:g}": time for level, time in zip(levels, durations, strict=True)}
-    if calcium is not None:
-        signal = _Signal(view.problem.knots, times, view.read(calcium, times, states))
-        peak, rest = signal.extreme(1, within), signal.extreme(-1, within)[1]
-        found |= {
-            "calcium_peak": peak[1],
-            "calcium_rest": rest,
-            "calcium_amplitude": peak[1] - rest,
-        }
-        durations = signal.durations(rest, peak, levels)
-        found |= {f"ctd{level:g}": time for level, time in zip(levels, durations, strict=True)}
+    def of_signal(values: Array, from_onset: Array) -> tuple[Array, Array, Array]:
+        signal = _Signal(view.problem.knots, times, values)
+        when, (peak, least) = jax.vmap(signal.extreme, (0, None))(np.array([1, -1]), within)
+        rest = jnp.where(from_onset, values[jnp.argmax(within)], least)
+        return peak, rest, signal.durations(rest, when[0], peak, levels)
+
+    signals = jnp.stack([view.read(name, times, states) for name in (voltage, calcium) if name])
+    from_onset = jnp.array([view.problem.equations.paced, False][: len(signals)])
+    measured = zip(*jax.vmap(of_signal)(signals, from_onset), strict=True)
+    upstroke = _Signal(view.problem.knots, times, signals[0])
+    found = {"period": view.span * view.problem.periodic}
+    found["max_upstroke_velocity"] = _steepest(view, voltage, upstroke, states, within)
+    for (peak, rest, durations), prefix, short in zip(measured, ("", "calcium_"), ("apd", "ctd")):  # noqa: B905
+        found |= {f"{prefix}peak": peak, f"{prefix}rest": rest, f"{prefix}amplitude": peak - rest}
+        found |= {f"{short}{level:g}": time for level, time in zip(levels, durations, strict=True)}
     return {
         name: jnp.where(view.solved & jnp.isfinite(value), value, 0.0)
         for name, value in found.items()
     }
+
+
+def prepare_biomarkers(shapes: Cycle) -> None:
+    """Start compiling `biomarkers`, with its defaults, for a cycle of these shapes."""
+    names = shapes.model.equations.observed, calcium_name(shapes.model)
+    measure.prepare(shapes._view, shapes.beats, np.int64(0), (50.0, 90.0), *names)
 
 
 def biomarkers(

@@ -5,15 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from lcjax.compiling.program import program
 from lcjax.cycles import search
 from lcjax.cycles.cycle import Cycle
-from lcjax.cycles.find import theta_of
 from lcjax.cycles.methods import Method
 from lcjax.cycles.solve import as_cycle, ending_of, outcome_of
 from lcjax.cycles.survey import first_survey, problem_of
 from lcjax.flow.section import model_section
 from lcjax.flow.simulation import MAX_LAPS, Recording, Simulation, begin, simulate_and_record
-from lcjax.models.model import Model
+from lcjax.models.model import Model, theta_of
 from lcjax.periodic.problem import AbstractProblem, Point
 from lcjax.results import RESULTS
 
@@ -23,7 +23,7 @@ _SPLIT = 0.02
 _WHOLE = 0.9
 
 
-@jax.jit
+@program(hot=False)
 def _whole_mode(problem: AbstractProblem, point: Point, mode: Array) -> Array:
     """How all unknowns move when the orbit fails to close by `mode`."""
     residual = lambda gap: problem.residual(  # noqa: E731
@@ -43,7 +43,7 @@ def alternating_state(problem: AbstractProblem, point: Point) -> np.ndarray:
     return np.asarray(problem.start(point.x + _SPLIT / size * mode))
 
 
-@jax.jit
+@program(hot=False)
 def _guessed(problem: AbstractProblem, recording: Recording, theta: Array) -> tuple[Point, Array]:
     scale = jnp.maximum(
         problem.scale_of(recording.trajectory.states), jnp.abs(problem.initial_state)
@@ -54,6 +54,9 @@ def _guessed(problem: AbstractProblem, recording: Recording, theta: Array) -> tu
     harmonic = jnp.where(jnp.arange(len(features)) // len(scale) == 2, features, 0.0)
     heading = jnp.append(harmonic / jnp.linalg.norm(harmonic), 0.0)
     return search.unlinearised(problem, x, mesh, problem.target(theta), scale), heading
+
+
+_outcome = program(hot=False)(outcome_of)
 
 
 def doubled(
@@ -87,5 +90,5 @@ def doubled(
     problem = problem_of(model, method, survey, conserved)
     point, heading = _guessed(problem, recording, theta)
     status = search.first_status(problem, recording.section, False, False)
-    outcome = jax.jit(outcome_of)(problem, point, status, ending_of(run), RESULTS.not_converged)
+    outcome = _outcome(problem, point, status, ending_of(run), RESULTS.not_converged)
     return as_cycle(model, method, survey, problem, point, outcome), np.asarray(heading)

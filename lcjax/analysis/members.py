@@ -14,9 +14,10 @@ from lcjax.control import finite
 from lcjax.cycles import search
 from lcjax.cycles.cycle import Cycle, View
 from lcjax.cycles.derivative import timing
-from lcjax.cycles.find import reached_from, theta_of
+from lcjax.cycles.find import reached_from
 from lcjax.cycles.survey import by_doubling
 from lcjax.flow.section import Section
+from lcjax.models.model import theta_of
 from lcjax.periodic.problem import AbstractProblem
 from lcjax.results import RESULTS
 
@@ -83,7 +84,7 @@ def solve_quickly(family: Family, job: tuple[Array, Seed]) -> tuple[Row, Seed, A
 
     verdict = status.verdict
     period, origin, y0 = finite(timing(problem, point.x, point.mesh, verdict.section))
-    view = View(problem, point.x, point.mesh, tuple(theta), origin, status.solved, y0)
+    view = View(problem, point.x, point.mesh, theta, origin, status.solved, y0)
     beats, observed = point.mesh.beats, problem.equations.observed
     measures = measure(view, beats, jnp.zeros((), int), family.levels, observed, family.calcium)
     row = Row(verdict.result, period, beats, y0, _leading(verdict.multipliers), measures)

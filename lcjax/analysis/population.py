@@ -12,11 +12,11 @@ from lcjax.analysis.biomarkers import checked_levels
 from lcjax.analysis.members import Family, Row, Seed, row_of, solve_fully, solve_quickly
 from lcjax.analysis.parameter_sets import split_table
 from lcjax.cycles.cycle import Cycle
-from lcjax.cycles.find import find_cycle, theta_of
+from lcjax.cycles.find import find_cycle
 from lcjax.cycles.methods import AbstractSimulation, Method
 from lcjax.devices import spread, spread_on_hosts
 from lcjax.errors import InputError, NoCycleError, unknown_name
-from lcjax.models.model import Model
+from lcjax.models.model import Model, theta_of
 from lcjax.progress import progress_bar
 from lcjax.results import result_name
 

@@ -10,14 +10,15 @@ from jaxtyping import Array
 
 from lcjax.analysis.biomarkers import measure
 from lcjax.analysis.spectrum import Spectrum
+from lcjax.compiling.program import program
 from lcjax.continuation.step import WORN, Anchor, Stride, onwards, step
 from lcjax.control import strongly_typed
 from lcjax.cycles.cycle import Cycle, View
 from lcjax.cycles.derivative import timing
-from lcjax.cycles.find import theta_of
 from lcjax.cycles.solve import remeshed
 from lcjax.cycles.survey import enlarged, problem_of
 from lcjax.flow.section import Section, choose_section
+from lcjax.models.model import theta_of
 from lcjax.periodic.floquet import reduced_map
 from lcjax.periodic.newton import FINAL, Path, at_rest_on
 from lcjax.periodic.problem import AbstractProblem, Point
@@ -55,7 +56,7 @@ class Station(NamedTuple):
     spectrum: Spectrum
 
 
-@jax.jit
+@program()
 def _stride(
     problem: AbstractProblem,
     path: Path,
@@ -74,7 +75,7 @@ def _stride(
     low, high = states.min(axis=0), states.max(axis=0)
     section = choose_section(problem.equations, section, low, high)
     period, origin, y0 = timing(problem, x, mesh, section)
-    view = View(problem, x, mesh, tuple(setting.theta), origin, jnp.ones((), bool), y0)
+    view = View(problem, x, mesh, setting.theta, origin, jnp.ones((), bool), y0)
     name = problem.equations.observed
     observed = view.read(name, times, states)
     apd90 = jnp.zeros(0)
@@ -101,7 +102,7 @@ def _stride(
     return strongly_typed((anchor, reading))
 
 
-@jax.jit
+@program(hot=False)
 def _resting(problem: AbstractProblem, path: Path, point: Point, position: Array) -> Anchor:
     iterate = at_rest_on(problem, point)._replace(position=position)
     return Anchor(iterate, onwards(problem, path, iterate))

@@ -1,5 +1,5 @@
 """The command line: a thin layer over the library."""
 
-from lcjax.cli.app import main
+from lcjax.cli.app import main, run
 
-__all__ = ["main"]
+__all__ = ["main", "run"]

@@ -4,23 +4,22 @@ import argparse
 import contextlib
 import ctypes
 import functools
+import gc
 import importlib.metadata
 import json
 import os
 import platform
 import signal
 import sys
-import tempfile
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NoReturn
 
 import jax
-import jaxlib
 
 from lcjax.cli import branch, cycle, fit, population
 from lcjax.cli.output import say
+from lcjax.compiling.cache import use_cache
 from lcjax.errors import InputError, LcjaxWarning, NoCycleError
 
 SUCCESS, NO_CYCLE, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
@@ -54,24 +53,6 @@ def _version() -> str:
         return "lcjax (not installed)"
 
 
-def _use_cache() -> None:
-    """Keep compiled code in the user's cache folder, unless JAX has one or it cannot be written."""
-    import platformdirs
-
-    folder = Path(
-        jax.config.values["jax_compilation_cache_dir"]
-        or platformdirs.user_cache_path("lcjax") / "jax"
-    )
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
-        jax.config.update("jax_enable_compilation_cache", False)
-        return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-
-
 def _trim_heaps(event: str, duration_secs: float, **_: Any) -> None:
     """Hand back what the compiler has freed, which glibc keeps in a heap for each thread."""
     if event.endswith("backend_compile_duration") and duration_secs > _LONG_COMPILE:
@@ -79,19 +60,19 @@ def _trim_heaps(event: str, duration_secs: float, **_: Any) -> None:
 
 
 @functools.cache
-def _tune_compiler() -> None:
+def _return_memory_after_compiling() -> None:
     if platform.libc_ver()[0] == "glibc":
         jax.monitoring.register_event_duration_secs_listener(_trim_heaps)
-    # This version's older emitters compile in two thirds of the time and half the memory.
-    flags = os.environ.get("XLA_FLAGS", "")
-    if jaxlib.__version__.startswith("0.10.") and "fusion_emitters" not in flags:
-        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
 
 
 def _set_up_jax(options: argparse.Namespace) -> None:
-    _tune_compiler()
+    _return_memory_after_compiling()
     jax.config.update("jax_enable_x64", True)
-    _use_cache()
+    with warnings.catch_warnings():
+        # A command works as well without a cache, only more slowly.
+        warnings.simplefilter("ignore", LcjaxWarning)
+        with contextlib.suppress(InputError):
+            use_cache()
     if not hasattr(options, "cores"):
         return
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -148,3 +129,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if jax.process_index() == 0:
         print(json.dumps(report.values, allow_nan=False) if as_json else report.text)
     return SUCCESS if report.found else NO_CYCLE
+
+
+def run() -> NoReturn:
+    """`main` for a process that does nothing else."""
+    # Tracing makes millions of objects that live on, and looking through them takes seconds.
+    gc.freeze()
+    gc.set_threshold(100_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)

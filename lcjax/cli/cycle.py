@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from lcjax.analysis.attractors import find_attractors
-from lcjax.analysis.biomarkers import biomarkers
+from lcjax.analysis.biomarkers import biomarkers, prepare_biomarkers
 from lcjax.cli.options import add_model_options, method_of, model_of, positive_integer
 from lcjax.cli.output import Folder, Report, add_output_options, say, table
 from lcjax.cycles.cycle import Cycle
-from lcjax.cycles.find import find_cycle
+from lcjax.cycles.find import cold_cycle
 from lcjax.models import BUILT_IN
 from lcjax.models.files import save_model
 from lcjax.plot.cycles import plot_cycle, plot_multipliers, plot_phase_plane
@@ -97,7 +97,7 @@ def run(options: argparse.Namespace) -> Report:
     folder = Folder(options, names)
     model = model_of(options, options.period, options.observe)
     say(*model.equations.notes, "Solving; the first run on a model also compiles it.")
-    cycle = find_cycle(model, method=method_of(options), throw=False)
+    cycle = cold_cycle(model, method_of(options), prepare_biomarkers)
     values, rivals = _values(cycle), []
     if options.rivals:
         rivals = find_attractors(model, options.rivals)

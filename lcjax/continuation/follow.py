@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from lcjax.continuation.step import Anchor, Stride, keep, onwards, step
-from lcjax.periodic.newton import FINAL, PROBE, ROUGH, Path, Work, at_rest_on
+from lcjax.control import select
+from lcjax.periodic.newton import FINAL, PROBE, ROUGH, Path, Work, at_rest_on, solve_in_place
 from lcjax.periodic.problem import AbstractProblem, Point, Setting
 
 #: The first three of `lcjax.results.FALLBACKS`.
@@ -79,6 +80,19 @@ def _advance(problem: AbstractProblem, path: Path, moving: Array, walk: _Walk) -
         arrived=accepted & last,
         lost=lost | ~moving,
         work=work,
+    )
+
+
+def stay(problem: AbstractProblem, point: Point, max_steps: int) -> Arrival:
+    """What `follow` does from a guess at the target, in a little over half the compiled code."""
+    iterate, converged, work = solve_in_place(problem, point, True, _JACOBIANS_FROM_A_GUESS)
+    x, mesh = select(converged, iterate.point[:2], point[:2])
+    return Arrival(
+        point=iterate.point._replace(x=x, mesh=mesh),
+        arrived=converged & (work.newton_steps <= max_steps),
+        error=jnp.where(converged, iterate.error, 0.0),
+        fallback=jnp.array(FULL_STEP, int),
+        work=work._replace(continuation_steps=jnp.ones((), int)),
     )
 
 

@@ -1,6 +1,5 @@
 """A cycle, as `find_cycle` returns it."""
 
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,10 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from lcjax.compiling.program import program
+from lcjax.control import has_tracers
 from lcjax.cycles.methods import Method
 from lcjax.errors import InputError
 from lcjax.flow.section import Section
-from lcjax.models.model import Model
+from lcjax.models.equations import Theta
+from lcjax.models.model import Model, theta_of
 from lcjax.periodic.crossing import main_crossing
 from lcjax.periodic.problem import AbstractProblem, Point, Profile
 from lcjax.results import RESULTS, message_of, result_name
@@ -47,14 +49,16 @@ class View(NamedTuple):
     problem: AbstractProblem
     x: Array
     mesh: Any
-    values: tuple[Array, ...]
+    values: Theta  # a tuple, if they may be differentiated
     origin: Array
     solved: Array
     y0: Array
 
     @property
-    def theta(self) -> tuple[Array, ...]:
+    def theta(self) -> Theta:
         """Parameters through which a failed solve passes no derivative, not even a NaN."""
+        if not isinstance(self.values, tuple):
+            return self.values
         return tuple(jnp.where(self.solved, v, jax.lax.stop_gradient(v)) for v in self.values)
 
     @property
@@ -74,7 +78,7 @@ class View(NamedTuple):
         return Profile(times, weights, jnp.where(self.solved, states, self.y0))
 
 
-@functools.partial(jax.jit, static_argnames="name")
+@program("name")
 def _evaluate(view: View, times: Array, name: str | None) -> Array:
     # The same as a remainder, which does not vectorise.
     shifted = times + view.origin
@@ -89,7 +93,7 @@ def _evaluate(view: View, times: Array, name: str | None) -> Array:
     return states if name is None else view.read(name, times, states)
 
 
-@functools.partial(jax.jit, static_argnames="name")
+@program("name")
 def _crossing(view: View, level: Array, beats: Array, name: str) -> Array:
     times, _, states = view.profile()
     values = view.read(name, times, states)
@@ -188,7 +192,9 @@ class Cycle(eqx.Module):
 
     @property
     def _view(self) -> View:
-        if jnp.ndim(self.period):
+        if self.period.ndim:
             raise InputError("This is a batch of cycles. Read it under `jax.vmap`.")
         problem, point, _, origin, solved, *_ = self._carried
-        return View(problem, point.x, point.mesh, self.model.values, origin, solved, self.y0)
+        values = self.model.values
+        theta = values if has_tracers(values) else theta_of(values)
+        return View(problem, point.x, point.mesh, theta, origin, solved, self.y0)

@@ -1,6 +1,7 @@
 """`find_cycle`."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from lcjax.compiling.program import program
 from lcjax.control import has_tracers, is_traced
 from lcjax.cycles import search, solve
 from lcjax.cycles.cycle import Cycle, Survey, View
@@ -24,19 +26,17 @@ from lcjax.cycles.settle import settle
 from lcjax.cycles.survey import Growth, as_wanted, first_survey, no_growth, problem_of
 from lcjax.errors import InputError, NoCycleError, require_float64
 from lcjax.flow.section import Section, model_section
-from lcjax.flow.simulation import MAX_LAPS, begin
-from lcjax.models.model import Model
+from lcjax.flow.simulation import MAX_LAPS, begin, simulate_and_record
+from lcjax.models.model import Model, theta_of
+from lcjax.periodic.conserved_samples import HostField
 from lcjax.periodic.problem import AbstractProblem
 from lcjax.results import RESULTS, result_name
 
-
-@jax.jit
-def theta_of(values: tuple[Array, ...]) -> Array:
-    """A model's parameter values as one vector."""
-    return jnp.array(values, float)
+#: Called with the shapes of a cycle while its solver compiles, to prepare what will read it.
+Meanwhile = Callable[[Cycle], None]
 
 
-@jax.jit
+@program()
 def _trough(view: View, section: Section) -> Array:
     """The state between upstrokes, from which Owen and Mirams start Tracking."""
     states = view.profile().states
@@ -57,17 +57,23 @@ def _simulated(
     return solve.as_cycle(model, method, survey, problem, point, outcome)
 
 
-def _cold(model: Model, y0: Array, method: Method) -> Cycle:
+def _cold(model: Model, y0: Array, method: Method, meanwhile: Meanwhile | None = None) -> Cycle:
     """Search from the state `y0`, on the conserved level of the model's initial state."""
     theta = theta_of(model.values)
     section = model_section(model.equations)
     scout = search.scout_of(model.equations, method)
     first = np.int64(0), np.int64(MAX_LAPS)
-    run, recording = search.track(scout, theta, begin(y0, section), *first)
+    run = begin(y0, section)
+    simulate_and_record.prepare(scout, theta, run, search.rule_for(*first))
+    HostField.prepare(model.equations)
+    run, recording = search.track(scout, theta, run, *first)
     survey, conserved = first_survey(model, theta, run, recording)
     problem = problem_of(model, method, survey, conserved)
     if isinstance(method, AbstractSimulation):
         return _simulated(model, theta, method, survey, problem, (y0, section))
+    shapes = solve.prepare_cold(model, method, survey, problem, run, recording)
+    if meanwhile is not None:
+        meanwhile(shapes)
     return solve.on_host(model, theta, method, survey, problem, (run, recording))
 
 
@@ -203,6 +209,12 @@ def find_cycle(
             as a runtime error with the same message.
     """
     return _find(model, start, method, throw, hurried=False)
+
+
+def cold_cycle(model: Model, method: Method, meanwhile: Meanwhile) -> Cycle:
+    """`find_cycle` from the initial state, without `throw`, for a caller in a hurry to read it."""
+    _check(model, None, method)
+    return _within_range(_cold(model, model.initial_state, method, meanwhile))
 
 
 def try_cycle(model: Model, start: Cycle, method: Method | None) -> Cycle:

@@ -4,7 +4,6 @@ A search continues its start to the target. If that does not end on an attractin
 simulates (Tracking) and solves from there, and simulates for longer after each failure.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from lcjax.continuation.follow import follow
-from lcjax.control import finite, select, strongly_typed, when
+from lcjax.compiling.program import program
+from lcjax.continuation.follow import Arrival, follow, stay
+from lcjax.control import finite, has_tracers, select, strongly_typed, when
 from lcjax.cycles.verdict import Verdict, judge, no_verdict
 from lcjax.flow.integrator import Integrator
 from lcjax.flow.simulation import MAX_LAPS, Recording, Rule, Simulation, simulate_and_record
@@ -86,15 +86,14 @@ def scout_of(equations: Any, method: Any) -> Integrator:
     return Integrator(equations, True, 1e-6, min(method.atol, 1e-10), method.max_steps)
 
 
-@jax.jit
-def rule_for(attempts: Array, max_pattern: Array) -> Rule:
+def rule_for(attempts: Array | np.integer, max_pattern: Array | np.integer) -> Rule:
     """How long to simulate after so many attempts."""
-    least, most, change = jnp.asarray(_ATTEMPTS)[attempts]
+    least, most, change = (jnp.asarray(_ATTEMPTS) if has_tracers(attempts) else _ATTEMPTS)[attempts]
     laps = least.astype(int), most.astype(int)
     return Rule(change, _CONTRAST, True, *laps, max_pattern, _FOREVER)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program("scout", hot=False)
 def _kicked(scout: Integrator, theta: Array, run: Simulation) -> Simulation:
     """Long implicit steps can settle on an equilibrium that repels. Push the run off one."""
     scale = jnp.abs(run.y) + scout.atol / scout.rtol
@@ -131,7 +130,7 @@ def unlinearised(
     return strongly_typed(Point(x, mesh, setting, blank._replace(scale=scale)))
 
 
-@jax.jit
+@program(hot=False)
 def restart(
     problem: AbstractProblem, theta: Array, status: Status, run: Simulation, recording: Recording
 ) -> tuple[Status, Point]:
@@ -164,23 +163,33 @@ def restart(
     return strongly_typed((status, point))
 
 
-@functools.partial(jax.jit, static_argnames="max_steps")
-def advance(
+@program("max_steps")
+def solve_from_guess(problem: AbstractProblem, point: Point, max_steps: int) -> Arrival:
+    """`solve_stage` for DIRECT and BEAT, which are all that most cold starts need."""
+    return strongly_typed(stay(problem, point, max_steps))
+
+
+@program("max_steps")
+def solve_stage(
     problem: AbstractProblem, theta: Array, status: Status, point: Point, max_steps: int
-) -> tuple[Status, Point]:
-    """Solve what the stage asks for, judge the outcome, and choose the next stage."""
+) -> Arrival:
+    """Solve what the stage asks for."""
     stage, setting = status.stage, point.setting
     # A start may have been solved for another initial state, or other conserved quantities.
     mismatch = problem.excess(problem.start(point.x), setting.theta)
     sizes = jnp.abs(problem.normals(problem.start(point.x), theta)) @ point.linearisation.scale
     shifted = (stage == WARM) & (jnp.abs(mismatch) > problem.rtol * sizes)
     setting = setting._replace(offset=jnp.where(shifted, mismatch, setting.offset))
-    on_beat = stage == BEAT
-    target = select(on_beat, setting, problem.target(theta))
+    target = select(stage == BEAT, setting, problem.target(theta))
     limits = jnp.where(status.hurried, _HURRIED_STEPS, _PATH_STEPS), max_steps
-    arrival = follow(problem, point._replace(setting=setting), target, status.linearised, limits)
-    point = arrival.point
+    point = point._replace(setting=setting)
+    return strongly_typed(follow(problem, point, target, status.linearised, limits))
 
+
+def assess(problem: AbstractProblem, status: Status, arrival: Arrival, max_steps: int) -> Status:
+    """Judge the outcome of a stage, and choose the next."""
+    stage, point = status.stage, arrival.point
+    on_beat = stage == BEAT
     change = point.setting.gap + point.setting.pin * problem.start(point.x)
     unknown = status.verdict._replace(
         result=either(stage == CLOSE, RESULTS.drifting, RESULTS.not_converged),
@@ -224,7 +233,16 @@ def advance(
         fallback=jnp.maximum(status.fallback, arrival.fallback),
         work=status.work.plus(arrival.work),
     )
-    return strongly_typed((status, when(~status.solved, finite, point)))
+    return strongly_typed(status)
+
+
+def advance(
+    problem: AbstractProblem, theta: Array, status: Status, point: Point, max_steps: int
+) -> tuple[Status, Point]:
+    """Do one stage and assess it, under a trace."""
+    arrival = solve_stage(problem, theta, status, point, max_steps)
+    status = assess(problem, status, arrival, max_steps)
+    return status, when(~status.solved, finite, arrival.point)
 
 
 def conclusion(status: Status, change: Array) -> Any:

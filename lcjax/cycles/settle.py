@@ -3,10 +3,10 @@
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from lcjax.compiling.program import program
 from lcjax.control import finite, one_at_a_time, strongly_typed, when
 from lcjax.cycles.search import TRACKING, first_status, unlinearised
 from lcjax.cycles.solve import Outcome, ending_of, outcome_of
@@ -28,7 +28,7 @@ _FAR = 1e-2
 _IRREGULAR = 1e-3
 
 
-@functools.partial(jax.jit, static_argnames=("method", "relevel"))
+@program("method", "relevel")
 def settle(
     problem: ShootingProblem, theta: Array, y0: Array, section: Section, method: Any, relevel: bool
 ) -> tuple[Point, Outcome]:

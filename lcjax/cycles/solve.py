@@ -8,16 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from lcjax.compiling.program import program
+from lcjax.continuation.follow import Arrival
 from lcjax.control import finite, one_at_a_time, select, strongly_typed, when
 from lcjax.cycles import search
 from lcjax.cycles.cycle import Carried, Cycle, Survey
 from lcjax.cycles.derivative import timing
 from lcjax.cycles.methods import Method
-from lcjax.cycles.search import DIRECT, DONE, TRACK, WARM, Status
+from lcjax.cycles.search import BEAT, DIRECT, DONE, TRACK, WARM, Status
 from lcjax.cycles.survey import Growth, as_wanted, enlarged, problem_of, sized
 from lcjax.flow.section import Section
 from lcjax.flow.simulation import Recording, Simulation, begin
-from lcjax.models.model import Model
+from lcjax.models.model import Model, theta_of
 from lcjax.periodic.collocation import CollocationProblem
 from lcjax.periodic.problem import AbstractProblem, Point
 from lcjax.periodic.shooting import ShootingProblem, Shot
@@ -44,7 +46,7 @@ class Ending(NamedTuple):
     time: Array
 
 
-@jax.jit
+@program(hot=False)
 def ending_of(run: Simulation) -> Ending:
     period = jnp.where(run.known > 0, run.period(), 0.0)
     return Ending(run.y, period, run.change, run.laps, run.steps, run.time)
@@ -78,26 +80,26 @@ def as_cycle(
     return Cycle(model, *outcome.public, method, survey, Carried(problem, point, *outcome.carried))
 
 
-@jax.jit
+@program(hot=False)
 def _concluded(problem: AbstractProblem, point: Point, status: Status, run: Ending) -> Outcome:
     return outcome_of(problem, point, status, run, search.conclusion(status, run.change))
 
 
-@functools.partial(jax.jit, static_argnames="max_steps")
-def _advanced(
-    problem: AbstractProblem,
-    theta: Array,
-    status: Status,
-    point: Point,
-    run: Ending,
-    max_steps: int,
-) -> tuple[Status, Point, Outcome]:
-    """`search.advance`, with the outcome should that be the end. It saves a dispatch."""
-    status, point = search.advance(problem, theta, status, point, max_steps)
-    return status, point, _concluded(problem, point, status, run)
+@program("max_steps")
+def _assessed(
+    problem: AbstractProblem, status: Status, arrival: Arrival, run: Ending, max_steps: int
+) -> tuple[Status, Outcome]:
+    """`search.assess`, with the outcome should that be the end. It saves a dispatch."""
+    status = search.assess(problem, status, arrival, max_steps)
+    return status, _concluded(problem, arrival.point, status, run)
 
 
-@functools.partial(jax.jit, static_argnames=("warm", "linearised", "hurried"))
+def _made_finite(point: Point) -> Point:
+    """`finite`, which on the host is quicker than compiling it."""
+    return jax.device_put(jax.tree.map(lambda leaf: np.nan_to_num(leaf, posinf=0, neginf=0), point))
+
+
+@program("warm", "linearised", "hurried", hot=False)
 def _blanks(
     problem: AbstractProblem, section: Section, warm: bool, linearised: bool, hurried: bool
 ) -> tuple[Status, Ending]:
@@ -119,21 +121,21 @@ def _opening(
     return status._replace(verdict=status.verdict._replace(section=section)), ending._replace(y=y0)
 
 
-@jax.jit
+@program(hot=False)
 def _shot_at(problem: ShootingProblem, y0: Array, period: Array, shot: Shot, theta: Array) -> Point:
     return search.unlinearised(
         problem, problem.at(y0, period), shot, problem.target(theta), shot.scale
     )
 
 
-@jax.jit
+@program(hot=False)
 def remeshed(old: CollocationProblem, new: CollocationProblem, point: Point) -> Point:
     """`point`, on a mesh of another size."""
     x, mesh = old.remesh_onto(new, point.x, point.mesh, point.setting.theta, old.even_density())
     return search.unlinearised(new, x, mesh, point.setting, point.linearisation.scale)
 
 
-@jax.jit
+@program(hot=False)
 def _levelled(problem: AbstractProblem, theta: Array, run: Simulation) -> Simulation:
     return run._replace(y=problem.onto_level(run.y, theta))
 
@@ -158,6 +160,19 @@ def _tracked(
         run = when(run.laps == 0, lambda run: _levelled(problem, theta, run), run)
     scout = search.scout_of(problem.equations, method)
     return search.track(scout, theta, run, status.attempts, status.max_pattern)
+
+
+def prepare_cold(
+    model: Model, method: Method, survey: Survey, problem: AbstractProblem, *first_beats: Any
+) -> Cycle:
+    """Start compiling the steps that follow the first beats. Gives a cycle of shapes."""
+    run, recording = first_beats
+    status, _ = _opening(problem, run.y, run.section, False, False, False)
+    ending = ending_of.prepare(run)
+    status, point = search.restart.prepare(problem, theta_of(model.values), status, run, recording)
+    arrival = search.solve_from_guess.prepare(problem, point, method.max_steps)
+    _, outcome = _assessed.prepare(problem, status, arrival, ending, method.max_steps)
+    return as_cycle(model, method, survey, problem, arrival.point, outcome)
 
 
 def on_host(
@@ -198,9 +213,12 @@ def on_host(
             status, point = search.restart(problem, theta, status, run, recording)
             recording, outcome, ending = None, None, ending_of(run)
         else:
-            status, point, outcome = _advanced(
-                problem, theta, status, point, ending, method.max_steps
-            )
+            if stage in (DIRECT, BEAT):
+                arrival = search.solve_from_guess(problem, point, method.max_steps)
+            else:
+                arrival = search.solve_stage(problem, theta, status, point, method.max_steps)
+            status, outcome = _assessed(problem, status, arrival, ending, method.max_steps)
+            point = arrival.point if status.solved else _made_finite(arrival.point)
         stage = int(status.stage)
         if stage == DONE and float(status.error) > 1 and growths < _MOST_GROWTHS:
             larger = growth(survey, enlarged(survey, float(status.error)))
@@ -211,7 +229,8 @@ def on_host(
                 old, problem = problem, problem_of(model, method, larger, problem.conserved)
                 survey, point = larger, remeshed(old, problem, point)
                 stage, growths = DIRECT, growths + 1
-                status = status._replace(stage=np.int64(stage), linearised=np.False_)
+                status = status._replace(stage=jax.device_put(np.int64(stage)))
+                status = status._replace(linearised=jax.device_put(np.False_))
     assert point is not None
     outcome = outcome or _concluded(problem, point, status, ending)
     return as_cycle(model, method, survey, problem, point, outcome)

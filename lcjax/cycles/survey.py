@@ -1,6 +1,5 @@
 """What a cold start learns from the first beats, and the problem that a method makes of it."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from lcjax.compiling.program import program
 from lcjax.cycles.cycle import Survey
 from lcjax.cycles.methods import Collocation, Equilibrium, Method
 from lcjax.flow.integrator import Integrator
@@ -25,8 +25,8 @@ from lcjax.periodic.radau import STAGES
 from lcjax.periodic.shooting import ShootingProblem
 
 # Measured on cardiac models: intervals that meet the default tolerance with room to move, for
-# each step that the scout takes.
-_INTERVALS_A_STEP = 0.16
+# each step that the scout takes at that tolerance; and how its steps grow as it is tightened.
+_INTERVALS_A_STEP, _STEPS_POWER = 0.16, 0.25
 _DEFAULT_RTOL = Collocation().rtol
 _FEWEST_INTERVALS = 32
 # No mesh grows past this, which bounds memory.
@@ -48,13 +48,13 @@ def rung(intervals: float) -> int:
     return min(math.ceil(intervals / spacing) * spacing, _MOST_INTERVALS)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program("equations", hot=False)
 def _event_count(equations: Equations, theta: Array, recording: Recording) -> Array:
     times, states, _ = recording.trajectory
     return crossings(equations, theta, Sketch(times, states, times), recording.laps)[1].sum()
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program("equations", hot=False)
 def _jacobians(equations: Equations, theta: Array, times: Array, states: Array) -> Array:
     return jax.vmap(jax.jacfwd(equations.rate, 1), (0, 0, None))(times, states, theta)
 
@@ -92,12 +92,15 @@ def sized(survey: Survey, equations: Equations, theta: Array, recording: Recordi
     switches = structure_of(equations).switches
     needed = int(_event_count(equations, theta, recording)) if switches else 0
     if equations.paced:
-        needed += laps * (jax.eval_shape(equations.edges, theta).size - 1)
+        needed += laps * equations.pieces
     segments = survey.segments
     if needed + (not equations.paced) > segments or (switches and segments < 3):
         spare = math.ceil(needed / laps) if equations.paced else 1
         segments = needed + spare + (2 if switches else 0)
-    wanted = max(_INTERVALS_A_STEP * int(recording.trajectory.count), 2 * segments)
+    steps = (
+        int(recording.trajectory.count) * (float(recording.rtol) / _DEFAULT_RTOL) ** _STEPS_POWER
+    )
+    wanted = max(_INTERVALS_A_STEP * steps, 2 * segments)
     # A mesh that is nearly large enough is tried before compiling for another.
     intervals = survey.intervals if wanted < 1.2 * survey.intervals else rung(wanted)
     return Survey(survey.stiff, intervals, segments)

@@ -14,7 +14,7 @@ from lcjax.errors import InputError
 KIND = "checkpoint"
 VERSION = 1
 #: Raise this when a carried cycle's arrays keep their names and shapes but change their meaning.
-CACHE_VERSION = 1
+CACHE_VERSION = 2
 #: Numbers that identify a run are recomputed on resuming, perhaps with other rounding.
 IDENTITY_RTOL = 1e-9
 REMEDY = "Resume with what the run began with, or start afresh under another name."

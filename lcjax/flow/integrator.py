@@ -1,17 +1,15 @@
-"""One Diffrax solve over a stretch of time in which the forcing has no jump."""
+"""What to integrate and how exactly, over a stretch of time in which the forcing has no jump."""
 
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-import diffrax
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from lcjax.control import single_kernel
-from lcjax.flow.rosenbrock import Rosenbrock
 from lcjax.models.equations import Equations, Theta
+from lcjax.models.expressions.program import Program
 from lcjax.models.structure import structure_of
 
 Output = TypeVar("Output")
@@ -19,8 +17,6 @@ Output = TypeVar("Output")
 # Times are kept this far, relative to their size, inside a piece of the forcing: far enough to
 # survive rounding in the model's own test, near enough to change nothing else.
 _EDGE_MARGIN = 1e-13
-# A step this short, relative to the time elapsed, no longer moves the clock.
-_SHORTEST_STEP = 1e-15
 # With more states, a Jacobian's sums are long enough for XLA to hand them to a library.
 _KERNEL_STATES = 12
 
@@ -42,24 +38,6 @@ class Piece(NamedTuple):
     end: Float[Array, ""]
 
 
-class _Controller(diffrax.PIDController):
-    """Gives up once steps stop moving the clock, as at a blow-up, instead of using its budget.
-
-    It also holds the first step: given to `diffeqsolve`, that is checked by a host callback.
-    """
-
-    first_step: Any = None
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *rest: Any) -> Any:  # type: ignore[override]
-        return super().init(terms, t0, t1, y0, jax.lax.stop_gradient(self.first_step), *rest)
-
-    def adapt_step_size(self, *arguments: Any) -> Any:  # type: ignore[override]
-        keep, t0, t1, jumped, state, result = super().adapt_step_size(*arguments)
-        stuck = ~(t1 - t0 > _SHORTEST_STEP * t0 + 1e-40)
-        result = diffrax.RESULTS.where(stuck & ~keep, diffrax.RESULTS.dt_min_reached, result)
-        return keep, t0, t1, jumped, state, result
-
-
 @dataclasses.dataclass(frozen=True)
 class Integrator:
     """A model's equations with a solver, its tolerances, and its budget of steps for one orbit."""
@@ -71,8 +49,8 @@ class Integrator:
     max_steps: int
 
     @property
-    def solver(self) -> diffrax.AbstractSolver:
-        return Rosenbrock() if self.stiff else diffrax.Tsit5(scan_kind="lax")
+    def symbolic(self) -> bool:
+        return self.stiff and isinstance(self.equations.field, Program)
 
     def clock(self, t: Any, piece: Piece) -> Array:
         """The time that the model sees at solver time `t`."""
@@ -86,9 +64,6 @@ class Integrator:
         # An explicit solver is one kernel as a whole.
         rate = structure.kernel_rate if self.stiff else structure.rate
         return rate(self.clock(t, piece), y, piece.theta, true_sides)
-
-    def controller(self, first_step: Any) -> diffrax.PIDController:
-        return _Controller(self.rtol, self.atol, first_step=first_step)
 
     def fused(self, function: Callable[..., Output], *arguments: Any) -> Output:
         """Call a function that integrates, as one CPU kernel where that is possible."""

@@ -1,51 +1,23 @@
 """One lap of a simulation: a beat of a paced model, or a run to the next section crossing."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optimistix as optx
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array
 
+from lcjax.control import single_kernel
 from lcjax.flow.integrator import Integrator, Piece
+from lcjax.flow.records import LEG_STEPS, Extent, Lap, Trajectory
 from lcjax.flow.section import Section
+from lcjax.flow.solvers import Controller, simulator_of
 from lcjax.models.equations import Theta
 
-#: Steps in one Diffrax solve. A longer lap takes several, so that buffers stay small.
-LEG_STEPS = 4096
-
-
-class Extent(NamedTuple):
-    """What the accepted steps of a lap add up to."""
-
-    low: Float[Array, " n"]
-    high: Float[Array, " n"]
-    area: Float[Array, ""]  # the integral of the observed variable, for a paced model
-    step: Float[Array, ""]  # the last step size
-
-
-class Trajectory(NamedTuple):
-    """Solver steps. Only the first `count` rows count; more than fit means they overflowed."""
-
-    times: Float[Array, " k"]
-    states: Float[Array, "k n"]
-    count: Int[Array, ""]  # type: ignore[assignment]
-
-    def restarted(self, y: Array) -> "Trajectory":
-        return Trajectory(self.times.at[0].set(0.0), self.states.at[0].set(y), jnp.ones((), int))
-
-
-class Lap(NamedTuple):
-    y: Float[Array, " n"]
-    duration: Float[Array, ""]
-    extent: Extent
-    steps: Int[Array, ""]
-    piece: Int[Array, ""]  # how many pieces of the forcing are done
-    complete: Bool[Array, ""]
-    broken: Bool[Array, ""]
-    trajectory: Trajectory | None
+# With more states, XLA may hand the norm of a step to a library, which no single kernel can call.
+_TAPE_KERNEL_STATES = 1000
 
 
 class _Watching(diffrax.AbstractAdaptiveSolver):
@@ -114,31 +86,35 @@ def run_lap(
     integrator: Integrator,
     theta: Theta,
     y0: Array,
-    first_step: Array,
+    stepping: tuple[Array, Array],
     section: Section,
     budget: tuple[Array, Array],
     trajectory: Trajectory | None,
 ) -> Lap:
-    """Integrate one lap, or until the `budget` of steps or of time is spent."""
+    """Integrate one lap, or until the `budget` of steps or of time is spent.
+
+    `stepping` is the first step's size and the relative tolerance.
+    """
+    first_step, rtol = stepping
     max_steps, max_time = budget
     paced = integrator.equations.paced
     edges = integrator.equations.edges(theta) if paced else jnp.array([0.0, max_time])
     clock_start = 0.0 if trajectory is None else trajectory.times[trajectory.count - 1]
 
-    def solve(y: Array, piece: Piece, extent: Extent, section: Section) -> tuple[Any, ...]:
+    def solve(y: Array, piece: Piece, extent: Extent, section: Section, rtol: Array) -> Any:
         ends = diffrax.SubSaveAt(t1=True)
         saved = [ends] if trajectory is None else [ends, diffrax.SubSaveAt(steps=True, t1=True)]
         # The last step before an edge may have been cut to almost nothing.
         first_step = jnp.maximum(extent.step, 1e-9 * piece.end) if paced else extent.step
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(integrator.rate),
-            _Watching(integrator.solver, integrator, extent),
+            _Watching(simulator_of(integrator), integrator, extent),
             t0=0.0,
             t1=jnp.maximum(piece.end - piece.offset, 0.0),
             dt0=None,
             y0=y,
             args=piece,
-            stepsize_controller=integrator.controller(first_step),
+            stepsize_controller=Controller(rtol, integrator.atol, first_step=first_step),
             adjoint=diffrax.ForwardMode(),
             throw=False,
             saveat=diffrax.SaveAt(subs=saved, solver_state=True),
@@ -152,10 +128,13 @@ def run_lap(
     def leg(lap: Lap) -> Lap:
         start, end = edges[lap.piece], edges[lap.piece + 1]
         piece = Piece(theta, lap.duration, start, end)
-        if trajectory is None:
-            output = integrator.fused(solve, lap.y, piece, lap.extent, section)
+        arguments = lap.y, piece, lap.extent, section, rtol
+        if integrator.symbolic and len(y0) <= _TAPE_KERNEL_STATES:
+            output = single_kernel(solve, *arguments)
         else:
-            output = solve(lap.y, piece, lap.extent, section)
+            output = (
+                integrator.fused(solve, *arguments) if trajectory is None else solve(*arguments)
+            )
         ys, ts, extent, stats, result, crossed = output
         y = jnp.where(crossed, ys[0][0].at[section.state].set(section.level), ys[0][0])
         at_edge = ~crossed & (result == diffrax.RESULTS.successful)

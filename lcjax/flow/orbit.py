@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from lcjax.control import select, when
 from lcjax.flow.integrator import Integrator, Piece
 from lcjax.flow.section import Section
+from lcjax.flow.solvers import Controller, solver_of
 from lcjax.models.equations import Theta
 from lcjax.models.structure import structure_of
 
@@ -97,8 +98,10 @@ def _stretch(
     """
     duration = piece.end - piece.start
     term = diffrax.ODETerm(integrator.rate)
-    solver: Any = integrator.solver
-    controller: Any = integrator.controller(_FIRST_STEP * duration)
+    solver: Any = solver_of(integrator)
+    controller: Any = Controller(
+        integrator.rtol, integrator.atol, first_step=_FIRST_STEP * duration
+    )
     order = solver.error_order(term)
 
     def step(state: _Stepping) -> _Stepping:

@@ -17,16 +17,16 @@ def _lower_triangle(*rows: list[float]) -> np.ndarray:
 
 # RODAS in its transformed variables: Hairer and Wanner, Solving Ordinary Differential
 # Equations II (1996), section IV.7.
-_GAMMA = 0.25
+GAMMA = 0.25
 _FIFTH_ROW = [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950]
-_A = _lower_triangle(
+A = _lower_triangle(
     [1.544],
     [0.9466785280815826, 0.2557011698983284],
     [3.314825187068521, 2.896124015972201, 0.9986419139977817],
     _FIFTH_ROW,
     [*_FIFTH_ROW, 1.0],
 )
-_C = _lower_triangle(
+C = _lower_triangle(
     [-5.6688],
     [-2.430093356833875, -0.2063599157091915],
     [-0.1073529058151375, -9.594562251023355, -20.47028614809616],
@@ -34,10 +34,10 @@ _C = _lower_triangle(
     [8.083246795921522, -7.981132988064893, -31.52159432874371,
      16.31930543123136, -6.058818238834054],
 )  # fmt: skip
-_NODES = np.array([0.0, 0.386, 0.21, 0.63, 1.0, 1.0])
-_TIME_WEIGHTS = np.array([0.25, -0.1043, 0.1035, -0.0362, 0.0, 0.0])
-_WEIGHTS = np.array([*_FIFTH_ROW, 1.0, 1.0])
-_DENSE = np.array([
+NODES = np.array([0.0, 0.386, 0.21, 0.63, 1.0, 1.0])
+TIME_WEIGHTS = np.array([0.25, -0.1043, 0.1035, -0.0362, 0.0, 0.0])
+WEIGHTS = np.array([*_FIFTH_ROW, 1.0, 1.0])
+DENSE = np.array([
     [10.12623508344586, -7.487995877610167, -34.80091861555747,
      -7.992771707568823, 1.025137723295662, 0.0],
     [-0.6762803392801253, 6.087714651680015, 16.43084320892478,
@@ -87,16 +87,16 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
     ) -> tuple[Array, Array, dict[str, Array], None, Any]:
         h = terms.contr(t0, t1)
         time_rate, jacobian = jax.jacfwd(terms.vf, argnums=(0, 1))(t0, y0, args)
-        factors = jax.scipy.linalg.lu_factor(jnp.eye(len(y0)) / _GAMMA - h * jacobian)
+        factors = jax.scipy.linalg.lu_factor(jnp.eye(len(y0)) / GAMMA - h * jacobian)
 
         # A loop over the stages compiles the vector field once instead of six times.
         def stage(index: Any, stages: Array) -> Array:
-            a, c, node, weight = (jnp.asarray(x)[index] for x in (_A, _C, _NODES, _TIME_WEIGHTS))
+            a, c, node, weight = (jnp.asarray(x)[index] for x in (A, C, NODES, TIME_WEIGHTS))
             rate = terms.vf(t0 + node * (t1 - t0), y0 + a @ stages, args)
             forcing = h * (rate + weight * (t1 - t0) * time_rate) + c @ stages
             return stages.at[index].set(jax.scipy.linalg.lu_solve(factors, forcing))
 
         stages = jax.lax.fori_loop(0, 6, stage, jnp.zeros((6, len(y0))))
-        y1 = y0 + _WEIGHTS @ stages
-        dense = {"y0": y0, "y1": y1, "bends": _DENSE @ stages}
+        y1 = y0 + WEIGHTS @ stages
+        dense = {"y0": y0, "y1": y1, "bends": DENSE @ stages}
         return y1, stages[-1], dense, None, diffrax.RESULTS.successful

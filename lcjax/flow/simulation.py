@@ -1,6 +1,5 @@
 """Simulation, lap after lap, until the rhythm repeats, dies away or runs out of budget."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from lcjax.compiling.program import program
 from lcjax.control import select, strongly_typed
 from lcjax.flow.integrator import Integrator
-from lcjax.flow.lap import LEG_STEPS, Lap, Trajectory, run_lap
+from lcjax.flow.records import LEG_STEPS, Lap, Trajectory
 from lcjax.flow.section import Section, choose_section
 from lcjax.results import RESULTS, first_that_holds
 
@@ -22,6 +22,8 @@ RECORDED_STEPS = 3 * LEG_STEPS
 _REST = 30.0
 # A spiral into rest also changes little from lap to lap, but not relative to its own size.
 _SPIRAL = 1e-4
+# The change from beat to beat spans this many tolerances, unless that would be looser than this.
+_RESOLUTION, _LOOSEST_RTOL = 100.0, 1e-4
 
 
 class Rule(NamedTuple):
@@ -65,6 +67,7 @@ class Simulation(NamedTuple):
     result: Any
     patience: Int[Array, ""]  # steps to wait for a crossing before choosing another section
     step: Float[Array, ""]
+    rtol: Float[Array, ""]  # of the last lap
     laps: Int[Array, ""]
     steps: Int[Array, ""]
     time: Float[Array, ""]
@@ -86,9 +89,10 @@ class Recording(NamedTuple):
     laps: Int[Array, ""]
     section: Section
     valid: Bool[Array, ""]
+    rtol: Float[Array, ""]
 
 
-@jax.jit
+@program(hot=False)
 def begin(y0: Array, section: Section) -> Simulation:
     rows, column = jnp.tile(y0, (MAX_LAPS, 1)), jnp.zeros(MAX_LAPS)
     none, no = jnp.zeros((), int), jnp.zeros((), bool)
@@ -104,10 +108,20 @@ def begin(y0: Array, section: Section) -> Simulation:
         result=RESULTS.successful,
         patience=none + LEG_STEPS,
         step=jnp.full((), 1e-7, float),
+        rtol=jnp.zeros(()),
         laps=none,
         steps=none,
         time=jnp.zeros(()),
     )
+
+
+def _lap_tolerance(integrator: Integrator, run: Simulation, rule: Rule) -> Array:
+    """A paced beat need be no more exact than shows how well the rhythm repeats.
+
+    A spontaneous lap keeps the full tolerance, which tells a small cycle from rest.
+    """
+    loose = jnp.clip(run.change / _RESOLUTION, integrator.rtol, _LOOSEST_RTOL)
+    return jnp.where(rule.relative & integrator.equations.paced, loose, integrator.rtol)
 
 
 def _best_pattern(integrator: Integrator, run: Simulation, rule: Rule) -> tuple[Array, Array]:
@@ -120,7 +134,7 @@ def _best_pattern(integrator: Integrator, run: Simulation, rule: Rule) -> tuple[
     changes = jnp.where(lengths <= jnp.minimum(run.known, rule.max_pattern), changes, jnp.inf)
     shorter = jnp.where(lengths[:, None] > lengths, changes, jnp.inf).min(axis=1)
     # Once a short pattern repeats to within the solver's noise, a longer one shows nothing more.
-    noise = jnp.where(rule.relative, _REST * integrator.rtol, rule.change)
+    noise = jnp.where(rule.relative, _REST * run.rtol, rule.change)
     better = (changes < rule.contrast * shorter) & (shorter > noise)
     pattern = jnp.where(better, lengths, 1).max()
     return pattern, changes[pattern - 1]
@@ -179,6 +193,8 @@ def _on_first_lap(run: Simulation) -> Array:
 def _continue(
     integrator: Integrator, theta: Array, run: Simulation, rule: Rule, steps: Trajectory | None
 ) -> tuple[Simulation, Any]:
+    from lcjax.flow.lap import run_lap
+
     first = run.laps
 
     def unfinished(carry: tuple[Simulation, Any]) -> Array:
@@ -195,7 +211,8 @@ def _continue(
         patience = integrator.max_steps if integrator.equations.paced else run.patience
         # Rest shows only in a lap that starts at rest, so one lap must not use all the time.
         budget = jnp.minimum(patience, integrator.max_steps), rule.max_time / 4
-        lap = run_lap(integrator, theta, run.y, run.step, run.section, budget, steps)
+        run = run._replace(rtol=_lap_tolerance(integrator, run, rule))
+        lap = run_lap(integrator, theta, run.y, (run.step, run.rtol), run.section, budget, steps)
         return _after_lap(integrator, rule, run, lap), lap.trajectory
 
     return jax.lax.while_loop(unfinished, advance, (run, steps))
@@ -206,7 +223,7 @@ def simulate(integrator: Integrator, theta: Array, run: Simulation, rule: Rule) 
     return _continue(integrator, theta, run, rule, None)[0]
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program("integrator")
 def simulate_and_record(
     integrator: Integrator, theta: Array, run: Simulation, rule: Rule
 ) -> tuple[Simulation, Recording]:
@@ -221,11 +238,11 @@ def simulate_and_record(
         run, steps = _continue(integrator, theta, before, select(index == 0, rule, once), steps)
         whole = (run.known >= laps) & (run.laps == before.laps + laps)
         valid = whole & (run.result == RESULTS.successful) & (steps.count <= RECORDED_STEPS)
-        return run, Recording(steps, laps, before.section, valid)
+        return run, Recording(steps, laps, before.section, valid, run.rtol)
 
     capacity = RECORDED_STEPS + LEG_STEPS + 1
     blank = Trajectory(jnp.zeros(capacity), jnp.zeros((capacity, len(run.y))), run.laps)
-    recording = Recording(blank, run.pattern, run.section, run.settled)
+    recording = Recording(blank, run.pattern, run.section, run.settled, run.rtol)
     run, recording = jax.lax.fori_loop(0, 2, one_pass, (run, recording))
     # Repeating the last step fills the buffer with rows that do no harm.
     times, states, count = recording.trajectory

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lcjax.analysis.biomarkers import biomarkers
+from lcjax.compiling.program import program
 from lcjax.cycles.derivative import attach
 from lcjax.inference.misfit import Misfit
 from lcjax.inference.noise import AbstractNoise
@@ -93,13 +94,13 @@ class Experiment(eqx.Module):
         return self.noise.log_likelihood(residuals, self.misfit.layout, self.noise_at(position))
 
 
-@jax.jit
+@program()
 def read(readout: Readout, position: Any, cycle: Any) -> Any:
     """The readout, compiled on its own for calls from the host."""
     return readout(position, cycle)
 
 
-@jax.jit
+@program()
 def read_with_slopes(
     conditions: Conditions, readout: Readout, position: Any, cycle: Any
 ) -> tuple[Any, Any]:

@@ -86,9 +86,6 @@ def _advance(shared: _Shared, job: _Job) -> _Job:
     return jax.lax.while_loop(lambda job: (job.iteration < stop) & ~job.waiting, iterate, job)
 
 
-_advance_one = eqx.filter_jit(_advance)
-
-
 def _answered(shared: _Shared, job: _Job) -> _Job:
     """Do the iteration for which `job` waits, with every fallback of the solver."""
     sampler, target, schedule, _ = shared
@@ -96,7 +93,7 @@ def _answered(shared: _Shared, job: _Job) -> _Job:
     proposal = job.rows[job.iteration % BLOCK, : len(target.space.names)]
     answer = solve_deferred(target.models(proposal), job.chain.state.cycles)
     shared = sampler, AnsweredTarget(target, answer), schedule, np.array(job.iteration + 1)
-    return jax.device_get(_advance_one(shared, job))
+    return one_chain(spread(_advance, shared, stack_chains([job])), 0)
 
 
 def _chunk(shared: _Shared, jobs: _Job) -> _Job:

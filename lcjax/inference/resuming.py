@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from lcjax.compiling.program import program
 from lcjax.cycles.find import without_solution
 from lcjax.data.checkpoint import (
     Checkpoint,
@@ -75,8 +76,9 @@ class Saver:
         self.warnings = list(notes["warnings"])
         if done == 0:
             return fresh
-        if cycles is None:
-            assert isinstance(target, CycleTarget)
+        if not isinstance(target, CycleTarget):
+            cycles = ()
+        elif cycles is None:
             positions = saved["rows"][:, -1, : len(target.space.names)]
             cycles = _solved_again(target, positions, state["y0"], like.state.cycles)
             message = (
@@ -176,7 +178,7 @@ def _rates(model: Model) -> Any:
     return _rate(model, state)
 
 
-@jax.jit
+@program(hot=False)
 def _rate(model: Model, state: Any) -> Any:
     return model.equations.rate(0.0, state, model.values)
 

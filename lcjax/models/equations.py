@@ -1,17 +1,19 @@
 """The fixed part of a model: everything that stays the same when parameters change."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
+
+from lcjax.models.expressions.program import Program
+from lcjax.models.expressions.program import Theta as Theta
 
 Parameters = Mapping[str, Any]
 Field = Callable[[Any, Any, Parameters], Any]
-#: Parameter values in the order of `Equations.parameter_names`: a vector or a tuple of scalars.
-Theta = Array | np.ndarray | Sequence[Any]
 #: The size of each unit of voltage.
 MILLIVOLTS = {"mV": 1.0, "millivolt": 1.0, "V": 1e3, "volt": 1e3, "uV": 1e-3, "microvolt": 1e-3}
 
@@ -24,13 +26,13 @@ class Equations:
 
     Attributes:
         name: what to call the model in messages and figures.
-        field: `field(t, y, parameters)`. If forced, `t` lies within one period.
+        field: `field(t, y, parameters)` or a file's program. If forced, `t` is within one period.
         period: `period(parameters)` of the forcing, or None for a spontaneous model.
         jumps: `jumps(parameters)`, the times inside a period at which `field` jumps.
         section_state: index of the state whose upward crossing is time zero, or None to choose.
         section_level: the value that it crosses, or None to choose.
         observed: name of the state or variable that recordings are compared with.
-        variable_names: quantities other than states that `variable` computes.
+        variable_names: quantities other than states that `variable`, or the program, computes.
         variable: `variable(name, t, y, parameters)`.
         conserved: `conserved(y, parameters)`, a vector; None means "find them".
         seconds: the length of one unit of model time, in seconds.
@@ -43,7 +45,7 @@ class Equations:
     name: str
     state_names: tuple[str, ...]
     parameter_names: tuple[str, ...]
-    field: Field
+    field: Field | Program
     observed: str
     period: Callable[[Parameters], Any] | None = None
     jumps: Callable[[Parameters], Any] | None = None
@@ -67,12 +69,20 @@ class Equations:
         """The symbol for seconds or milliseconds, if the model states its units; else empty."""
         return {1.0: "s", 1e-3: "ms"}.get(self.seconds, "") if self.units else ""
 
+    @functools.cached_property
+    def pieces(self) -> int:
+        """How many smooth pieces one period of the forcing has."""
+        theta = jax.ShapeDtypeStruct((len(self.parameter_names),), float)
+        return jax.eval_shape(self.edges, theta).size - 1
+
     def named(self, theta: Theta) -> dict[str, Any]:
         """Parameter values by name."""
         return dict(zip(self.parameter_names, theta, strict=True))
 
     def rate(self, t: Any, y: Float[Array, " n"], theta: Theta) -> Float[Array, " n"]:
         """The vector field."""
+        if isinstance(self.field, Program):
+            return self.field.evaluate(self.field.rates_holding(self.held), t, y, theta)
         rates = jnp.asarray(self.field(t, y, self.named(theta)), dtype=float)
         if not self.held:
             return rates
@@ -96,6 +106,8 @@ class Equations:
         """The state or variable with this full name."""
         if name in self.state_names:
             return y[self.state_names.index(name)]
+        if isinstance(self.field, Program):
+            return self.field.evaluate((self.field.variables[name],), t, y, theta)[0]
         assert self.variable is not None
         return jnp.asarray(self.variable(name, t, y, self.named(theta)), dtype=float)
 

@@ -51,6 +51,13 @@ def as_state(value: Any, names: tuple[str, ...]) -> Array:
     return state
 
 
+def theta_of(values: tuple[Array, ...]) -> Array:
+    """A model's parameter values as one vector."""
+    if has_tracers(values):
+        return jnp.array(values, float)
+    return jax.device_put(np.array([np.asarray(value) for value in values], float))
+
+
 def check_pacing(parameters: Mapping[str, Any]) -> None:
     """Refuse a period or a pulse that cannot be. Values that are being traced are let through."""
     times = {

@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float, Int
 _LEAST_DAMPING = 0.2
 # An iteration that stalls with steps below this, in tolerances, has reached its rounding noise.
 _NOISE = 0.05
-#: More iterations than this cost more than a new Jacobian.
-MAX_ITERATIONS = 14
+# More iterations than this cost more than a new Jacobian.
+_MAX_ITERATIONS = 14
 
 
 class ChordState(NamedTuple):
@@ -55,6 +55,9 @@ class Chord(optx.AbstractRootFinder):
     fresh: Any
     skip: Any
     norm: Callable[..., Any] = eqx.field(default=optx.max_norm, kw_only=True)
+
+    def run(self, residual: Callable[[Array, Any], Array], y: Array, args: Any) -> optx.Solution:
+        return optx.root_find(residual, self, y, args, max_steps=_MAX_ITERATIONS, throw=False)
 
     def init(self, fn: Any, y: Array, *_: Any) -> ChordState:  # type: ignore[override]
         skip = jnp.asarray(self.skip)

@@ -1,5 +1,6 @@
 """The periodic problem by Radau IIA collocation: the whole orbit is unknown at once."""
 
+import functools
 import operator
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,7 +13,7 @@ from jaxtyping import Array, Float
 from lcjax.control import marked_call
 from lcjax.flow.integrator import inside
 from lcjax.flow.simulation import Recording
-from lcjax.models.equations import Theta
+from lcjax.models.equations import Equations, Theta
 from lcjax.models.structure import structure_of
 from lcjax.periodic import radau
 from lcjax.periodic.mesh import CLOCK, PHASE, Mesh, Sketch, clock_times, lay_out
@@ -26,7 +27,7 @@ from lcjax.periodic.problem import (
     scaled_inverse,
 )
 from lcjax.periodic.radau import STAGES
-from lcjax.periodic.stages import StageFactors, factorise, solve_stages
+from lcjax.periodic.stages import Elimination, factorise, last_stages, solve_stages
 from lcjax.periodic.warp import warp
 
 # No interval is given less than this share of the mean mass: where an error estimate is tiny,
@@ -36,12 +37,14 @@ _LEAST_MASS = 0.25
 _NUDGE = 1e-5
 # Up to this many numbers, dispatching a term of a recurrence costs more than computing it.
 _SMALL_TERM = 128
+# The right side of the stages for a unit change in their interval's start.
+_FROM_START = radau.SLOPES.sum(axis=1, keepdims=True)
 
 
 class _Phase(NamedTuple):
     """The integral phase condition, sum(normal * stages) = offset."""
 
-    normal: Float[Array, "intervals stages n"]
+    normal: Float[Array, "n stages intervals"]
     offset: Float[Array, ""]
 
 
@@ -51,33 +54,53 @@ class _Factors(NamedTuple):
     The border unknowns are y(0), the segment ends and the unfolding coefficients.
     """
 
-    stages: StageFactors
-    response: Float[Array, "intervals stages*n inputs"]  # of the stages to the inputs
+    stages: Array
+    timing: Float[Array, "n stages timings intervals"]  # right sides for the length and the place
     propagators: Float[Array, " intervals*n*n"]  # of the end to the start, transposed and flat
-    inputs: Float[Array, "intervals inputs n+segments"]  # their response to y(0) and the ends
+    starts: Float[Array, "intervals n n+segments"]  # their response to y(0) and the ends
     switch_normals: Float[Array, "segments n"]
     phase_response: Float[Array, "intervals n"]  # of the phase condition to each start
     border: Float[Array, "border border"]  # inverse
 
 
-def _accumulate(transposed: Array, forcing: Array, first: Array) -> Array:
-    """All terms of the recurrence y[j + 1] = transposed[j].T y[j] + forcing[j]."""
+@functools.lru_cache(maxsize=64)
+def _elimination(equations: Equations) -> Elimination:
+    return Elimination.of(structure_of(equations).coupling)
+
+
+def _over_stages(matrix: np.ndarray, values: Array) -> Float[Array, "n rows intervals"]:
+    """`matrix` times each state's values in each interval, written out so that XLA fuses it."""
+    first, *others = (column[:, None] * values[:, k, None] for k, column in enumerate(matrix.T))
+    return sum(others, first)
+
+
+def _by_time(values: Float[Array, "n stages intervals"]) -> Float[Array, "intervals*stages n"]:
+    return values.T.reshape(-1, len(values))
+
+
+def _accumulate(transposed: Array, forcing: Array, first: Array) -> tuple[Array, Array]:
+    """The earlier terms, and the last, of y[j + 1] = transposed[j].T y[j] + forcing[j]."""
     small = first.size <= _SMALL_TERM
 
     def advance(y: Array, interval: tuple[Array, Array]) -> tuple[Array, Array]:
         columns, forcing = interval
-        if not small:
+        if not small or y.ndim == 1:
             return columns.T @ y + forcing, y
-        # A single kernel cannot hold a product of matrices, which `vmap` would make of this.
-        columns = columns.reshape(*columns.shape, *[1] * (y.ndim - 1))
-        return sum((columns[i] * y[i] for i in range(len(y))), forcing), y
+        # A single kernel cannot hold a product of matrices.
+        return sum((columns[i, :, None] * y[i] for i in range(len(y))), forcing), y
 
     def recurrence(columns: Array, forcing: Array, first: Array) -> tuple[Array, Array]:
         return jax.lax.scan(advance, first, (columns, forcing))
 
     call = marked_call if small else operator.call
     last, earlier = call(recurrence, transposed, forcing, first)
-    return jnp.concatenate([earlier, last[None]])
+    return earlier, last
+
+
+def _at_ends(mesh: Mesh, starts: Array, end: Array) -> Array:
+    """The terms of that recurrence at the end of each segment."""
+    is_last = (mesh.last + 1 == len(starts)).reshape(-1, *[1] * end.ndim)
+    return jnp.where(is_last, end, starts.at[mesh.last + 1].get(mode="clip"))
 
 
 class CollocationProblem(AbstractProblem):
@@ -89,41 +112,42 @@ class CollocationProblem(AbstractProblem):
     movable: ClassVar[bool] = True
     knots: ClassVar[np.ndarray] = radau.KNOTS
 
-    def _unpack(self, x: Array) -> tuple[Array, Array, Array]:
+    def _unpack(self, x: Array) -> tuple[Float[Array, "n stages intervals"], Array, Array]:
         size = len(self.equations.state_names)
         cut = self.intervals * STAGES * size
-        stages = x[:cut].reshape(self.intervals, STAGES, size)
+        stages = x[:cut].reshape(size, STAGES, self.intervals)
         return stages, x[cut : cut + size], x[cut + size : cut + size + self.segments]
 
-    def _knots(self, x: Array) -> Float[Array, "intervals stages+1 n"]:
+    def _starts(self, x: Array) -> Float[Array, "n 1 intervals"]:
         stages, y0, _ = self._unpack(x)
-        starts = jnp.concatenate([y0[None], stages[:-1, -1]])
-        return jnp.concatenate([starts[:, None], stages], axis=1)
+        return jnp.concatenate([y0[:, None], stages[:, -1, :-1]], axis=1)[:, None]
 
-    def _slopes(self, x: Array) -> Float[Array, "intervals stages n"]:
-        knots = self._knots(x)
-        rises = knots[:, 1:] - knots[:, :1]
-        return sum(radau.SLOPES[:, k, None] * rises[:, None, k] for k in range(STAGES))  # type: ignore[return-value, misc]
+    def _rises(self, x: Array) -> Float[Array, "n stages intervals"]:
+        return self._unpack(x)[0] - self._starts(x)
+
+    def _slopes(self, x: Array) -> Float[Array, "n stages intervals"]:
+        return _over_stages(radau.SLOPES, self._rises(x))
 
     def _times(self, x: Array, mesh: Mesh, positions: np.ndarray) -> tuple[Array, Array]:
         """The times at these positions in every interval, and the intervals' lengths."""
         points = mesh.spread @ self._unpack(x)[2]
         lengths = jnp.diff(points)
-        return points[:-1, None] + lengths[:, None] * positions, lengths
+        return points[:-1] + lengths * positions[:, None], lengths
 
-    def _clock(self, times: Array, mesh: Mesh, theta: Theta) -> Array:
-        if not self.equations.paced:
-            return jnp.zeros_like(times)
-        beat, start, end = clock_times(self.equations, theta, mesh.piece[:, None])
-        return inside(times - beat, start, end)
+    def _nodes(
+        self, times: Array, states: Array, mesh: Mesh, theta: Theta, held: bool
+    ) -> tuple[Array, Array, Theta, Array]:
+        """What the field takes at (position, interval). Switches are `held` on the mesh's sides."""
+        clock = jnp.zeros_like(times)
+        if self.equations.paced:
+            beat, start, end = clock_times(self.equations, theta, mesh.piece)
+            clock = inside(times - beat, start, end)
+        sides = jnp.tile(mesh.sides.T * held, len(times))
+        return clock.ravel(), states.reshape(len(states), -1), theta, sides
 
     def _rates(self, times: Array, states: Array, mesh: Mesh, theta: Theta, held: bool) -> Array:
-        """The vector field at (interval, position). Switches are `held` on the mesh's sides."""
-        sides = jnp.repeat(mesh.sides * held, states.shape[1], axis=0)
-        rate = jax.vmap(structure_of(self.equations).kernel_rate, (0, 1, None, 0), 1)
-        columns = states.reshape(-1, states.shape[2]).T
-        clock = self._clock(times, mesh, theta).ravel()
-        return rate(clock, columns, theta, sides).T.reshape(states.shape)
+        rate = jax.vmap(structure_of(self.equations).kernel_rate, (0, 1, None, 1), 1)
+        return rate(*self._nodes(times, states, mesh, theta, held)).reshape(states.shape)
 
     def _distances(self, states: Float[Array, "segments n"], mesh: Mesh, theta: Theta) -> Array:
         """How far the end of each segment is from the switch that should end it."""
@@ -137,7 +161,7 @@ class CollocationProblem(AbstractProblem):
         stages, _, ends = self._unpack(x)
         times, lengths = self._times(x, mesh, radau.NODES)
         rates = self._rates(times, stages, mesh, setting.theta, held=True)
-        collocation = self._slopes(x) - lengths[:, None, None] * rates
+        collocation = self._slopes(x) - lengths * rates
         if self.equations.paced:
             beat, _, end = clock_times(self.equations, setting.theta, mesh.piece[mesh.last])
             endings = ends - jnp.where(mesh.ending == CLOCK, beat + end, 0.0)
@@ -145,9 +169,9 @@ class CollocationProblem(AbstractProblem):
             phase = jnp.vdot(gauge.phase.normal, stages) - gauge.phase.offset
             endings = jnp.where(mesh.ending == PHASE, phase, ends)
         if structure_of(self.equations).switches:
-            distances = self._distances(stages[mesh.last, -1], mesh, setting.theta)
+            distances = self._distances(stages[:, -1, mesh.last].T, mesh, setting.theta)
             endings = jnp.where(mesh.ending >= 0, distances, endings)
-        periodicity, levels = self.closure(x, stages[-1, -1], setting, gauge)
+        periodicity, levels = self.closure(x, stages[:, -1, -1], setting, gauge)
         return jnp.concatenate([collocation.ravel(), periodicity, endings, levels])
 
     def slope(
@@ -166,75 +190,75 @@ class CollocationProblem(AbstractProblem):
         behind, ahead = jax.lax.map(nudged, jnp.array([-_NUDGE, _NUDGE]))
         return (ahead - behind) / (2 * _NUDGE)
 
-    def _eliminate(self, x: Array, mesh: Mesh, theta: Theta) -> tuple[StageFactors, Array]:
-        """Factorise the stages, and find how they respond to their interval's inputs."""
+    def _eliminate(self, x: Array, mesh: Mesh, theta: Theta) -> tuple[Array, Array]:
+        """The factors of the stages, and the right sides for each interval's length and place."""
         stages = self._unpack(x)[0]
-        size = stages.shape[2]
         times, lengths = self._times(x, mesh, radau.NODES)
-
-        def derivative(direction: Array) -> tuple[Array, Array]:
-            tangents = (
-                jnp.full_like(times, direction[-1]),
-                jnp.broadcast_to(direction[:size], stages.shape),
-            )
-            rates = lambda t, y: self._rates(t, y, mesh, theta, held=True)  # noqa: E731
-            return jax.jvp(rates, (times, stages), tangents)
-
-        directions = jnp.eye(size + self.equations.paced, size + 1)
-        rates, derivatives = jax.vmap(derivative, out_axes=(None, 3))(directions)
-        steps = lengths[:, None, None, None] * derivatives
-        uncoupled = structure_of(self.equations).uncoupled
-        factors = factorise(steps[..., :size], uncoupled)
-        from_start = radau.SLOPES.sum(axis=1)[:, None, None] * np.eye(size)
-        from_time = steps[..., size:]
-        from_length = rates[..., None] + radau.NODES[:, None, None] * from_time.sum(
-            3, keepdims=True
+        tangents = structure_of(self.equations).tangents(
+            *self._nodes(times, stages, mesh, theta, held=True)
         )
-        inputs = [jnp.broadcast_to(from_start, (*stages.shape, size)), from_length, from_time]
-        return factors, solve_stages(factors, uncoupled, jnp.concatenate(inputs, axis=3))
+        rates, by_time, by_state = (part.reshape(-1, *times.shape) for part in tangents)
+        factors = factorise(_elimination(self.equations), lengths * by_state)
+        if not self.equations.paced:
+            return factors, rates[:, :, None]
+        from_place = lengths * by_time
+        return factors, jnp.stack([rates + radau.NODES[:, None] * from_place, from_place], axis=2)
+
+    def _timings(self, mesh: Mesh) -> Float[Array, "intervals timings segments"]:
+        """How each interval's length and, if paced, its place follow the segment ends."""
+        places = [jnp.diff(mesh.spread, axis=0), mesh.spread[:-1]]
+        return jnp.stack(places[: 1 + self.equations.paced], axis=1)
 
     def linearise(self, x: Array, mesh: Mesh, setting: Setting) -> Linearisation:
         stages, y0, _ = self._unpack(x)
         size, segments, count = len(y0), self.segments, self.conserved.count
-        scale = self.scale_of(stages.reshape(-1, size))
-        normal = self._slopes(x) * radau.WEIGHTS[:, None] / scale**2
-        phase = _Phase(normal, jnp.vdot(normal, stages))
-        gauge = Gauge(self.unfolding(y0, setting.theta, scale), phase)
-        stage_factors, response = self._eliminate(x, mesh, setting.theta)
+        scale = self.scale_of(stages.reshape(size, -1).T)
+        gauge = Gauge(self.unfolding(y0, setting.theta, scale), None)
+        elimination = _elimination(self.equations)
+        stage_factors, timing = self._eliminate(x, mesh, setting.theta)
 
         # Carry the response to y(0) and the segment ends through the mesh.
-        places = [jnp.diff(mesh.spread, axis=0), mesh.spread[:-1]][: 1 + self.equations.paced]
-        timing = jnp.pad(jnp.stack(places, axis=1), ((0, 0), (0, 0), (size, 0)))
-        propagators = response[:, -1, :, :size].transpose(0, 2, 1)
-        forcing = response[:, -1, :, size:] @ timing
-        points = _accumulate(propagators, forcing, jnp.eye(size, size + segments))
-        inputs = jnp.concatenate([points[:-1], timing], axis=1)
+        responses, timings = last_stages(elimination, stage_factors, timing), self._timings(mesh)
+        propagators = responses[:, :size]
+        forcing = sum(
+            responses[:, size + k, :, None] * timings[:, k, None] for k in range(timings.shape[1])
+        )
+        forcing = jnp.pad(forcing, ((0, 0), (0, 0), (size, 0)))
+        starts, end = _accumulate(propagators, forcing, jnp.eye(size, size + segments))
 
         distance = lambda y: self._distances(y, mesh, setting.theta).sum()  # noqa: E731
-        switch_normals = jax.grad(distance)(stages[mesh.last, -1])
-        endings = jnp.einsum("en,enz->ez", switch_normals, points[mesh.last + 1])
-        endings += (mesh.ending < 0)[:, None] * jnp.eye(segments, size + segments, size)
-        monodromy, velocity = self._return_map(points[-1], endings, mesh)
-        response = response.reshape(self.intervals, STAGES * size, -1)
-        phase_response = jnp.einsum("ja,jai->ji", normal.reshape(self.intervals, -1), response)
-        phase_row = jnp.einsum("ji,jiz->z", phase_response, inputs)
-        endings = jnp.where(mesh.ending[:, None] == PHASE, phase_row, endings)
+        switch_normals = jax.grad(distance)(stages[:, -1, mesh.last].T)
+        endings = (mesh.ending < 0)[:, None] * jnp.eye(segments, size + segments, size)
+        if structure_of(self.equations).switches:
+            endings += jnp.einsum("en,enz->ez", switch_normals, _at_ends(mesh, starts, end))
+        monodromy, velocity = self._return_map(end, endings, mesh)
+        phase_response = jnp.zeros((0, size))
+        if not self.equations.paced:
+            normal = self._slopes(x) * radau.WEIGHTS[:, None] / scale[:, None, None] ** 2
+            gauge = gauge._replace(phase=_Phase(normal, jnp.vdot(normal, stages)))
+            adjoint = solve_stages(elimination, stage_factors, normal, transposed=True)
+            phase_response = _over_stages(_FROM_START.T, adjoint)[:, 0].T
+            by_ends = (adjoint * timing[:, :, 0]).sum(axis=(0, 1)) @ timings[:, 0]
+            phase_row = jnp.einsum("ji,jiz->z", phase_response, starts) + jnp.pad(
+                by_ends, (size, 0)
+            )
+            endings = jnp.where(mesh.ending[:, None] == PHASE, phase_row, endings)
         border = jnp.block([
-            [points[-1] - (1 + setting.pin) * jnp.eye(size, size + segments), gauge.unfolding],
+            [end - (1 + setting.pin) * jnp.eye(size, size + segments), gauge.unfolding],
             [endings, jnp.zeros((segments, count))],
             [self.normals(y0, setting.theta), jnp.zeros((count, segments + count))],
         ])  # fmt: skip
         sizes = jnp.concatenate([scale, jnp.full(segments, self.period(x, mesh)), jnp.ones(count)])
         factors = _Factors(
             stage_factors,
-            response,
+            timing,
             propagators.ravel(),
-            inputs,
+            starts,
             switch_normals,
-            phase_response[:, :size],
+            phase_response,
             scaled_inverse(border, sizes),
         )
-        sizes = jnp.concatenate([jnp.tile(scale, self.intervals * STAGES), sizes])
+        sizes = jnp.concatenate([jnp.repeat(scale, self.intervals * STAGES), sizes])
         return Linearisation(gauge, 1 / (self.rtol * sizes), scale, monodromy, velocity, factors)
 
     def _return_map(self, end: Array, endings: Array, mesh: Mesh) -> tuple[Array, Array]:
@@ -247,30 +271,32 @@ class CollocationProblem(AbstractProblem):
         return end[:, :size] + moved[:, :size], moved[:, size]
 
     def _local(self, linearisation: Linearisation, collocation: Array) -> Array:
-        uncoupled = structure_of(self.equations).uncoupled
-        return solve_stages(linearisation.factors.stages, uncoupled, collocation)
+        return solve_stages(_elimination(self.equations), linearisation.factors.stages, collocation)
 
     def _complete(
         self, mesh: Mesh, linearisation: Linearisation, local: Array, rest: Array
     ) -> Array:
         """Finish a solve from each interval's own correction and the border's residuals."""
         factors: _Factors = linearisation.factors
-        size = local.shape[2]
+        size = len(local)
         propagators = factors.propagators.reshape(self.intervals, size, size)
-        points = _accumulate(propagators, local[:, -1], jnp.zeros(size))
+        starts, end = _accumulate(propagators, local[:, -1].T, jnp.zeros(size))
         endings = jnp.zeros(self.segments)
         if structure_of(self.equations).switches:
-            endings = (factors.switch_normals * points[mesh.last + 1]).sum(axis=1)
+            endings = (factors.switch_normals * _at_ends(mesh, starts, end)).sum(axis=1)
         if not self.equations.paced:
             phase = jnp.vdot(linearisation.gauge.phase.normal, local)
-            phase += jnp.vdot(factors.phase_response, points[:-1])
+            phase += jnp.vdot(factors.phase_response, starts)
             endings = jnp.where(mesh.ending == PHASE, phase, endings)
-        known = jnp.concatenate([points[-1], endings, jnp.zeros(self.conserved.count)])
+        known = jnp.concatenate([end, endings, jnp.zeros(self.conserved.count)])
         border = factors.border @ (rest - known)
-        inputs = factors.inputs @ border[: size + self.segments]
-        inputs += jnp.pad(points[:-1], ((0, 0), (0, inputs.shape[1] - size)))
-        stages = local.ravel() + jnp.einsum("jai,ji->ja", factors.response, inputs).ravel()
-        return jnp.concatenate([stages, border])
+        starts += factors.starts @ border[: size + self.segments]
+        timings = self._timings(mesh) @ border[size : size + self.segments]
+        right = sum(
+            (factors.timing[:, :, k] * timings[:, k] for k in range(timings.shape[1])),
+            _FROM_START * starts.T[:, None],
+        )
+        return jnp.concatenate([(local + self._local(linearisation, right)).ravel(), border])
 
     def solve(self, mesh: Mesh, linearisation: Linearisation, residual: Array) -> Array:
         collocation = self._unpack(residual)[0]
@@ -285,12 +311,12 @@ class CollocationProblem(AbstractProblem):
         """
         x, mesh, setting, linearisation = point
         times, lengths = self._times(x, mesh, radau.CHECKS)
-        states = jnp.einsum("ck,jkn->jcn", radau.AT_CHECKS, self._knots(x))
+        states = self._starts(x) + _over_stages(radau.AT_CHECKS[:, 1:], self._rises(x))
         rates = self._rates(times, states, mesh, setting.theta, held=False)
-        slopes = lengths[:, None, None] * jnp.einsum("kc,jcn->jkn", radau.SLOPES_FROM_CHECKS, rates)
+        slopes = lengths * _over_stages(radau.SLOPES_FROM_CHECKS, rates)
         local = self._local(linearisation, self._slopes(x) - slopes)
         whole = self._complete(mesh, linearisation, local, jnp.zeros(len(x) - local.size))
-        density = jnp.abs(local / (self.rtol * linearisation.scale)).max(axis=(1, 2))
+        density = jnp.abs(local * self._unpack(linearisation.weights)[0]).max(axis=(0, 1))
         return jnp.where(mesh.fits, whole, jnp.inf), jnp.nan_to_num(density, nan=1e6, posinf=1e6)
 
     def _on_mesh(
@@ -298,7 +324,7 @@ class CollocationProblem(AbstractProblem):
     ) -> tuple[Array, Mesh]:
         mesh, ends = lay_out(self.equations, theta, sketch, laps, self.intervals, self.segments)
         points = mesh.spread @ ends
-        stages = sample((points[:-1, None] + jnp.diff(points)[:, None] * radau.NODES).ravel())
+        stages = sample((points[:-1] + jnp.diff(points) * radau.NODES[:, None]).ravel()).T
         unfolding = jnp.zeros(self.conserved.count)
         return jnp.concatenate([stages.ravel(), sketch.states[0], ends, unfolding]), mesh
 
@@ -315,8 +341,9 @@ class CollocationProblem(AbstractProblem):
 
     def moved(self, x: Array, mesh: Mesh, change: Array, scale: Array) -> tuple[Array, Mesh]:
         slopes, lengths = self._slopes(x), self._times(x, mesh, radau.NODES)[1]
-        mesh, along = warp(mesh, lengths, slopes / scale, self._unpack(change)[0] / scale)
-        carried = (slopes * along[..., None]).ravel()
+        sizes = scale[:, None, None]
+        mesh, along = warp(mesh, lengths, slopes / sizes, self._unpack(change)[0] / sizes)
+        carried = (slopes * along).ravel()
         return x + change + jnp.pad(carried, (0, len(x) - len(carried))), mesh
 
     def even_density(self) -> Array:
@@ -347,17 +374,18 @@ class CollocationProblem(AbstractProblem):
         return mesh.spread[-1] @ self._unpack(x)[2]
 
     def evaluate(self, x: Array, mesh: Mesh, theta: Theta, times: Array) -> Array:
-        return self._interpolate(x, mesh, times, self._knots(x))
+        return self._interpolate(x, mesh, times, slice(None))
 
     def evaluate_state(self, x: Array, mesh: Mesh, theta: Theta, times: Array, index: int) -> Array:
-        return self._interpolate(x, mesh, times, self._knots(x)[..., index, None])[:, 0]
+        return self._interpolate(x, mesh, times, slice(index, index + 1))[:, 0]
 
-    def _interpolate(self, x: Array, mesh: Mesh, times: Array, knots: Array) -> Array:
+    def _interpolate(self, x: Array, mesh: Mesh, times: Array, which: slice) -> Array:
         points = mesh.spread @ self._unpack(x)[2]
         interval = jnp.searchsorted(points[1:-1], times, side="right")
         lengths = jnp.diff(points)
         position = (times - points[interval]) / jnp.where(lengths == 0, 1.0, lengths)[interval]
-        coefficients = jnp.einsum("pk,jkn->jpn", radau.POWERS, knots)[interval]
+        knots = jnp.concatenate([self._starts(x)[which], self._unpack(x)[0][which]], axis=1)
+        coefficients = _over_stages(radau.POWERS, knots).T[interval]
         states = coefficients[:, -1]
         for power in reversed(range(STAGES)):
             states = states * (position[:, None] - 0.5) + coefficients[:, power]
@@ -367,8 +395,8 @@ class CollocationProblem(AbstractProblem):
         stages, y0, _ = self._unpack(x)
         times, lengths = self._times(x, mesh, radau.NODES)
         weights = lengths[:, None] * radau.WEIGHTS / lengths.sum()
-        states = jnp.concatenate([y0[None], stages.reshape(-1, len(y0))])
-        return Profile(jnp.pad(times.ravel(), (1, 0)), jnp.pad(weights.ravel(), (1, 0)), states)
+        states = jnp.concatenate([y0[None], _by_time(stages)])
+        return Profile(jnp.pad(times.T.ravel(), (1, 0)), jnp.pad(weights.ravel(), (1, 0)), states)
 
     def features(self, x: Array, mesh: Mesh, scale: Array) -> Array:
         """Each state's mean, spread and first harmonic, and the logarithm of the period."""

@@ -75,13 +75,11 @@ class Conserved(eqx.Module):
         terms = curves(jnp, self.series, Frame(*self.frame[:, state]), y[state])
         return total + jnp.where(owner == np.arange(self.count)[:, None], terms, 0.0).sum(axis=1)
 
-    def holds(self, y: Float[Array, " n"]) -> Bool[Array, ""]:
+    def holds(self, y: Float[Array, " n"]) -> Bool[Array, ""] | np.bool_:
         """Whether the last refit succeeded and `y` is in the range where H is accurate."""
         if self.layout is None:
-            return jnp.asarray(True)
-        if has_tracers((self, y)):
-            return self._covers(jnp, y)
-        return jax.device_put(jax.device_get(self)._covers(np, np.asarray(y)))
+            return np.True_
+        return self._covers(jnp if has_tracers((self.frame, self.valid, y)) else np, y)
 
     def refitted(
         self, theta: Theta, states: Float[Any, "k n"], moved: tuple[int, ...] = ()
@@ -123,11 +121,13 @@ class Conserved(eqx.Module):
 
     def _covers(self, xp: Any, states: Any) -> Any:
         assert self.layout is not None
-        frame = Frame(*self.frame)
+        frame, states = Frame(*xp.asarray(self.frame)), xp.asarray(states)
         size = len(frame.unit)
         outside = ~((states >= frame.low) & (states <= frame.high)) & mask(self.layout.curved, size)
         reset = xp.abs(states - frame.origin) > UNCHANGED * xp.hypot(frame.origin, frame.unit)
-        return self.valid & ~(outside | (reset & mask(self.layout.settings, size))).any()
+        return (
+            xp.asarray(self.valid) & ~(outside | (reset & mask(self.layout.settings, size))).any()
+        )
 
     def _watched(self, xp: Any, theta: Theta) -> Any:
         assert self.layout is not None
@@ -136,13 +136,14 @@ class Conserved(eqx.Module):
         return theta[np.array(self.layout.parameters, dtype=int)]
 
     def _stale(self, xp: Any, theta: Theta, states: Any) -> Any:
-        return (self._watched(xp, theta) != self.fitted_at).any() | ~self._covers(xp, states)
+        moved = self._watched(xp, theta) != xp.asarray(self.fitted_at)
+        return moved.any() | ~self._covers(xp, states)
 
     def _refitted_on_host(self, theta: Theta, states: np.ndarray) -> "Conserved":
-        host = jax.tree.map(np.asarray, self)
-        if not host._stale(np, theta if isinstance(theta, tuple) else np.asarray(theta), states):
-            return self
         values = _host_vector(theta)
+        if not self._stale(np, values, states):
+            return self
+        host = jax.tree.map(np.asarray, self)
         with np.errstate(all="ignore"):
             return jax.device_put(
                 host._refit(np, values, states, HostField(self.equations, values))

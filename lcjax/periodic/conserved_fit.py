@@ -126,7 +126,7 @@ def constant(xp: Any, value: Any) -> Any:
 
 
 def mask(indices: tuple[int, ...], size: int) -> np.ndarray:
-    return np.isin(np.arange(size), indices)
+    return np.bincount(np.array(indices, int), minlength=size) > 0
 
 
 def finite_rows(xp: Any, rates: Any) -> Any:

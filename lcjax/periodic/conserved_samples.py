@@ -1,7 +1,6 @@
 """Where the search for conserved quantities samples the vector field, and how it does so."""
 
 import copy
-import functools
 from typing import Any
 
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from lcjax.compiling.program import program
 from lcjax.models.equations import Equations
 from lcjax.periodic.conserved_fit import (
     Frame,
@@ -49,7 +49,7 @@ def edges_of(equations: Equations, theta: Any) -> Array:
     return equations.edges(theta) if equations.paced else jnp.array([0.0, 1.0])
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program("equations")
 def _batch(equations: Equations, times: Array, states: Array, theta: Array) -> tuple[Array, Array]:
     """The field with its own parameters for each sample, and the edges for the first sample."""
     rates = jax.vmap(equations.rate, in_axes=(0, 1, 1), out_axes=1)(times, states, theta)
@@ -65,6 +65,13 @@ class HostField:
         self._repeated = np.repeat(theta[:, None], BATCH, axis=1)
         blank = np.zeros((len(equations.state_names), BATCH))
         self.edges = self._call(blank[0], blank, self._repeated)[1]
+
+    @staticmethod
+    def prepare(equations: Equations) -> None:
+        """Start compiling the field, unless the model declares its quantities."""
+        if equations.conserved is None:
+            sizes = (), (len(equations.state_names),), (len(equations.parameter_names),)
+            _batch.prepare(equations, *(np.zeros((*size, BATCH)) for size in sizes))
 
     def __call__(self, phases: np.ndarray, states: np.ndarray, theta: Any = None) -> np.ndarray:
         """Rates, a row for each sample. `theta` may give each its own row of parameters."""

@@ -37,14 +37,25 @@ def polynomial_at(knots: np.ndarray, times: Array, values: Array, gap: Array) ->
     return powers, low, high, times[first], times[first + degree] - times[first]
 
 
+@jax.jit
+def taylor(powers: Array, position: Array) -> tuple[Array, Array, Array]:
+    """A polynomial's value and its first two derivatives, by Horner's rule."""
+    value = slope = bend = jnp.zeros_like(position)
+    for power in powers:
+        value, slope, bend = (
+            value * position + power,
+            slope * position + value,
+            bend * position + 2 * slope,
+        )
+    return value, slope, bend
+
+
 def root_in_gap(knots: np.ndarray, times: Array, values: Array, gap: Array, level: Any) -> Array:
     """When the polynomial through the samples round `gap` meets `level`. Twice differentiable."""
     powers, low, high, start, length = polynomial_at(knots, times, values - level, gap)
 
     def newton_step(powers: Array, position: Array) -> Array:
-        value, slope = powers[0], jnp.zeros(())
-        for power in powers[1:]:
-            value, slope = value * position + power, slope * position + value
+        value, slope, _ = taylor(powers, position)
         return position - value / jnp.where(slope == 0, jnp.inf, slope)
 
     # Iterate without derivatives. Two more steps from the root then give the first two.

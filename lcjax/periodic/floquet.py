@@ -18,7 +18,7 @@ def reduced_map(problem: AbstractProblem, point: Point) -> tuple[Array, Array]:
     """
     linearisation = point.linearisation
     scale = linearisation.scale
-    fixed = problem.normals(problem.start(point.x), point.setting.theta) * scale
+    fixed = linearisation.gauge.unfolding.T / scale
     if problem.has_phase:
         fixed = jnp.concatenate([fixed, (linearisation.trivial / scale)[None]])
     basis = jnp.eye(len(scale))

@@ -5,11 +5,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optimistix as optx
 from jaxtyping import Array, Bool, Float
 
 from lcjax.control import finite, when
-from lcjax.periodic.chord import MAX_ITERATIONS, Chord
 from lcjax.periodic.problem import AbstractProblem, Point, Setting
 
 #: How hard to work: only find the tangent; get near enough to step on from; or meet the
@@ -22,6 +20,9 @@ _NEAR = 3.0
 _ROUGH_TOLERANCE = 2000.0
 _ROUGH_ERROR = 1000.0
 _NEGLIGIBLE = 1e-3
+_CORRECTABLE = 1000.0
+# After a run of iterations, a correction this many times a state's size calls for a shorter step.
+_ASTRAY = 1.0
 _MAX_REMESHES = 4
 _JACOBIANS_TO_POLISH = 4
 
@@ -30,10 +31,12 @@ class Path(NamedTuple):
     """The settings `origin + position * direction`, and sizes of the states to measure along it."""
 
     origin: Setting
-    direction: Setting
+    direction: Setting | None  # None for a path that stays at its origin
     scale: Float[Array, " n"]
 
     def at(self, position: Any) -> Setting:
+        if self.direction is None:
+            return self.origin
         return jax.tree.map(lambda a, b: a + position * b, self.origin, self.direction)
 
 
@@ -99,15 +102,13 @@ def _plain_residual(x: Array, args: tuple[AbstractProblem, Point]) -> Array:
     return problem.residual(x, point.mesh, point.setting, point.linearisation.gauge)
 
 
-def _root(function: Any, solver: Chord, y: Array, args: Any) -> optx.Solution:
-    return optx.root_find(function, solver, y, args, max_steps=MAX_ITERATIONS, throw=False)
-
-
 def chord_only(problem: AbstractProblem, point: Point, share: float) -> tuple[Array, Array]:
     """Iterate with the point's own Jacobian until this `share` of the first correction is left.
 
     Gives `x`, and whether it converged.
     """
+    from lcjax.periodic.chord import Chord
+
     solver = Chord(
         inverse=eqx.Partial(problem.solve, point.mesh, point.linearisation),
         closes=lambda _: True,
@@ -118,7 +119,7 @@ def chord_only(problem: AbstractProblem, point: Point, share: float) -> tuple[Ar
         fresh=False,
         skip=False,
     )
-    solution = _root(_plain_residual, solver, point.x, (problem, point))
+    solution = solver.run(_plain_residual, point.x, (problem, point))
     return solution.value, solution.state.converged
 
 
@@ -127,18 +128,19 @@ def _path_residual(y: Array, args: tuple[AbstractProblem, Point, Path]) -> Array
     return problem.residual(y[:-1], point.mesh, path.at(y[-1]), point.linearisation.gauge)
 
 
-def _across(tangent: Array, normal: Array, along: Array, plain: Array) -> Array:
+def _across(tangent: Array | None, normal: Array, along: Array, plain: Array) -> Array:
     """Keller's bordering: a correction at a fixed position becomes one across the heading."""
+    if tangent is None:
+        return jnp.append(plain, 0.0)
     shift = -jnp.vdot(normal, plain) / (jnp.vdot(normal, tangent) + along)
     return jnp.append(plain + shift * tangent, shift)
 
 
 def _bordered(
-    problem: AbstractProblem, iterate: Iterate, normal: Array, along: Array, residual: Array
+    problem: AbstractProblem, point: Point, border: tuple[Any, Array, Array], residual: Array
 ) -> Array:
     """The correction of the unknowns and the position."""
-    plain = problem.solve(iterate.point.mesh, iterate.point.linearisation, residual)
-    return _across(iterate.tangent, normal, along, plain)
+    return _across(*border, problem.solve(point.mesh, point.linearisation, residual))
 
 
 def _closes(problem: AbstractProblem, scale: Array, required: Array, residual: Array) -> Array:
@@ -159,6 +161,7 @@ def _prepare(problem: AbstractProblem, path: Path, request: Request, state: _Pro
     )
 
     def orient(_: Any) -> tuple[Array, Array]:
+        assert path.direction is not None
         slope = problem.slope(x, mesh, setting, linearisation.gauge, path.direction)
         along = lambda x: problem.features(x, mesh, path.scale) @ request.heading[:-1]  # noqa: E731
         return finite((-problem.solve(mesh, linearisation, slope), jax.grad(along)(x)))
@@ -173,11 +176,14 @@ def _prepare(problem: AbstractProblem, path: Path, request: Request, state: _Pro
 
 def _round(problem: AbstractProblem, path: Path, request: Request, state: _Progress) -> _Progress:
     """One run of chord iterations, and the decision on what must follow it."""
+    from lcjax.periodic.chord import Chord
+
     state = _prepare(problem, path, request, state)
     iterate, fresh = state.iterate, state.refresh
     point, final = iterate.point, jnp.asarray(request.effort == FINAL)
+    border = None if path.direction is None else iterate.tangent, state.normal, request.heading[-1]
     solver = Chord(
-        inverse=eqx.Partial(_bordered, problem, iterate, state.normal, request.heading[-1]),
+        inverse=eqx.Partial(_bordered, problem, point, border),
         closes=eqx.Partial(_closes, problem, point.linearisation.scale, final & fresh),
         weights=jnp.append(point.linearisation.weights, 1 / problem.rtol),
         rtol=0.0,
@@ -187,23 +193,28 @@ def _round(problem: AbstractProblem, path: Path, request: Request, state: _Progr
         skip=request.effort == PROBE,
     )
     first = jnp.append(point.x, iterate.position)
-    solution = _root(_path_residual, solver, first, (problem, point, path))
+    solution = solver.run(_path_residual, first, (problem, point, path))
     position, converged = solution.value[-1], solution.state.converged
     point = point._replace(x=solution.value[:-1], setting=path.at(position))
     exact = fresh & (jnp.abs((solution.value - first) * solver.weights).max() < _NEAR)
 
-    def estimated(_: Any) -> tuple[Array, Array]:
+    def estimated(_: Any) -> tuple[Array, Array, Array]:
         # Near a fold the error is unbounded at a fixed position, but not across the branch.
         plain, density = problem.error(point)
-        error = _across(iterate.tangent, state.normal, request.heading[-1], plain) * solver.weights
-        return jnp.where(jnp.isfinite(error).all(), jnp.abs(error).max(), jnp.inf), density
+        errors = _across(*border, plain)
+        error = jnp.abs(errors * solver.weights).max()
+        corrected = point.x - jnp.where(error < _CORRECTABLE, errors[:-1], 0.0)
+        return jnp.where(jnp.isfinite(errors).all(), error, jnp.inf), density, corrected
 
     estimate = converged & ~state.accurate & (request.effort != PROBE)
-    error, density = when(estimate, estimated, (iterate.error, iterate.density))
+    error, density, corrected = when(estimate, estimated, (iterate.error, iterate.density, point.x))
     too_coarse = estimate & (error > jnp.where(final, 1.0, _ROUGH_ERROR))
     remesh = too_coarse & (state.work.remeshes < request.max_remeshes)
+    # Without its error, the solution is often near enough to the next mesh's for one Jacobian.
+    point = point._replace(x=jnp.where(remesh, corrected, point.x))
     done = converged & ~remesh & (exact | ~final)
-    stuck = fresh & ~converged & (solution.state.improvements < 2)
+    astray = jnp.abs(solution.state.correction * solver.weights).max() * problem.rtol > _ASTRAY
+    stuck = fresh & ~converged & ((solution.state.improvements < 2) | astray)
     spent = ~converged & (state.work.jacobians >= request.max_jacobians + 2 * state.work.remeshes)
     spent |= state.work.jacobians >= request.max_jacobians + 3 * _MAX_REMESHES
     return _Progress(
@@ -218,12 +229,19 @@ def _round(problem: AbstractProblem, path: Path, request: Request, state: _Progr
     )
 
 
+def solve_in_place(
+    problem: AbstractProblem, point: Point, from_guess: bool, max_jacobians: int
+) -> tuple[Iterate, Bool[Array, ""], Work]:
+    """`newton` at the point's own setting. A guess has no factors yet, and may be remeshed."""
+    path = Path(point.setting, None, point.linearisation.scale)
+    remeshes = _MAX_REMESHES if from_guess else 0
+    request = Request(jnp.ones(1), FINAL, False, from_guess, False, max_jacobians, remeshes)
+    return newton(problem, path, at_rest_on(problem, point), request)
+
+
 def polish(problem: AbstractProblem, point: Point) -> tuple[Iterate, Bool[Array, ""], Work]:
     """`newton` from near a solution, at the point's own setting and on its own mesh."""
-    still = jax.tree.map(jnp.zeros_like, point.setting)
-    path = Path(point.setting, still, point.linearisation.scale)
-    request = Request(jnp.ones(1), FINAL, False, False, False, _JACOBIANS_TO_POLISH, 0)
-    return newton(problem, path, at_rest_on(problem, point), request)
+    return solve_in_place(problem, point, False, _JACOBIANS_TO_POLISH)
 
 
 def newton(

@@ -182,7 +182,10 @@ class AbstractProblem(eqx.Module):
 
     def excess(self, y: Array, theta: Theta) -> Float[Array, " conserved"]:
         """How far the conserved quantities at `y` are from those of the initial state."""
-        return self.conserved(y, theta) - self.conserved(self.initial_state, theta)
+        here, initial = jax.vmap(self.conserved, (0, None))(
+            jnp.stack([y, self.initial_state]), theta
+        )
+        return here - initial
 
     def normals(self, y: Array, theta: Theta) -> Float[Array, "conserved n"]:
         """The gradients of the conserved quantities."""

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from lcjax.flow.integrator import Integrator
-from lcjax.flow.orbit import flow, return_map
 from lcjax.flow.section import Section
 from lcjax.flow.simulation import Recording
 from lcjax.models.equations import Theta
@@ -71,6 +70,8 @@ class ShootingProblem(AbstractProblem):
 
     def _shoot(self, theta: Theta, y0: Array, period: Array, mesh: Shot) -> Float[Array, " n+1"]:
         """The state at the end of the orbit, and the time that it took."""
+        from lcjax.flow.orbit import flow, return_map
+
         if not self.equations.paced:
             latest = _LATEST_RETURN * jnp.abs(period)
             return return_map(self.integrator, theta, y0, mesh.section, mesh.laps, latest)
@@ -122,6 +123,8 @@ class ShootingProblem(AbstractProblem):
         return x[len(self.equations.state_names)]
 
     def evaluate(self, x: Array, mesh: Shot, theta: Theta, times: Array) -> Array:
+        from lcjax.flow.orbit import flow
+
         # Times enter through the vector field: as arguments of the flow, each would be one more
         # column of its Jacobian.
         period = self.period(x, mesh)

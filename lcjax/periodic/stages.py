@@ -1,118 +1,241 @@
-"""Elimination of the stages of every interval at once.
+"""Sparse elimination of the stages of every interval at once.
 
-The stages of one interval solve (SLOPES x I - h J) stages = right side. States that do not depend
-on one another, such as gates, are eliminated first, each with a matrix of the number of stages.
-That leaves a core that is often a third of the model, and a tenth of the work.
+The stages of one interval solve (SLOPES x I - h J) stages = right side. That matrix has the pattern
+of the Jacobian J, with a block over the stages for each entry. The steps of its elimination are
+tables for one small loop, and the intervals lie along the last axis, in the vector lanes.
+
+Pivots are not exchanged. One could vanish only if a mode grew several-fold within an interval, and
+the error estimate refines such intervals away.
 """
 
-from typing import Any, NamedTuple
+import dataclasses
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Bool, Float, Int
 
+from lcjax.control import as_kernel, entry, one_at_a_time, with_entry
+from lcjax.models.structure.sparsity import elimination_order
 from lcjax.periodic.radau import SLOPES, STAGES
 
-# Up to this size, elimination across all intervals at once beats LAPACK on one after another.
-_SMALL = 40
-# Sums this short are quicker written out than as thousands of tiny matrix products.
-_SHORT_SUM = 8
+#: The blocks of the factors, for one group of intervals after another.
+Factors = Float[Array, "groups blocks stages stages intervals"]
+# Intervals go through a CPU in groups of at least this many: enough to fill its vector lanes, and
+# few enough for their blocks to stay in its cache.
+_GROUP = 16
 
 
-class StageFactors(NamedTuple):
-    """Each is kept flat. XLA would give a carried matrix the layout of the routine that made it,
-    and transpose it at every use."""
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Elimination:
+    """The steps of an elimination. Each is `target = keep * target + left @ right`.
 
-    gates: Array  # inverses, by interval, stage, stage and gate
-    core: Array  # inverses of the Schur complement
-    into_core: Array  # h J, by interval, stage, core state and gate
-    into_gates: Array
+    Blocks start as those of h J - SLOPES x I, so that no step subtracts. Block i is diagonal entry
+    i, and ends as the inverse of its pivot. Blocks beside a pivot end multiplied by that inverse.
 
-
-def _invert(matrices: Any) -> Array:
-    """Invert a batch of matrices, small ones by Gauss-Jordan elimination without pivoting.
-
-    A pivot could vanish only if h J had an eigenvalue near one of SLOPES, which means a mode that
-    grows several-fold within one interval; the error estimate refines such intervals away.
+    Attributes:
+        entries: for each block, its entry of the Jacobian, or one past the last for fill.
+        pivots: a row for each pivot: its block, and the first and last of its `products`.
+        products: rows of (target, left, right, keep), all of them blocks.
+        substitutions: the same rows for a solve, in which `target` and `right` are states.
     """
-    size = matrices.shape[-1]
-    if size > _SMALL:
-        # LAPACK is column-major, so the transposes save copies instead of making them.
-        return jnp.linalg.inv(matrices.mT).mT
-    if not matrices.size:
-        return matrices
-    index = jnp.arange(size)
 
-    def eliminate(k: Any, a: Array) -> Array:
-        column, at_pivot = a[:, k], (index == k)[:, None]
-        row = jnp.where(at_pivot, 1.0, a[k]) / column[k]
-        others = jnp.where(at_pivot[None], 0.0, a) - column[:, None] * row
-        return jnp.where(at_pivot[:, None], row, others)
+    entries: Int[np.ndarray, " blocks"]
+    pivots: Int[np.ndarray, "n 3"]
+    products: Int[np.ndarray, "products 4"]
+    substitutions: Int[np.ndarray, "blocks 4"]
 
-    # The batch goes last, where the processor's vector lanes are.
-    batch_last = matrices.reshape(-1, size, size).transpose(1, 2, 0)
-    inverses = jax.lax.fori_loop(0, size, eliminate, batch_last)
-    return inverses.transpose(2, 0, 1).reshape(matrices.shape)
+    @staticmethod
+    def of(pattern: Bool[np.ndarray, "n n"]) -> "Elimination":
+        order = elimination_order(pattern)
+        size = len(pattern)
+        block = np.diag(np.arange(size))
+        places = [(i, k) for k, below, _ in order for i in below]
+        places += [(k, j) for k, _, beside in order for j in beside]
+        rows, columns = np.array(places, int).reshape(-1, 2).T
+        block[rows, columns] = size + np.arange(len(places))
+        entries = np.full(size + len(places), pattern.sum())
+        entries[block[pattern]] = np.arange(pattern.sum())
+
+        def steps(*parts: Any) -> np.ndarray:
+            return np.stack(np.broadcast_arrays(*parts), axis=-1).reshape(-1, 4)
+
+        products, forward, backward = [], [], []
+        for k, below, beside in order:
+            row, column = block[k, beside], block[below, k]
+            updates = steps(block[np.ix_(below, beside)], column[:, None], row, 1)
+            products.append(np.concatenate([steps(row, k, row, 0), updates]))
+            forward += [steps(k, k, k, 0), steps(below, column, k, 1)]
+            backward.append(steps(k, row, beside, 1))
+        ends = np.cumsum([0, *map(len, products)])
+        tables = (
+            entries,
+            np.column_stack([[pivot.state for pivot in order], ends[:-1], ends[1:]]),
+            # The spare row lets a table with no products be traced.
+            np.concatenate([*products, steps(0, 0, 0, 0)]),
+            np.concatenate(forward + backward[::-1]),
+        )
+        return Elimination(*(table.astype(np.int32) for table in tables))
 
 
-def _product(blocks: Array, right: Array) -> Array:
-    """`blocks[j, k] @ right[j, k]` at every stage, for one right side or several."""
-    count, columns = blocks.shape[-1], right.ndim - 3
-    if not 0 < count <= _SHORT_SUM:
-        return jnp.einsum("jkab,jkb...->jka...", blocks, right)
-    blocks = blocks.reshape(*blocks.shape, *[1] * columns)
-    return sum(blocks[:, :, :, b] * right[:, :, None, b] for b in range(count))  # type: ignore[return-value]
+def _group_size(intervals: int) -> int:
+    if jax.default_backend() != "cpu":
+        return intervals
+    return next((size for size in range(_GROUP, intervals) if not intervals % size), intervals)
 
 
-def _split(size: int, uncoupled: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    gates = np.array(uncoupled, dtype=int)
-    return np.setdiff1d(np.arange(size), gates), gates
+def _group(array: Array, index: Array, size: int) -> Array:
+    return lax.dynamic_slice_in_dim(array, index * size, size, -1, allow_negative_indices=False)
 
 
-def factorise(
-    steps: Float[Array, "intervals stages n n"], uncoupled: tuple[int, ...]
-) -> StageFactors:
-    """Factorise every interval, given h J at each stage."""
-    intervals, _, size, _ = steps.shape
-    core, gates = _split(size, uncoupled)
-    identity = np.eye(STAGES)
-    diagonal = steps[:, :, gates, gates].transpose(0, 2, 1)
-    gate_inverses = _invert(SLOPES - diagonal[..., None] * identity).transpose(0, 2, 3, 1)
-    into_core = steps[:, :, core][..., gates]
-    into_gates = steps[:, :, gates][..., core]
-    through = (
-        gate_inverses.transpose(0, 1, 3, 2)[..., None] * into_gates.transpose(0, 2, 1, 3)[:, None]
-    )
-    schur = (
-        SLOPES[:, None, :, None] * np.eye(len(core))[:, None]
-        - steps[:, :, core][..., core][:, :, :, None] * identity[:, None, :, None]
-        - jnp.einsum("jkag,jkglb->jkalb", into_core, through)
-    )
-    width = STAGES * len(core)
-    core_inverse = _invert(schur.reshape(intervals, width, width))
-    return StageFactors(*map(jnp.ravel, (gate_inverses, core_inverse, into_core, into_gates)))
+def _plus_product(target: Array, keep: Array, left: Array, right: Array) -> Array:
+    """A step on arrays of shape (stages, columns, intervals)."""
+    return sum((left[:, k, None] * right[k] for k in range(STAGES)), keep * target)
+
+
+def _inverse(matrix: Float[Array, "stages stages intervals"]) -> Array:
+    """By Gauss-Jordan elimination."""
+
+    def eliminate(k: Array, a: Array) -> Array:
+        at_pivot = (jnp.arange(STAGES) == k)[:, None]
+        column = lax.dynamic_index_in_dim(a, k, 1, allow_negative_indices=False)
+        row = jnp.where(at_pivot, 1.0, entry(a, k)) / entry(column, k)
+        return jnp.where(at_pivot[:, None], row, jnp.where(at_pivot, 0.0, a) - column * row)
+
+    return lax.fori_loop(0, STAGES, eliminate, matrix)
+
+
+def factorise(elimination: Elimination, steps: Float[Array, "entries stages intervals"]) -> Factors:
+    """Factorise every interval, given the entries of h J at each stage."""
+    size, states = _group_size(steps.shape[-1]), len(elimination.pivots)
+
+    def multiply(step: Array, blocks: Array) -> Array:
+        target, left, right, keep = entry(elimination.products, step)
+        operands = entry(blocks, target), keep, entry(blocks, left), entry(blocks, right)
+        return with_entry(blocks, _plus_product(*operands), target)
+
+    def eliminate(step: Array, blocks: Array) -> Array:
+        pivot, first, last = entry(elimination.pivots, step)
+        blocks = with_entry(blocks, _inverse(-entry(blocks, pivot)), pivot)
+        return lax.fori_loop(first, last, multiply, blocks)
+
+    def every_group(steps: Array) -> Array:
+        def one_group(index: Array) -> Array:
+            diagonals = _group(steps, index, size)[:, None]
+            on_diagonal = (jnp.arange(len(steps)) < states)[:, None, None, None]
+            blocks = jnp.where(np.eye(STAGES, dtype=bool)[..., None], diagonals, 0.0)
+            blocks -= jnp.where(on_diagonal, SLOPES[..., None], 0.0)
+            return lax.fori_loop(0, states, eliminate, blocks)
+
+        return lax.map(one_group, jnp.arange(steps.shape[-1] // size))
+
+    padded = jnp.concatenate([steps, jnp.zeros((1, *steps.shape[1:]))])
+    return _one_model_at_a_time(every_group)(padded[elimination.entries])
+
+
+def _one_model_at_a_time(function: Any) -> Any:
+    return one_at_a_time(functools.partial(as_kernel, function))
+
+
+def _substitute(
+    elimination: Elimination, factors: Factors, group: Array, right: Array, transposed: bool
+) -> Float[Array, "n stages columns intervals"]:
+    table = elimination.substitutions
+    table = table[::-1, [2, 1, 0, 3]] if transposed else table
+    blocks = factors.reshape(-1, *factors.shape[2:])
+
+    def step(index: Array, x: Array) -> Array:
+        target, block, source, keep = entry(table, index)
+        left = entry(blocks, group * len(table) + block)
+        left = left.swapaxes(0, 1) if transposed else left
+        return with_entry(x, _plus_product(entry(x, target), keep, left, entry(x, source)), target)
+
+    return lax.fori_loop(0, len(table), step, right)
+
+
+def last_stages(
+    elimination: Elimination, factors: Factors, right: Float[Array, "n stages columns intervals"]
+) -> Float[Array, "intervals columns n"]:
+    """The last stage alone, for further right sides after those of a unit change in each start."""
+    size, states = factors.shape[-1], len(right)
+    from_start = SLOPES.sum(axis=1)[:, None, None]
+
+    def every_group(factors: Array, right: Array) -> Array:
+        def one_group(index: Array) -> Array:
+            units = jnp.eye(states)[:, None, :, None] * jnp.tile(from_start, size)
+            sides = jnp.concatenate([units, _group(right, index, size)], axis=2)
+            return _substitute(elimination, factors, index, sides, False)[:, -1].T
+
+        return lax.map(one_group, jnp.arange(len(factors)))
+
+    return _one_model_at_a_time(every_group)(factors, right).reshape(right.shape[-1], -1, states)
 
 
 def solve_stages(
-    factors: StageFactors, uncoupled: tuple[int, ...], right: Float[Array, "intervals stages n ..."]
-) -> Float[Array, "intervals stages n ..."]:
-    """The stages of each interval with its start held still, for one right side or several."""
-    intervals, _, size, *columns = right.shape
-    core, gates = _split(size, uncoupled)
-    width = STAGES * len(core)
-    inverses = factors.gates.reshape(intervals, STAGES, STAGES, len(gates), *[1] * len(columns))
-    core_inverse = factors.core.reshape(intervals, width, width)
-    into_core = factors.into_core.reshape(intervals, STAGES, len(core), len(gates))
-    into_gates = factors.into_gates.reshape(intervals, STAGES, len(gates), len(core))
+    elimination: Elimination,
+    factors: Factors,
+    right: Float[Array, "n stages intervals"],
+    transposed: bool = False,
+) -> Float[Array, "n stages intervals"]:
+    """The stages of each interval with its start held still. It is linear in `right` alone."""
+    return _solve_p.bind(factors, right, elimination=elimination, transposed=transposed)
 
-    def through_gates(right: Array) -> Array:
-        return sum(inverses[:, :, stage] * right[:, None, stage] for stage in range(STAGES))  # type: ignore[return-value]
 
-    alone = through_gates(right[:, :, gates])
-    reduced = right[:, :, core] + _product(into_core, alone)
-    flat = reduced.reshape(intervals, width, *columns)
-    in_core = jnp.einsum("jab,jb...->ja...", core_inverse, flat).reshape(reduced.shape)
-    in_gates = alone + through_gates(_product(into_gates, in_core))
-    order = np.argsort(np.concatenate([core, gates]))
-    return jnp.concatenate([in_core, in_gates], axis=2)[:, :, order]
+# A primitive, because JAX's own transpose of the loop would copy the right side at every step.
+_solve_p = Primitive("solve_stages")
+_solve_p.def_abstract_eval(lambda factors, right, **_: right)
+_solve_p.def_impl(jax.jit(_solve_p.bind, static_argnames=("elimination", "transposed")))
+
+
+def _solved(factors: Factors, right: Array, *, elimination: Elimination, transposed: bool) -> Array:
+    size = factors.shape[-1]
+
+    def one_group(factors: Factors, index: Array, x: Array) -> Array:
+        some = _group(x, index, size)[:, :, None]
+        solved = _substitute(elimination, factors, index, some, transposed)
+        return with_entry(x, solved[:, :, 0], index * size, axis=2)
+
+    def every_group(factors: Factors, right: Array) -> Array:
+        return lax.fori_loop(0, len(factors), functools.partial(one_group, factors), right)
+
+    return as_kernel(every_group, factors, right)
+
+
+def _mapped(
+    operands: tuple[Array, Array], axes: tuple[Any, Any], **options: Any
+) -> tuple[Any, int]:
+    if jax.default_backend() != "cpu":
+        return jax.vmap(lambda factors, right: _solved(factors, right, **options), axes)(
+            *operands
+        ), 0
+    rows = [
+        None if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(operands, axes, strict=True)
+    ]
+
+    def one(rows: list[Array | None]) -> Array:
+        own = (whole if row is None else row for whole, row in zip(operands, rows, strict=True))
+        return _solve_p.bind(*own, **options)
+
+    return lax.map(one, rows), 0
+
+
+def _transposed(
+    cotangent: Any, factors: Factors, _: Any, *, elimination: Elimination, transposed: bool
+) -> tuple[None, Array]:
+    right = ad.instantiate_zeros(cotangent)
+    return None, solve_stages(elimination, factors, right, not transposed)
+
+
+def _by_right(tangent: Array, factors: Factors, _: Array, **options: Any) -> Array:
+    return _solve_p.bind(factors, tangent, **options)
+
+
+ad.defjvp(_solve_p, None, _by_right)
+ad.primitive_transposes[_solve_p] = _transposed
+batching.primitive_batchers[_solve_p] = _mapped
+mlir.register_lowering(_solve_p, mlir.lower_fun(_solved, multiple_results=False))

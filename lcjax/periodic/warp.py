@@ -20,12 +20,12 @@ _LARGEST_STRETCH = 1.5
 
 
 def _shifts(
-    mesh: Mesh, lengths: Array, slopes: Float[Array, "intervals stages n"], change: Array
+    mesh: Mesh, lengths: Array, slopes: Float[Array, "n stages intervals"], change: Array
 ) -> Float[Array, " intervals+1"]:
     """The moves of the mesh points that leave least of `change`. Ends of segments stay."""
     hats = np.stack([1 - NODES, NODES])
-    rates = slopes / lengths[:, None, None]
-    speeds, pulls = (rates * rates).sum(axis=2), (rates * change).sum(axis=2)
+    rates = slopes / lengths
+    speeds, pulls = (rates * rates).sum(axis=0).T, (rates * change).sum(axis=0).T
     left, both, right = (speeds @ (hats[a] * hats[b]) for a, b in ((0, 0), (0, 1), (1, 1)))
     spring = _STIFFNESS / lengths**2
     diagonal = jnp.pad(left + spring, (0, 1)) + jnp.pad(right + spring, (1, 0))
@@ -60,5 +60,5 @@ def warp(mesh: Mesh, lengths: Array, slopes: Array, change: Array) -> tuple[Mesh
     fraction = jnp.where(own, reached / jnp.where(reached[-1] > 0, reached[-1], 1.0), 0.0).sum(
         axis=1
     )
-    along = (shifts[:-1, None] * (1 - NODES) + shifts[1:, None] * NODES) / lengths[:, None]
+    along = (shifts[:-1] * (1 - NODES[:, None]) + shifts[1:] * NODES[:, None]) / lengths
     return mesh._replace(spread=spread_of(segment, fraction, len(mesh.last))), along

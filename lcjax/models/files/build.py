@@ -2,12 +2,11 @@
 
 import dataclasses
 import math
-from collections.abc import Hashable
 
 from lcjax.errors import InputError
-from lcjax.models.files.graph import STATE, TIME, Graph
+from lcjax.models.expressions.graph import STATE, TIME, Graph
+from lcjax.models.expressions.program import Program
 from lcjax.models.files.pacing import Pacing
-from lcjax.models.files.program import Program
 from lcjax.models.files.singularities import remove_singularities
 from lcjax.models.files.translate import Translation
 
@@ -24,7 +23,7 @@ class Built:
     reads_time: bool
 
 
-def build_program(key: Hashable, name: str, translation: Translation, pacing: Pacing) -> Built:
+def build_program(key: str, name: str, translation: Translation, pacing: Pacing) -> Built:
     """The program of the file `name`."""
     graph, variables = translation.graph, translation.variables
     replaced = _stimulus_parts(translation, pacing)
@@ -57,8 +56,12 @@ def build_program(key: Hashable, name: str, translation: Translation, pacing: Pa
     shown = [label for label in variables if label not in hidden]
     nodes = remove_singularities(graph, rates + [new[variables[label]] for label in shown])
     readable = dict(zip(shown, nodes[len(rates) :], strict=True))
-    program = Program(key, graph, tuple(nodes[: len(rates)]), readable, computed)
     in_file_order = {label: constants[label] for label in variables if label in constants}
+    names = *in_file_order, *(f"pacing.{setting}" for setting in pacing.settings)
+    parameters = tuple(graph.parameter(label, 1.0) for label in names)
+    graph.number(0)  # The rate of a held state. The graph must not change from here on.
+    leaves = graph.clock(), tuple(translation.states.values()), parameters
+    program = Program(key, graph, *leaves, tuple(nodes[: len(rates)]), readable, computed)
     return Built(program, in_file_order, replaced, _check_time(name, translation, pacing))
 
 

@@ -7,10 +7,11 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from lcjax.errors import InputError
-from lcjax.models.files.program import Program
+from lcjax.models.expressions.program import Program
 from lcjax.models.files.read import Source
 from lcjax.models.model import Model, as_scalar
 
@@ -48,7 +49,7 @@ class FileModel(Model):
         stored = self.equations.named(self.values)
         if not program.computed:
             return stored
-        computed = program.evaluate(tuple(program.computed.values()), 0.0, None, stored)
+        computed = self._computed(tuple(program.computed.values()), stored)
         return stored | dict(zip(program.computed, computed, strict=True))
 
     def parameter_name(self, name: str) -> str:
@@ -75,14 +76,18 @@ class FileModel(Model):
                 stored[name] = self._stored(name, as_scalar(wanted[name], name), stored)
         return self._rebuilt(tuple(stored.values()), self.initial_state)
 
+    def _computed(self, nodes: tuple[int, ...], stored: dict[str, Any]) -> Array:
+        blank = np.zeros(len(self.state_names))
+        return self.origin.program.evaluate(nodes, 0.0, blank, tuple(stored.values()))
+
     def _stored(self, name: str, value: Array, stored: dict[str, Any]) -> Array:
         """The entry of `values` that gives the computed constant `name` this value."""
         program = self.origin.program
         node = program.computed[name]
         if program.graph.values[node] == 0:
-            (shift,) = program.evaluate((node,), 0.0, None, stored | {name: jnp.zeros(())})
+            (shift,) = self._computed((node,), stored | {name: jnp.zeros(())})
             return value - shift
-        (scale,) = program.evaluate((node,), 0.0, None, stored | {name: jnp.ones(())})
+        (scale,) = self._computed((node,), stored | {name: jnp.ones(())})
         entry = value / jnp.where((scale == 0) & (value == 0), 1.0, scale)
         if not isinstance(entry, jax.core.Tracer) and not jnp.isfinite(entry):
             raise InputError(

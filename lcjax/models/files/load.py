@@ -1,6 +1,7 @@
 """`load_model`: from a CellML or Myokit file to a model."""
 
 import functools
+import hashlib
 import math
 import os
 import warnings
@@ -15,7 +16,6 @@ from lcjax.models.equations import Equations, pacing_jumps, pacing_period
 from lcjax.models.files.build import build_program
 from lcjax.models.files.file_model import FileModel, Origin
 from lcjax.models.files.pacing import plan_pacing
-from lcjax.models.files.program import VariableReader
 from lcjax.models.files.read import Source, parse, read_source
 from lcjax.models.files.stimulus import find_stimulus
 from lcjax.models.files.translate import translate
@@ -115,7 +115,8 @@ def _load(source: Source, paced: bool | None, stimulus: str | None, observe: str
     scales = find_scales(model, values)
     found = find_stimulus(model, protocol, translation, stimulus)
     pacing = plan_pacing(translation, found, scales, paced)
-    key = (source, tuple(pacing.settings), found and found.node)
+    choices = repr((source.name, tuple(pacing.settings), found and found.node))
+    key = hashlib.sha256(choices.encode() + source.content).hexdigest()
     built = build_program(key, source.name, translation, pacing)
     settings = tuple(f"pacing.{name}" for name in pacing.settings)
     if clashes := [name for name in settings if name in built.constants]:
@@ -138,7 +139,6 @@ def _load(source: Source, paced: bool | None, stimulus: str | None, observe: str
         jumps=pacing_jumps if "duration" in pacing.settings else None,
         section_state=states.index(scales.voltage) if scales.voltage in states else None,
         variable_names=tuple(built.program.variables),
-        variable=VariableReader(built.program),
         seconds=scales.seconds,
         units=tuple((name, unit) for name, unit in scales.units if name in names),
         stiff=True,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lcjax.models.files.graph import STATE, Graph
+from lcjax.models.expressions.graph import STATE, Graph
 
 # Coefficients that agree this well differ only by rounding.
 _SAME = 1e-12

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from lcjax.errors import InputError, resolve_name
-from lcjax.models.files.graph import STATE, TIME, Graph
+from lcjax.models.expressions.graph import STATE, TIME, Graph
 from lcjax.models.files.translate import Translation
 
 # Edges are sought among the sums of two constants, so an expression with many is not a stimulus.

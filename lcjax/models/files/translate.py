@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 from lcjax.errors import InputError
-from lcjax.models.files.graph import Graph
+from lcjax.models.expressions.graph import Graph
 
 _SAME_OPERANDS = {
     "Plus": "add",

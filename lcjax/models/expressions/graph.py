@@ -5,6 +5,7 @@ and none recurses however deep the expressions are.
 """
 
 import math
+import operator
 import zlib
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, NamedTuple
@@ -53,6 +54,11 @@ _NUMPY: dict[str, Callable[..., Any]] = {
     "named": np.positive,
 }
 
+# These never raise on Python's own numbers, and are ten times quicker there than NumPy's.
+_PYTHON: dict[str, Callable[..., float]] = {
+    name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")
+}
+
 
 class Node(NamedTuple):
     """An operation and its operands. `label` is a number's value, or a name or state index."""
@@ -79,6 +85,12 @@ class Graph:
         self.inputs: list[int] = []
         self._known: dict[Node, int] = {}
 
+    def fork(self) -> "Graph":
+        """A copy to add nodes to. A finished graph is never changed, so threads can share it."""
+        other = Graph()
+        vars(other).update({name: part.copy() for name, part in vars(self).items()})
+        return other
+
     def number(self, value: float) -> int:
         return self._add(Node("number", (), float(value)), value, value, 0)
 
@@ -90,16 +102,22 @@ class Graph:
     def state(self, index: int, value: float) -> int:
         return self._add(Node("state", (), index), value, value, STATE)
 
+    def variable(self, name: str) -> int:
+        """A further input, which may differ from point to point as the state does."""
+        return self._add(Node("variable", (), name), 1.0, 1.0, STATE)
+
     def clock(self, op: str = "time") -> int:
         """Time, or with "pace" the level of a Myokit protocol."""
         return self._add(Node(op), 0.0, 0.0, TIME)
 
     def apply(self, op: str, *operands: int, label: Any = None) -> int:
         """The node for `op` of `operands`, or a simpler one that equals it."""
-        if op != "named" and all(self.literal(operand) is not None for operand in operands):
+        numbers = [self.nodes[operand].op == "number" for operand in operands]
+        if op != "named" and all(numbers):
             return self.number(_compute(op, [self.values[operand] for operand in operands]))
-        if op in ("add", "mul"):
-            operands = tuple(sorted(operands, key=lambda n: (self.literal(n) is None, n)))
+        # A number comes first, and otherwise the older node.
+        if op in ("add", "mul") and (numbers[1] or (not numbers[0] and operands[1] < operands[0])):
+            operands = operands[::-1]
         simpler = _RULES[op](self, *operands) if op in _RULES else None
         if simpler is not None:
             return simpler
@@ -164,6 +182,8 @@ class Graph:
 
 
 def _compute(op: str, operands: list[float]) -> float:
+    if op in _PYTHON:
+        return _PYTHON[op](*operands)
     with np.errstate(all="ignore"):
         return float(_NUMPY[op](*operands))
 

@@ -1,4 +1,4 @@
-"""What the traced vector field shows: which states it couples, and where it switches."""
+"""The structure of a vector field that is a Python function, read from a trace of it."""
 
 import dataclasses
 import functools
@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from lcjax.control import marked_call
 from lcjax.models.equations import Equations, Theta
+from lcjax.models.structure.base import COMPARISONS, AbstractStructure, Tangents
+from lcjax.models.structure.sparsity import column_colours
 
-#: For each comparison, the sign of `left - right` that makes it true.
-_COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 #: Primitives that need no library routine, and so can be part of a single kernel.
 _PLAIN = frozenset(
     """abs acos add add_any and asin asinh atan atan2 broadcast_in_dim ceil clamp concatenate
@@ -27,30 +27,28 @@ _PLAIN = frozenset(
 
 
 @dataclasses.dataclass(frozen=True)
-class Structure:
-    """Facts about a vector field that hold for all parameter values.
-
-    A switch is a comparison on the state, such as V < -40, at which the field may jump.
+class TracedStructure(AbstractStructure):
+    """The field stays straight-line code, and JAX differentiates it.
 
     Attributes:
-        coupling: entry (i, j) is false only if rate i never depends on state j.
-        switches: how many distinct switches there are.
-        distances: `distances(t, y, theta)`, how far the state is above each switch.
+        above: `distances`, as a function.
         pieces: `pieces(t, y, theta, sides)`, the parts of which `rate` is the concatenation.
-        plain: whether the field is plain arithmetic, fit for `single_kernel`.
         divided: whether there are several pieces.
+        paced: whether the field reads the time.
     """
 
     coupling: Bool[np.ndarray, "n n"]
     switches: int
-    distances: Callable[[Any, Array, Theta], Float[Array, " switches"]]
-    pieces: Callable[[Any, Array, Theta, Array], list[Array]]
     plain: bool
+    above: Callable[[Any, Array, Theta], Float[Array, " switches"]]
+    pieces: Callable[[Any, Array, Theta, Array], list[Array]]
     divided: bool
+    paced: bool
+
+    def distances(self, t: Any, y: Array, theta: Theta) -> Array:
+        return self.above(t, y, theta)
 
     def rate(self, t: Any, y: Array, theta: Theta, sides: Int[Array, " switches"]) -> Array:
-        """The field, as if the state were above (+1), below (-1) or on its true side (0) of each
-        switch."""
         return jnp.hstack(self.pieces(t, y, theta, sides))
 
     def kernel_rate(self, t: Any, y: Array, theta: Theta, sides: Array) -> Array:
@@ -72,15 +70,22 @@ class Structure:
 
         return field
 
-    @functools.cached_property
-    def uncoupled(self) -> tuple[int, ...]:
-        """A large set of states of which none depends on another, such as a cell's gates."""
-        linked = (self.coupling | self.coupling.T) & ~np.eye(len(self.coupling), dtype=bool)
-        chosen: list[int] = []
-        for state in np.argsort(linked.sum(axis=1), kind="stable"):
-            if not linked[state, chosen].any():
-                chosen.append(int(state))
-        return tuple(sorted(chosen))
+    def tangents(self, times: Array, states: Array, theta: Theta, sides: Array) -> Tangents:
+        def rates(times: Array, states: Array) -> Array:
+            return jax.vmap(self.kernel_rate, (0, 1, None, 1), 1)(times, states, theta, sides)
+
+        def derivative(time: Array, state: Array) -> tuple[Array, Array]:
+            directions = jnp.full_like(times, time), jnp.broadcast_to(state[:, None], states.shape)
+            return jax.jvp(rates, (times, states), directions)
+
+        # One direction for each colour of columns, and a last one for time.
+        colours = column_colours(self.coupling)
+        seeds = np.eye(colours.max() + 1 + self.paced, colours.max() + 2)
+        directions = jnp.asarray(seeds[:, -1]), jnp.asarray(seeds[:, colours])
+        values, slopes = jax.vmap(derivative, out_axes=(None, 0))(*directions)
+        rows, columns = np.nonzero(self.coupling)
+        by_time = slopes[-1] if self.paced else jnp.zeros_like(values)
+        return Tangents(values, by_time, slopes[colours[columns], rows])
 
 
 def _trace(equations: Equations) -> Any:
@@ -125,7 +130,7 @@ def _dependence(jaxpr: Any, inputs: list[np.ndarray]) -> Callable[[Any], np.ndar
         outputs = _rearranged(equation, masks)
         if outputs is None:
             mixed = functools.reduce(int.__or__, (bits for m in masks for bits in m.flat), 0)
-            if equation.primitive.name in _COMPARISONS and mixed:
+            if equation.primitive.name in COMPARISONS and mixed:
                 mixed |= _SWITCHED
             outputs = [np.full(out.aval.shape, mixed, dtype=object) for out in equation.outvars]
         known.update(zip(equation.outvars, outputs, strict=True))
@@ -138,7 +143,7 @@ _TIMED, _SWITCHED, _FIRST_STATE = 1, 2, 4
 
 def _is_switch(equation: Any, mask_of: Callable[[Any], np.ndarray]) -> bool:
     """Whether this compares two numbers that vary continuously with the state alone."""
-    if equation.primitive.name not in _COMPARISONS or equation.outvars[0].aval.shape != ():
+    if equation.primitive.name not in COMPARISONS or equation.outvars[0].aval.shape != ():
         return False
     left, right = equation.invars
     bits = mask_of(left).item() | mask_of(right).item()
@@ -179,8 +184,7 @@ def _primitives(jaxpr: Any) -> Iterator[str]:
                 yield from _primitives(inner)
 
 
-@functools.lru_cache(maxsize=64)
-def structure_of(equations: Equations) -> Structure:
+def traced_structure(equations: Equations) -> TracedStructure:
     """Trace the vector field once, and read its structure."""
     closed = _trace(equations)
     jaxpr = closed.jaxpr
@@ -224,7 +228,7 @@ def structure_of(equations: Equations) -> Structure:
         theta = tuple(theta)
         natural = part(jaxpr.invars, jaxpr.eqns, outcomes)(t, y, *theta)
         held = [
-            jnp.where(sides[k] == 0, outcome, sides[k] == _COMPARISONS[equation.primitive.name])
+            jnp.where(sides[k] == 0, outcome, sides[k] == COMPARISONS[equation.primitive.name])
             for k, outcome, equation in zip(numbers, natural, comparisons, strict=True)
         ]
         rates = part([*jaxpr.invars, *outcomes], others, outputs)(t, y, *theta, *held)
@@ -232,6 +236,7 @@ def structure_of(equations: Equations) -> Structure:
 
     plain = _PLAIN.issuperset(_primitives(jaxpr))
     divided = len(outputs) > 1
-    return Structure(
-        coupling.astype(bool), len(distinct), distances, jax.jit(pieces), plain, divided
+    functions = distances, jax.jit(pieces)
+    return TracedStructure(
+        coupling.astype(bool), len(distinct), plain, *functions, divided, equations.paced
     )

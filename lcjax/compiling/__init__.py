@@ -1,0 +1,1 @@
+"""Compiling each step of a solve once: in the background, and for later runs too."""

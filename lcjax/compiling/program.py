@@ -1,0 +1,195 @@
+"""`jax.jit` for the steps that the host calls: they can compile ahead, and outlive the process."""
+
+import functools
+import inspect
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from pathlib import Path
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jaxlib
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+from jax.tree_util import PyTreeDef
+
+from lcjax.compiling import cache
+from lcjax.compiling.description import UndescribableError, describe, from_outline, outline
+from lcjax.control import is_traced
+
+Result = TypeVar("Result")
+
+# Compiling holds no lock of Python's, so it goes on while the next step is traced.
+_compilers = ThreadPoolExecutor(3, "lcjax-compile")
+_MOST_KEPT = 64
+
+
+def _compiler_options(hot: bool) -> dict[str, Any] | None:
+    if jax.default_backend() != "cpu":
+        return None
+    options: dict[str, Any] = {} if hot else {"xla_backend_optimization_level": 0}
+    if jaxlib.__version__.startswith("0.10."):
+        # This version's older emitters compile in half the time and half the memory.
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options or None
+
+
+class _Signature(NamedTuple):
+    """What compiled code depends on: the static arguments, and the others' structure and types."""
+
+    static: tuple[Any, ...]
+    tree: PyTreeDef
+    types: tuple[Any, ...]
+
+    def shapes(self) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in self.types]
+
+
+class _Stored(NamedTuple):
+    """A traced program, as a compiled function of leaves."""
+
+    call: Any
+    result: PyTreeDef
+
+
+class Program(Generic[Result]):
+    """A function that is compiled once for each kind of argument. Pass arguments by position.
+
+    Under a trace it is plain `jax.jit`. After `use_cache`, what it traces is stored if all of its
+    static arguments can be described.
+    """
+
+    def __init__(self, function: Callable[..., Result], static: tuple[str, ...], hot: bool) -> None:
+        functools.update_wrapper(self, function)
+        names = list(inspect.signature(function).parameters)
+        self._function, self._hot = function, hot
+        self._static = tuple(map(names.index, static))
+        self._nested = jax.jit(function, static_argnums=self._static)
+        self._stored = functools.lru_cache(_MOST_KEPT)(self._store)
+        self._prepared = functools.lru_cache(_MOST_KEPT)(self._prepare)
+        self._compiling: set[Future[Any]] = set()
+        self._lock = threading.Lock()
+
+    def __call__(self, *arguments: Any) -> Result:
+        leaves, _ = self._flatten(arguments)
+        if is_traced(leaves):
+            return self._nested(*arguments)
+        if self._compiling:
+            wait(self._compiling.copy())
+        if (folder := cache.folder()) is not None:
+            with self._lock:
+                stored = self._stored(self._signature(arguments), folder)
+            if stored is not None:
+                return stored.result.unflatten(stored.call(*leaves))
+        return self._outermost(*arguments)
+
+    def prepare(self, *arguments: Any) -> Result:
+        """Start compiling for such arguments, which may be shapes. Gives the result's shapes."""
+        return self._prepared(self._signature(arguments), cache.folder())
+
+    @functools.cached_property
+    def _outermost(self) -> Any:
+        """Only a call that is inside no other can set the compiler's options."""
+        options = _compiler_options(self._hot)
+        return jax.jit(self._function, static_argnums=self._static, compiler_options=options)
+
+    def _signature(self, arguments: tuple[Any, ...]) -> _Signature:
+        leaves, tree = self._flatten(arguments)
+        static = tuple(arguments[index] for index in self._static)
+        return _Signature(static, tree, tuple(map(jax.typeof, leaves)))
+
+    def _flatten(self, arguments: tuple[Any, ...]) -> tuple[list[Any], PyTreeDef]:
+        return jax.tree.flatten([None if i in self._static else x for i, x in enumerate(arguments)])
+
+    def _arguments(self, signature: _Signature, leaves: Sequence[Any]) -> list[Any]:
+        arguments = signature.tree.unflatten(leaves)
+        for index, value in zip(self._static, signature.static, strict=True):
+            arguments[index] = value
+        return arguments
+
+    def _prepare(self, signature: _Signature, folder: Path | None) -> Any:
+        stored, shapes = self._stored(signature, folder), signature.shapes()
+        if stored is None:
+            traced = self._outermost.trace(*self._arguments(signature, shapes))
+        else:
+            traced = stored.call.trace(*shapes)
+        future = _compilers.submit(_compile, traced.lower())
+        self._compiling.add(future)
+        future.add_done_callback(self._compiling.discard)
+        return traced.out_info if stored is None else stored.result.unflatten(traced.out_info)
+
+    def _store(self, signature: _Signature, folder: Path | None) -> _Stored | None:
+        if folder is None:
+            return None
+        static, tree, types = signature
+        name = f"{self._function.__module__}.{self._function.__name__}"
+        try:
+            path = cache.path_for(folder, name, describe((static, tree, list(map(str, types)))))
+            if (found := cache.read_program(path)) is None:
+                found = self._export(signature)
+                cache.write_program(path, *found)
+        except UndescribableError:
+            return None
+        program, outlined = found
+
+        def call(*leaves: Any) -> Any:
+            return _stored_p.bind(*leaves, program=program)
+
+        call.__name__ = self._function.__name__
+        options = _compiler_options(self._hot)
+        return _Stored(jax.jit(call, compiler_options=options), from_outline(outlined, tree))
+
+    def _export(self, signature: _Signature) -> tuple[jax.export.Exported, Any]:
+        outlines = []
+
+        def flat(*leaves: Any) -> list[Any]:
+            results, structure = jax.tree.flatten(
+                self._function(*self._arguments(signature, leaves))
+            )
+            outlines.append(outline(structure, signature.tree))
+            return results
+
+        try:
+            return jax.export.export(jax.jit(flat))(*signature.shapes()), outlines[0]
+        except (NotImplementedError, ValueError) as error:
+            # A callback, or a library call that JAX does not promise to keep. If the error is
+            # the function's own, the plain call that follows raises it again.
+            raise UndescribableError(str(error)) from None
+
+
+# A direct call of an exported function commits its results to a device. They would then compile
+# every consumer again, and could not be spread over other devices.
+_stored_p = Primitive("stored")
+_stored_p.multiple_results = True
+_stored_p.def_abstract_eval(lambda *_, program: program.out_avals)
+mlir.register_lowering(_stored_p, mlir.lower_fun(lambda *leaves, program: program.call(*leaves)))
+
+
+def _compile(lowered: Any) -> None:
+    # A thread does not inherit precision that its caller set for a `with` block.
+    with jax.enable_x64(True):
+        lowered.compile()
+
+
+def program(*static: str, hot: bool = True) -> Callable[[Callable[..., Result]], Program[Result]]:
+    """Make a `Program` with these static arguments.
+
+    One that is not `hot` does too little work to repay optimising, which doubles its compile time.
+    """
+    return lambda function: Program(function, static, hot)
+
+
+def split(tree: Any) -> tuple[list[Any], Hashable]:
+    """The arrays of a pytree, and the rest of it as a static argument."""
+    leaves, structure = jax.tree.flatten(tree)
+    others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+    return [leaf if eqx.is_array(leaf) else None for leaf in leaves], (structure, others)
+
+
+def joined(arrays: list[Any], rest: Any) -> Any:
+    """The inverse of `split`."""
+    structure, others = rest
+    pairs = zip(arrays, others, strict=True)
+    return structure.unflatten(other if array is None else array for array, other in pairs)

@@ -1,0 +1,1 @@
+"""Equations as a graph of expressions: its symbolic derivatives, and how JAX evaluates it."""
