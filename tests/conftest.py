@@ -30,6 +30,8 @@ def noble_reference(shared):
 
 def pytest_configure(config):
     """Share compiled code between workers, subprocesses and runs: compiling is most of the time."""
+    # Tracing makes millions of objects that live on, and looking through them is slow.
+    gc.set_threshold(100_000)
     folder = Path(__file__).resolve().parents[1] / ".pytest_cache" / "jax"
     settings = {"compilation_cache_dir": str(folder), "persistent_cache_min_compile_time_secs": 0.2}
     for name, default in settings.items():

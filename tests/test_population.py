@@ -1,5 +1,6 @@
 """Populations, their files, and their spread over devices and processes."""
 
+import dataclasses
 import os
 import socket
 import subprocess
@@ -14,6 +15,7 @@ from hypothesis import strategies as st
 from systems import approx, noble
 
 import lcjax
+from lcjax.cycles.search import unlinearised
 
 
 @pytest.fixture(scope="module")
@@ -111,6 +113,10 @@ def test_hot_path_lowers_for_cuda_without_callbacks(make, name, method, monkeypa
     # On a GPU a batch is solved side by side, not member by member.
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     jax.clear_caches()
+    # Its factors are also laid out differently.
+    problem, (*point, linearisation) = start._carried[:2]
+    point = unlinearised(problem, *point, linearisation.scale)
+    start = dataclasses.replace(start, _carried=start._carried._replace(point=point))
 
     def timing(value, start):
         cycle = lcjax.find_cycle(start.model.with_parameters({name: value}), start, throw=False)

@@ -165,7 +165,7 @@ def restart(
 
 @program("max_steps")
 def solve_from_guess(problem: AbstractProblem, point: Point, max_steps: int) -> Arrival:
-    """`solve_stage` for DIRECT and BEAT, which are all that most cold starts need."""
+    """`solve_stage` for DIRECT, which is all that most cold starts need."""
     return strongly_typed(stay(problem, point, max_steps))
 
 

@@ -15,7 +15,7 @@ from lcjax.cycles import search
 from lcjax.cycles.cycle import Carried, Cycle, Survey
 from lcjax.cycles.derivative import timing
 from lcjax.cycles.methods import Method
-from lcjax.cycles.search import BEAT, DIRECT, DONE, TRACK, WARM, Status
+from lcjax.cycles.search import DIRECT, DONE, TRACK, WARM, Status
 from lcjax.cycles.survey import Growth, as_wanted, enlarged, problem_of, sized
 from lcjax.flow.section import Section
 from lcjax.flow.simulation import Recording, Simulation, begin
@@ -213,7 +213,7 @@ def on_host(
             status, point = search.restart(problem, theta, status, run, recording)
             recording, outcome, ending = None, None, ending_of(run)
         else:
-            if stage in (DIRECT, BEAT):
+            if stage == DIRECT and not isinstance(start, Cycle):
                 arrival = search.solve_from_guess(problem, point, method.max_steps)
             else:
                 arrival = search.solve_stage(problem, theta, status, point, method.max_steps)

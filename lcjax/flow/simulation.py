@@ -195,12 +195,14 @@ def _continue(
 ) -> tuple[Simulation, Any]:
     from lcjax.flow.lap import run_lap
 
-    first = run.laps
+    first, tried = run.laps, run.pattern
 
     def unfinished(carry: tuple[Simulation, Any]) -> Array:
         run, _ = carry
         laps = run.laps - first
-        enough = (laps >= rule.min_laps) & (run.settled | (laps >= rule.max_laps))
+        # Waiting serves to get away from a rhythm that led nowhere, which a new pattern has done.
+        renewed = integrator.equations.paced & (first > 0) & (run.pattern != tried)
+        enough = ((laps >= rule.min_laps) | renewed) & (run.settled | (laps >= rule.max_laps))
         placed = (run.known > 0) & _on_first_lap(run)
         overdue = (laps >= rule.max_laps + MAX_LAPS) | (rule.min_laps == rule.max_laps)
         going = (run.result == RESULTS.successful) & (run.time < rule.max_time)
