@@ -1,16 +1,17 @@
 """Independent work spread over every device that JAX sees, on one host or several."""
 
 import functools
-import operator
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from lcjax.compiling.program import joined, program, split
+
+Tree = TypeVar("Tree")
 
 _AXIS = "items"
 
@@ -44,6 +45,16 @@ def _placed(tree: Any, sharding: NamedSharding) -> Any:
     return jax.tree.map(place, tree)
 
 
+def stacked(trees: Sequence[Tree]) -> Tree:
+    """One tree of NumPy arrays, with a row for each of `trees`."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *jax.device_get(trees))
+
+
+def row_at(tree: Tree, rows: Any) -> Tree:
+    """A copy of one row of every leaf, or of several."""
+    return jax.tree.map(lambda leaf: np.array(np.asarray(leaf)[rows]), tree)
+
+
 def spread(function: Callable[[Any, Any], Any], shared: Any, items: Any) -> Any:
     """`function(shared, item)` for each row of `items`, as NumPy arrays.
 
@@ -58,11 +69,11 @@ def spread(function: Callable[[Any, Any], Any], shared: Any, items: Any) -> Any:
     # Neighbouring items cost about the same, so they are dealt out in turn. The last is repeated.
     each = -(-count // len(devices))
     dealt = np.arange(each * len(devices)).reshape(each, -1).T.ravel()
-    rows = jax.tree.map(lambda leaf: np.asarray(leaf)[np.minimum(dealt, count - 1)], items)
+    rows = row_at(items, np.minimum(dealt, count - 1))
     arrays = _placed(arrays, NamedSharding(mesh, PartitionSpec()))
     rows = _placed(rows, NamedSharding(mesh, PartitionSpec(_AXIS)))
     results = _mapped(function, mesh, rest, arrays, rows)
-    return jax.tree.map(lambda leaf: leaf[np.argsort(dealt)[:count]], gathered(results))
+    return row_at(gathered(results), np.argsort(dealt)[:count])
 
 
 def spread_on_hosts(
@@ -80,12 +91,12 @@ def spread_on_hosts(
         # A thread does not inherit precision that its caller set for a `with` block.
         with jax.enable_x64(True):
             result = function(batch[min(jax.process_index(), len(batch) - 1)])
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[None], result)
+        return stacked([result])
 
     pool = ThreadPoolExecutor(jax.local_device_count())
     try:
         for batch, result in zip(batches, pool.map(run, batches), strict=True):
-            yield batch, jax.tree.map(operator.itemgetter(slice(len(batch))), gathered(result))
+            yield batch, row_at(gathered(result), slice(len(batch)))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 

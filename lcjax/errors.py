@@ -1,9 +1,12 @@
 """The exceptions and the warning that lcjax raises outside compiled code."""
 
 import difflib
+import numbers
 from collections.abc import Iterable
+from typing import Any
 
 import jax
+import numpy as np
 
 
 class InputError(ValueError):
@@ -60,3 +63,23 @@ def resolve_name(kind: str, name: str, known: Iterable[str]) -> str:
     if not matches:
         raise unknown_name(kind, name, names)
     return matches[0]
+
+
+def number(value: Any, what: str, *, positive: bool = False, finite: bool = True) -> np.ndarray:
+    """`value` as a NumPy scalar array, which compiled code takes as an argument."""
+    try:
+        result = np.asarray(float(value))
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be a number, not {value!r}.") from None
+    if np.isnan(result) or (finite and np.isinf(result)):
+        raise InputError(f"{what} must be finite, not {value!r}.")
+    if positive and result <= 0:
+        raise InputError(f"{what} must be above zero, not {value!r}.")
+    return result
+
+
+def count(value: Any, what: str, least: int = 1) -> int:
+    """`value`, checked to be a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)

@@ -14,7 +14,7 @@ from lcjax.inference import priors
 from lcjax.inference.misfit import build_misfit, choose_nodes
 from lcjax.inference.noise import AR1, Gaussian, StudentT
 from lcjax.inference.space import Unknown, build_space
-from lcjax.inference.store import CycleStore
+from lcjax.nearest import NearestStore
 
 seeds = st.integers(0, 1000)
 
@@ -93,7 +93,7 @@ def test_a_long_recording_is_pooled_with_negligible_error(seed, beats, in_step):
 
 
 def test_the_store_gives_the_nearest_and_forgets_the_least_used():
-    store = CycleStore(3)
+    store = NearestStore(3)
     for x in (0.0, 1.0, 2.0):
         store.add(np.array([x]), (x,))
     assert store.nearest(np.array([0.25])) == ((0.0,), 0.25)
@@ -111,7 +111,7 @@ def test_the_store_gives_the_nearest_and_forgets_the_least_used():
         lambda: priors.LogNormal("one", 1),
         lambda: Gaussian(0),
         lambda: AR1(rho=1),
-        lambda: CycleStore(0),
+        lambda: NearestStore(0),
     ],
 )
 def test_impossible_settings_are_refused(build):

@@ -8,11 +8,12 @@ import numpy as np
 
 from lcjax.compiling.program import program
 from lcjax.cycles.cycle import Cycle
-from lcjax.cycles.find import find_cycle, reached_from, theta_of
+from lcjax.cycles.find import find_cycle
+from lcjax.cycles.interface import reached_from, section_of, state_sizes
 from lcjax.cycles.methods import Collocation, Equilibrium, Shooting
 from lcjax.errors import InputError, LcjaxWarning
 from lcjax.models.equations import Equations
-from lcjax.models.model import Model, as_state
+from lcjax.models.model import Model, as_state, theta_of
 from lcjax.results import result_name
 
 # Two solutions this close, relative to the period and to each state's size, are the same one.
@@ -26,20 +27,19 @@ def same_attractor(first: Cycle, second: Cycle) -> bool:
     if first.beats != second.beats or abs(first.period - second.period) > _SAME * first.period:
         return False
     times = np.arange(int(first.beats)) * float(second.period / second.beats)
-    if first._carried.problem.has_phase:
-        state, level = first._carried.section
-        times = np.append(times, second.crossing(level, first.model.state_names[int(state)]))
-    scale = np.asarray(first._carried.point.linearisation.scale)
-    distances = np.abs(np.asarray(second.evaluate(times)) - np.asarray(first.y0)) / scale
+    if (section := section_of(first)) is not None:
+        name = first.model.state_names[int(section.state)]
+        times = np.append(times, second.crossing(section.level, name))
+    distances = np.abs(np.subtract(second.evaluate(times), first.y0)) / state_sizes(first)
     return bool(distances.max(axis=1).min() < _SAME)
 
 
 def attractor_from(model: Model, y0: Any, like: Cycle) -> Cycle:
     """The cycle or equilibrium that simulation from `y0` reaches, or a named failure."""
     method = like.method if isinstance(like.method, Collocation | Shooting) else Collocation()
-    cycle = reached_from(model, y0, like, method)
+    cycle = reached_from(model, y0, like, method, patient=True)
     if result_name(cycle.result) == "at_rest" and not model.equations.paced:
-        return reached_from(model, cycle.y0, like, Equilibrium())
+        return reached_from(model, cycle.y0, like, Equilibrium(), patient=True)
     return cycle
 
 
@@ -48,15 +48,14 @@ def _equilibrium_near(model: Model, state: np.ndarray, like: Cycle) -> np.ndarra
 
     Gives `state` back if that does not settle.
     """
-    problem = like._carried.problem
-    theta = theta_of(model.values)
+    theta, least = theta_of(model.values), like.method.atol / like.method.rtol
     y, step = state, float(like.period or 1.0) / 100
     for _ in range(_IMPLICIT_STEPS):
         rate, jacobian = map(np.asarray, _linearised(model.equations, y, theta))
         if not np.isfinite(jacobian).all():
             break
         change = np.linalg.lstsq(np.eye(len(y)) / step - jacobian, rate)[0]
-        size = np.abs(change / np.asarray(problem.scale_of(np.stack([y, state])))).max()
+        size = np.abs(change / (np.maximum(np.abs(y), np.abs(state)) + least)).max()
         y = y + change * min(1.0, _LARGEST_CHANGE / max(size, 1e-300))
         step *= 2
     return y if np.isfinite(jacobian).all() and size < _SAME else state

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike
 
 from lcjax.compiling.program import program
 from lcjax.cycles.cycle import Cycle, View
+from lcjax.cycles.interface import view_of
 from lcjax.errors import InputError
 from lcjax.models.model import Model
 from lcjax.periodic.crossing import polynomial_at, root_in_gap, taylor
@@ -105,7 +106,7 @@ class _Signal:
 
 def _steepest(view: View, name: str, signal: _Signal, states: Array, within: Array) -> Array:
     """The largest rate of rise."""
-    equations, theta = view.problem.equations, view.theta
+    equations, theta = view.equations, view.theta
     times = signal.times
 
     def slope(t: Array, y: Array) -> Array:
@@ -142,16 +143,16 @@ def measure(
     within = (times >= onset - 1e-9 * length) & (times <= onset + (1 + 1e-9) * length)
 
     def of_signal(values: Array, from_onset: Array) -> tuple[Array, Array, Array]:
-        signal = _Signal(view.problem.knots, times, values)
+        signal = _Signal(view.knots, times, values)
         when, (peak, least) = jax.vmap(signal.extreme, (0, None))(np.array([1, -1]), within)
         rest = jnp.where(from_onset, values[jnp.argmax(within)], least)
         return peak, rest, signal.durations(rest, when[0], peak, levels)
 
     signals = jnp.stack([view.read(name, times, states) for name in (voltage, calcium) if name])
-    from_onset = jnp.array([view.problem.equations.paced, False][: len(signals)])
+    from_onset = jnp.array([view.equations.paced, False][: len(signals)])
     measured = zip(*jax.vmap(of_signal)(signals, from_onset), strict=True)
-    upstroke = _Signal(view.problem.knots, times, signals[0])
-    found = {"period": view.span * view.problem.periodic}
+    upstroke = _Signal(view.knots, times, signals[0])
+    found = {"period": view.period}
     found["max_upstroke_velocity"] = _steepest(view, voltage, upstroke, states, within)
     for (peak, rest, durations), prefix, short in zip(measured, ("", "calcium_"), ("apd", "ctd")):  # noqa: B905
         found |= {f"{prefix}peak": peak, f"{prefix}rest": rest, f"{prefix}amplitude": peak - rest}
@@ -165,7 +166,7 @@ def measure(
 def prepare_biomarkers(shapes: Cycle) -> None:
     """Start compiling `biomarkers`, with its defaults, for a cycle of these shapes."""
     names = shapes.model.equations.observed, calcium_name(shapes.model)
-    measure.prepare(shapes._view, shapes.beats, np.int64(0), (50.0, 90.0), *names)
+    measure.prepare(view_of(shapes), shapes.beats, np.int64(0), (50.0, 90.0), *names)
 
 
 def biomarkers(
@@ -195,4 +196,4 @@ def biomarkers(
     model = cycle.model
     voltage = model.equations.observed if voltage is None else model.variable_name(voltage)
     calcium = calcium_name(model) if calcium is None else model.variable_name(calcium)
-    return measure(cycle._view, cycle.beats, np.int64(beat), levels, voltage, calcium)
+    return measure(view_of(cycle), cycle.beats, np.int64(beat), levels, voltage, calcium)

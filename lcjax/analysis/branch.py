@@ -1,20 +1,27 @@
 """`trace_branch`: a cycle followed in one parameter, with its special points."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
+from lcjax.analysis.biomarkers import measure
 from lcjax.analysis.doubling import alternating_state, doubled
 from lcjax.analysis.stepper import Station, Stepper
 from lcjax.analysis.walk import Found, Walk, reversed_station
-from lcjax.cycles.cycle import Cycle
+from lcjax.cycles.cycle import Cycle, View
 from lcjax.cycles.find import find_cycle
-from lcjax.cycles.methods import Collocation, Equilibrium
+from lcjax.cycles.interface import is_solved
+from lcjax.cycles.methods import Collocation, Equilibrium, Method
 from lcjax.errors import InputError, NoCycleError
 from lcjax.models.model import Model
 from lcjax.results import result_name
+
+# APD is kept for this many beats of a paced cycle.
+_MEASURED_BEATS = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,8 +107,17 @@ def _checked_bounds(model: Model, name: str, bounds: Any) -> tuple[float, float]
     return low, high
 
 
+def _apd90(view: View, beats: Array) -> Array:
+    def of_beat(beat: Array) -> Array:
+        return measure(view, beats, beat, (90.0,), view.equations.observed, None)["apd90"]
+
+    return (
+        jax.lax.map(of_beat, jnp.arange(_MEASURED_BEATS)) if view.equations.paced else jnp.zeros(0)
+    )
+
+
 def _first_station(
-    stepper_of: Callable[[Cycle], Stepper], model: Model, start: Any, method: Any
+    model: Model, index: int, span: float, start: Cycle | SpecialPoint | None, method: Method
 ) -> tuple[Stepper, Station]:
     if isinstance(start, SpecialPoint):
         guess = doubled(model, method, np.array(start.state), start.period)
@@ -110,9 +126,9 @@ def _first_station(
     else:
         cycle, heading = find_cycle(model, start, method, throw=False), None
         reason = f"{result_name(cycle.result)}. {cycle.message}"
-        cycle = cycle if cycle._carried.solved and result_name(cycle.result) != "neutral" else None
+        cycle = cycle if is_solved(cycle) and result_name(cycle.result) != "neutral" else None
     if cycle is not None:
-        stepper = stepper_of(cycle)
+        stepper = Stepper(cycle, index, span, _apd90)
         station = stepper.settle(heading)
         if station is not None:
             return stepper, station
@@ -128,9 +144,9 @@ def _assembled(
     stations = earlier + ahead.stations
 
     def special(found: Found, direction: int) -> SpecialPoint:
-        state, iterate = found.station.reading.y0, found.station.anchor.iterate
+        state = found.station.reading.y0
         if found.kind == "period_doubling" and found.station.spectrum.values.real.min() < 0:
-            state = alternating_state(stepper.problem_for(found.station), iterate.point)
+            state = alternating_state(stepper, found.station)
         value = stepper.value + stepper.span * found.position
         index = len(earlier) + direction * found.row
         return SpecialPoint(found.kind, value, found.period, index, tuple(state.tolist()))
@@ -139,7 +155,7 @@ def _assembled(
         return np.array([getattr(station.reading, field) for station in stations])
 
     points = [special(found, -1) for found in reversed(back.found if back else [])]
-    equations = stepper.problem.equations
+    equations = stepper.cycle.model.equations
     return Branch(
         model_name=equations.name,
         parameter=name,
@@ -149,7 +165,8 @@ def _assembled(
         periods=column("period"),
         stable=np.array([station.spectrum.unstable == 0 for station in stations]),
         multipliers=np.array([station.spectrum.multipliers for station in stations]),
-        **{field: column(field) for field in ("beats", "y0", "low", "high", "observed", "apd90")},
+        **{field: column(field) for field in ("beats", "y0", "low", "high", "observed")},
+        apd90=column("measured"),
         special_points=(*points, *(special(found, 1) for found in ahead.found)),
         ends=ends,
     )
@@ -196,9 +213,7 @@ def trace_branch(
         model = model.with_parameters({name: start.value})
     low, high = _checked_bounds(model, name, bounds)
     index = model.equations.parameter_names.index(name)
-    stepper, station = _first_station(
-        lambda cycle: Stepper(cycle, index, high - low), model, start, method
-    )
+    stepper, station = _first_station(model, index, high - low, start, method)
     limits = (low - stepper.value) / stepper.span, (high - stepper.value) / stepper.span
 
     ahead = Walk(stepper, station, limits, max_points, halving=switching).run()

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from lcjax.analysis.stepper import Station, Stepper
 from lcjax.compiling.program import program
 from lcjax.cycles import search
 from lcjax.cycles.cycle import Cycle
@@ -34,8 +35,9 @@ def _whole_mode(problem: AbstractProblem, point: Point, mode: Array) -> Array:
     )
 
 
-def alternating_state(problem: AbstractProblem, point: Point) -> np.ndarray:
+def alternating_state(stepper: Stepper, station: Station) -> np.ndarray:
     """A state just off a cycle that has a multiplier of -1, in the direction of that mode."""
+    problem, point = stepper.problem_for(station), station.anchor.iterate.point
     values, vectors = np.linalg.eig(np.asarray(point.linearisation.monodromy))
     mode = _whole_mode(problem, point, vectors[:, np.argmin(np.abs(values + 1))].real)
     scale = np.maximum(point.linearisation.scale, np.abs(problem.initial_state))

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -9,14 +10,15 @@ import jax
 import numpy as np
 
 from lcjax.analysis.biomarkers import checked_levels
-from lcjax.analysis.members import Family, Row, Seed, row_of, solve_fully, solve_quickly
+from lcjax.analysis.members import Family, Row, solve_fully, solve_quickly
 from lcjax.analysis.parameter_sets import split_table
-from lcjax.cycles.cycle import Cycle
 from lcjax.cycles.find import find_cycle
+from lcjax.cycles.interface import Seed, seed_of, without_factors
 from lcjax.cycles.methods import AbstractSimulation, Method
-from lcjax.devices import spread, spread_on_hosts
+from lcjax.devices import row_at, spread, spread_on_hosts, stacked
 from lcjax.errors import InputError, NoCycleError, unknown_name
 from lcjax.models.model import Model, theta_of
+from lcjax.nearest import NearestStore
 from lcjax.progress import progress_bar
 from lcjax.results import result_name
 
@@ -26,7 +28,7 @@ NOT_SOLVED = "not_solved"
 # number of devices, decides the results.
 _CHUNK = 32
 # Solutions kept for later members to start from.
-_SEED_BYTES, _MOST_SEEDS = 256e6, 4096
+_MOST_SEEDS = 4096
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -76,10 +78,8 @@ class Population:
     def select(self, rows: Any) -> "Population":
         """The members at these indices, or where this mask is true."""
         names = [field.name for field in dataclasses.fields(self)][3:]
-        chosen = jax.tree.map(
-            lambda column: column[rows], {name: getattr(self, name) for name in names}
-        )
-        return dataclasses.replace(self, **chosen)
+        columns = {name: getattr(self, name) for name in names}
+        return dataclasses.replace(self, **row_at(columns, rows))
 
     def _put(self, members: np.ndarray, rows: Row) -> None:
         self.periods[members], self.beats[members], self.y0[members] = rows[1:4]
@@ -118,76 +118,45 @@ def _resumed(blank: Population, earlier: Population) -> Population:
     return earlier.select(np.arange(len(earlier)))
 
 
-class _Seeds:
-    """A bounded memory of solutions. Members go outwards, so the oldest is of least use."""
-
-    def __init__(self, first: Seed, coordinates: Callable[[np.ndarray], np.ndarray]) -> None:
-        size = sum(leaf.nbytes for leaf in jax.tree.leaves(first))
-        self.capacity = int(np.clip(_SEED_BYTES // size, _CHUNK, _MOST_SEEDS))
-        self.coordinates = coordinates
-        self.seeds = [first]
-
-    def add(self, seeds: Seed, rows: np.ndarray) -> None:
-        self.seeds += [jax.tree.map(lambda leaf, row=row: leaf[row].copy(), seeds) for row in rows]
-        del self.seeds[: -self.capacity]
-
-    def nearest(self, values: np.ndarray) -> Seed:
-        known = self.coordinates(np.array([seed.values for seed in self.seeds]))
-        distances = np.linalg.norm(self.coordinates(values)[:, None] - known, axis=2)
-        return jax.tree.map(
-            lambda *leaves: np.stack(leaves), *(self.seeds[i] for i in distances.argmin(axis=1))
-        )
-
-
-def _coordinates(values: np.ndarray, base: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """A map to coordinates in which each parameter's spread is one, logarithmic where it can be."""
+def _places(values: np.ndarray, base: np.ndarray) -> np.ndarray:
+    """Coordinates from `base` in which each parameter's spread is one, logarithmic if positive."""
     positive = (values > 0).all(axis=0) & (base > 0)
-
-    def plain(values: np.ndarray) -> np.ndarray:
-        return np.where(positive, np.log(np.where(positive, values, 1.0)), values)
-
-    spreads = plain(values).std(axis=0)
-    return lambda values: (plain(values) - plain(base)) / np.where(spreads > 0, spreads, 1.0)
+    both = np.vstack([base, values])
+    both = np.where(positive, np.log(np.where(positive, both, 1.0)), both)
+    spreads = both[1:].std(axis=0)
+    return (both[1:] - both[0]) / np.where(spreads > 0, spreads, 1.0)
 
 
-def _run(
-    base: Cycle, population: Population, levels: tuple[float, ...], report: Callable[[int], None]
-) -> None:
-    family = Family.of(base, tuple(population.parameters), levels)
-    values = np.column_stack(list(population.parameters.values()))
-    point = base._carried.point
-    first = jax.device_get(Seed(family.theta[np.array(family.varied)], point.x, point.mesh))
-    coordinates = _coordinates(values, first.values)
-    seeds = _Seeds(first, coordinates)
-    order = np.argsort(np.linalg.norm(coordinates(values), axis=1), kind="stable")
+def _run(family: Family, population: Population, report: Callable[[int], None]) -> None:
+    values, base = np.column_stack(list(population.parameters.values())), family.base
+    own = np.array(operator.itemgetter(*family.names)(base.model.parameters)).reshape(-1)
+    places, first = _places(values, own), jax.device_get(seed_of(base))
+    seeds: NearestStore[Seed] = NearestStore(_MOST_SEEDS)
+    seeds.add(np.zeros_like(own), first)
+    order = np.argsort(np.linalg.norm(places, axis=1), kind="stable")
     order = order[population.results[order] == NOT_SOLVED]
     size = max(min(_CHUNK, len(order)), jax.device_count())
-    hard = []
+    light, hard = dataclasses.replace(family, base=without_factors(base)), []
     for begin in range(0, len(order), size):
         members = order[begin : begin + size]
-        starts = seeds.nearest(values[members])
-        # A short last chunk is filled up, with members that are already solved, to compile once.
-        spare = np.zeros(size - len(members), int)
-        starts = jax.tree.map(lambda leaf, spare=spare: np.concatenate([leaf, leaf[spare]]), starts)
-        targets = np.concatenate([values[members], starts.values[len(members) :]])
-        rows, solved, certain = spread(solve_quickly, family, (targets, starts))
-        done, unsure = (
-            np.flatnonzero(certain[: len(members)]),
-            np.flatnonzero(~certain[: len(members)]),
-        )
-        population._put(members[done], jax.tree.map(lambda leaf, done=done: leaf[done], rows))
-        seeds.add(solved, done[population.results[members[done]] == "successful"])
-        hard += [(members[row], np.array(family.problem.start(starts.x[row]))) for row in unsure]
+        jobs = [(values[member], seeds.nearest(places[member])[0]) for member in members]
+        # A short last chunk is filled up with the model itself, so as to compile once.
+        chunk = stacked(jobs + [(own, first)] * (size - len(jobs)))
+        rows, solved, certain = spread(solve_quickly, light, chunk)
+        done = np.flatnonzero(certain[: len(members)])
+        population._put(members[done], row_at(rows, done))
+        for row, member in enumerate(members):
+            if not certain[row]:
+                hard.append((member, jobs[row][1].y0))
+            elif population.results[member] == "successful":
+                seeds.add(places[member], row_at(solved, row))
         report(len(done))
 
-    def solve_hard(job: tuple[int, np.ndarray]) -> Row:
-        parameters = {name: column[job[0]] for name, column in population.parameters.items()}
-        return solve_fully(base, parameters, job[1], levels)
-
-    with contextlib.closing(spread_on_hosts(solve_hard, hard)) as batches:
-        for jobs, rows in batches:
-            population._put(np.array([member for member, _ in jobs]), rows)
-            report(len(jobs))
+    batches = spread_on_hosts(lambda job: solve_fully(family, values[job[0]], job[1]), hard)
+    with contextlib.closing(batches):
+        for batch, rows in batches:
+            population._put(np.array([member for member, _ in batch]), rows)
+            report(len(batch))
 
 
 def solve_population(
@@ -222,7 +191,8 @@ def solve_population(
         raise NoCycleError(
             f"The model itself has no cycle for members to start from. {error}"
         ) from None
-    population = _blank(model, parameters, labels, row_of(base, levels))
+    family = Family(base, tuple(parameters), levels)
+    population = _blank(model, parameters, labels, family.row_of(base))
     if resume is not None:
         population = _resumed(population, resume)
     solved = int((population.results != NOT_SOLVED).sum())
@@ -233,5 +203,5 @@ def solve_population(
             if after_chunk is not None:
                 after_chunk(population)
 
-        _run(base, population, levels, report)
+        _run(family, population, report)
     return population

@@ -1,6 +1,7 @@
 """Compiled steps along a branch, each with what the host needs to know about where it ended."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from lcjax.analysis.biomarkers import measure
 from lcjax.analysis.spectrum import Spectrum
 from lcjax.compiling.program import program
 from lcjax.continuation.step import WORN, Anchor, Stride, onwards, step
@@ -24,8 +24,8 @@ from lcjax.periodic.newton import FINAL, Path, at_rest_on
 from lcjax.periodic.problem import AbstractProblem, Point
 
 _JACOBIANS_A_STEP = 5
-#: APD is kept for this many beats of a paced cycle.
-MEASURED_BEATS = 4
+#: What to measure at each point, from its cycle and its number of beats.
+Measure = Callable[[View, Array], Array]
 
 
 class Reading(NamedTuple):
@@ -40,7 +40,7 @@ class Reading(NamedTuple):
     low: Any  # of each state
     high: Any
     observed: Any  # the lowest and highest value of the observed variable
-    apd90: Any
+    measured: Any
     matrix: Any  # the reduced return map
     section: Section
     error: Any
@@ -56,7 +56,7 @@ class Station(NamedTuple):
     spectrum: Spectrum
 
 
-@program()
+@program("measure")
 def _stride(
     problem: AbstractProblem,
     path: Path,
@@ -64,6 +64,7 @@ def _stride(
     section: Section,
     length: Array,
     by_arclength: Array,
+    measure: Measure,
 ) -> tuple[Anchor, Reading]:
     # A station holds its own Jacobian, which serves to begin a step unless its mesh is worn.
     refresh = (length == 0) | (anchor.iterate.error > WORN)
@@ -76,12 +77,7 @@ def _stride(
     section = choose_section(problem.equations, section, low, high)
     period, origin, y0 = timing(problem, x, mesh, section)
     view = View(problem, x, mesh, setting.theta, origin, jnp.ones((), bool), y0)
-    name = problem.equations.observed
-    observed = view.read(name, times, states)
-    apd90 = jnp.zeros(0)
-    if problem.equations.paced:
-        of_beat = lambda beat: measure(view, mesh.beats, beat, (90.0,), name, None)["apd90"]  # noqa: E731
-        apd90 = jax.lax.map(of_beat, jnp.arange(MEASURED_BEATS))
+    observed = view.read(problem.equations.observed, times, states)
     reading = Reading(
         position=iterate.position,
         place=jnp.append(problem.features(x, mesh, path.scale), iterate.position),
@@ -92,7 +88,7 @@ def _stride(
         low=low,
         high=high,
         observed=jnp.stack([observed.min(), observed.max()]),
-        apd90=apd90,
+        measured=measure(view, mesh.beats),
         matrix=reduced_map(problem, iterate.point)[0],
         section=section,
         error=iterate.error,
@@ -115,12 +111,14 @@ class Stepper:
     cycle: Cycle
     index: int
     span: float
+    measure: Measure
 
     def __post_init__(self) -> None:
         self.problem = self.cycle._carried.problem
         self.survey = self.cycle._survey
         self.theta = np.asarray(theta_of(self.cycle.model.values))
         self.value = float(self.theta[self.index])
+        self.periodic, self.has_phase = self.problem.periodic, self.problem.has_phase
         self.rate = 1.0
         origin = jax.tree.map(np.asarray, self.problem.target(self.theta))
         direction = jax.tree.map(np.zeros_like, origin)
@@ -140,9 +138,8 @@ class Stepper:
         station = self._solve(anchor, self.cycle._carried.section, 0.0, True)
         if station is not None and not self.problem.periodic and len(station.spectrum.values):
             self.rate = float(np.median(np.abs(station.spectrum.values))) or 1.0
-            station = station._replace(
-                spectrum=Spectrum.of(station.reading.matrix, False, self.rate)
-            )
+            spectrum = Spectrum.of(station.reading.matrix, False, self.rate)
+            station = station._replace(spectrum=spectrum)
         return station
 
     def advance(self, station: Station, length: float, by_arclength: bool = True) -> Station | None:
@@ -155,15 +152,13 @@ class Stepper:
             station = moved
         return self._solve(station.anchor, station.reading.section, length, by_arclength)
 
-    def grow(self, error: float) -> bool:
-        """Take a larger mesh for all later steps, if there is one."""
+    def refine(self, error: float) -> bool:
+        """Make all later steps accurate enough to remove this error, if a mesh can."""
         survey = enlarged(self.survey, error)
         if survey == self.survey:
             return False
-        self.survey = survey
-        self.problem = problem_of(
-            self.cycle.model, self.cycle.method, survey, self.problem.conserved
-        )
+        model, method, self.survey = self.cycle.model, self.cycle.method, survey
+        self.problem = problem_of(model, method, survey, self.problem.conserved)
         return True
 
     def problem_for(self, station: Station) -> Any:
@@ -181,21 +176,15 @@ class Stepper:
         self, anchor: Anchor, section: Section, length: float, by_arclength: bool
     ) -> Station | None:
         for _ in range(4):
-            arguments = section, np.float64(length), np.bool_(by_arclength)
+            arguments = section, np.float64(length), np.bool_(by_arclength), self.measure
             anchor, reading = _stride(self.problem, self.path, anchor, *arguments)
             reading = jax.tree.map(np.asarray, reading)
-            if not (
-                reading.converged
-                and np.isfinite(reading.place).all()
-                and np.isfinite(reading.heading).all()
-            ):
+            if not (reading.converged and np.isfinite([reading.place, reading.heading]).all()):
                 return None
             if not self._refitted(reading):
                 break
             length = 0.0
-        return Station(
-            anchor, reading, Spectrum.of(reading.matrix, self.problem.periodic, self.rate)
-        )
+        return Station(anchor, reading, Spectrum.of(reading.matrix, self.periodic, self.rate))
 
     def _refitted(self, reading: Reading) -> bool:
         """Follow conserved quantities that move with the parameter. True if they have moved."""

@@ -72,7 +72,7 @@ class Walk:
             return
         trial = self._reach(length, ending)
         if trial is not None and trial.reading.error > 1:
-            if not self.stepper.grow(float(trial.reading.error)):
+            if not self.stepper.refine(float(trial.reading.error)):
                 self.end = "no_convergence"
             return
         effort = np.inf if trial is None else self._effort(trial, length)
@@ -100,7 +100,7 @@ class Walk:
             return
         scale = np.where(size < _OUTGROWN * self.scale, self.scale, _OUTGROWN * size)
         # Features come in blocks of one for each state, then the period and the position.
-        blocks = 3 if self.stepper.problem.periodic else 1
+        blocks = 3 if self.stepper.periodic else 1
         ratio = np.ones(len(reading.place))
         ratio[: blocks * len(size)] = np.tile(self.scale / scale, blocks)
 
@@ -138,8 +138,8 @@ class Walk:
 
     def _amplitudes(self) -> list[tuple[str, float, float]]:
         """Sizes whose vanishing ends the branch, each with its slope along the branch."""
-        problem, reading = self.stepper.problem, self.here.reading
-        blocks = [("hopf", 1)] * problem.has_phase + [("period_doubling", 2)] * self.halving
+        reading = self.here.reading
+        blocks = [("hopf", 1)] * self.stepper.has_phase + [("period_doubling", 2)] * self.halving
         size = len(reading.y0)
         amplitudes = []
         for kind, block in blocks:
@@ -196,11 +196,10 @@ class Walk:
         station = self._locate(trial, length)
         if station is None:
             return length < _SHORT_STEP
-        periodic = self.stepper.problem.periodic
         kind = {
             "+1": "fold" if turned else "branch_point",
             "-1": "period_doubling",
-            "pair": "torus" if periodic else "hopf",
+            "pair": "torus" if self.stepper.periodic else "hopf",
         }[change]
         period = float(station.reading.period)
         if kind == "hopf":
@@ -246,7 +245,7 @@ class Walk:
 
     def _slowed(self) -> str | None:
         reading = self.here.reading
-        if not self.stepper.problem.has_phase:
+        if not self.stepper.has_phase:
             return None
         growth = reading.period / self.first.period
         stalled = growth > 3 and abs(reading.heading[-1]) < _STALLED * reading.heading[-2]

@@ -13,7 +13,7 @@ from lcjax.analysis.biomarkers import biomarkers, prepare_biomarkers
 from lcjax.cli.options import add_model_options, method_of, model_of, positive_integer
 from lcjax.cli.output import Folder, Report, add_output_options, say, table
 from lcjax.cycles.cycle import Cycle
-from lcjax.cycles.find import cold_cycle
+from lcjax.cycles.interface import cold_cycle, is_solved
 from lcjax.models import BUILT_IN
 from lcjax.models.files import save_model
 from lcjax.plot.cycles import plot_cycle, plot_multipliers, plot_phase_plane
@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _values(cycle: Cycle) -> dict[str, Any]:
-    model, beating = cycle.model, bool(cycle._carried.solved and cycle.period > 0)
+    model, beating = cycle.model, bool(is_solved(cycle) and cycle.period > 0)
     beats = [
         {name: float(value) for name, value in biomarkers(cycle, beat=beat).items()}
         for beat in range(int(cycle.beats) if beating else 0)
@@ -59,7 +59,7 @@ def _values(cycle: Cycle) -> dict[str, Any]:
 def _text(cycle: Cycle, values: dict[str, Any]) -> str:
     equations = cycle.model.equations
     lines = [f"{equations.name}: {values['result']}", *filter(None, [values["message"]])]
-    if not cycle._carried.solved:
+    if not is_solved(cycle):
         return "\n".join(lines)
     leading = ", ".join(
         f"{re:.6g}{im:+.3g}i" if im else f"{re:.6g}" for re, im in values["multipliers"][:3]
@@ -106,12 +106,12 @@ def run(options: argparse.Namespace) -> Report:
     found = values["result"] == "successful"
     if folder.writes:
         folder.write("cycle.json", json.dumps(values, indent=2))
-        if cycle._carried.solved:
+        if is_solved(cycle):
             folder.draw("cycle.png", plot_cycle(cycle))
             folder.draw("phase_plane.png", plot_phase_plane(rivals or cycle))
             folder.draw("multipliers.png", plot_multipliers(np.asarray(cycle.multipliers)))
         copied = found and options.model not in BUILT_IN and not model.equations.held
         if copied:
             save_model(model, cycle.y0, folder / copy, overwrite=options.overwrite)
-        folder.keep_only(names[: 5 if copied else 4 if cycle._carried.solved else 1])
+        folder.keep_only(names[: 5 if copied else 4 if is_solved(cycle) else 1])
     return Report(_text(cycle, values), values, found)

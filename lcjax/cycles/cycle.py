@@ -13,7 +13,7 @@ from lcjax.control import has_tracers
 from lcjax.cycles.methods import Method
 from lcjax.errors import InputError
 from lcjax.flow.section import Section
-from lcjax.models.equations import Theta
+from lcjax.models.equations import Equations, Theta
 from lcjax.models.model import Model, theta_of
 from lcjax.periodic.crossing import main_crossing
 from lcjax.periodic.problem import AbstractProblem, Point, Profile
@@ -55,6 +55,15 @@ class View(NamedTuple):
     y0: Array
 
     @property
+    def equations(self) -> Equations:
+        return self.problem.equations
+
+    @property
+    def knots(self) -> np.ndarray:
+        """Where each run of six samples of the `profile` lies, between zero and one."""
+        return self.problem.knots
+
+    @property
     def theta(self) -> Theta:
         """Parameters through which a failed solve passes no derivative, not even a NaN."""
         if not isinstance(self.values, tuple):
@@ -62,12 +71,16 @@ class View(NamedTuple):
         return tuple(jnp.where(self.solved, v, jax.lax.stop_gradient(v)) for v in self.values)
 
     @property
+    def period(self) -> Array:
+        return self.problem.period(self.x, self.mesh)
+
+    @property
     def span(self) -> Array:
-        period = self.problem.period(self.x, self.mesh)
-        return jnp.where(self.solved & (period > 0), period, 1.0)
+        """The period, or one where there is none to wrap round."""
+        return jnp.where(self.solved & (self.period > 0), self.period, 1.0)
 
     def read(self, name: str, times: Array, states: Array) -> Array:
-        equations, theta = self.problem.equations, self.theta
+        equations, theta = self.equations, self.theta
         if name in equations.state_names:
             return states[:, equations.state_names.index(name)]
         clock = times % equations.edges(theta)[-1] if equations.paced else times
@@ -83,7 +96,7 @@ def _evaluate(view: View, times: Array, name: str | None) -> Array:
     # The same as a remainder, which does not vectorise.
     shifted = times + view.origin
     wrapped = shifted - view.span * jnp.floor(shifted / view.span)
-    arguments, names = (view.x, view.mesh, view.theta, wrapped), view.problem.equations.state_names
+    arguments, names = (view.x, view.mesh, view.theta, wrapped), view.equations.state_names
     if name in names:
         index = names.index(name)
         return jnp.where(

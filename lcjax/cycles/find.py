@@ -1,7 +1,6 @@
 """`find_cycle`."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -23,7 +22,8 @@ from lcjax.cycles.methods import (
     Tracking,
 )
 from lcjax.cycles.settle import settle
-from lcjax.cycles.survey import Growth, as_wanted, first_survey, no_growth, problem_of
+from lcjax.cycles.solve import Options
+from lcjax.cycles.survey import first_survey, problem_of
 from lcjax.errors import InputError, NoCycleError, require_float64
 from lcjax.flow.section import Section, model_section
 from lcjax.flow.simulation import MAX_LAPS, begin, simulate_and_record
@@ -31,9 +31,6 @@ from lcjax.models.model import Model, theta_of
 from lcjax.periodic.conserved_samples import HostField
 from lcjax.periodic.problem import AbstractProblem
 from lcjax.results import RESULTS, result_name
-
-#: Called with the shapes of a cycle while its solver compiles, to prepare what will read it.
-Meanwhile = Callable[[Cycle], None]
 
 
 @program()
@@ -45,19 +42,19 @@ def _trough(view: View, section: Section) -> Array:
 
 def _simulated(
     model: Model,
-    theta: Array,
     method: Method,
     survey: Survey,
     problem: AbstractProblem,
-    origin: tuple[Array, Section],
+    y0: Array,
+    section: Section,
 ) -> Cycle:
     tracking = isinstance(method, Tracking)
-    y0, section = origin if tracking else (model.initial_state, origin[1])
-    point, outcome = settle(problem, theta, y0, section, method, tracking)
+    y0 = y0 if tracking else model.initial_state
+    point, outcome = settle(problem, theta_of(model.values), y0, section, method, tracking)
     return solve.as_cycle(model, method, survey, problem, point, outcome)
 
 
-def _cold(model: Model, y0: Array, method: Method, meanwhile: Meanwhile | None = None) -> Cycle:
+def _cold(model: Model, y0: Array, method: Method, options: Options) -> Cycle:
     """Search from the state `y0`, on the conserved level of the model's initial state."""
     theta = theta_of(model.values)
     section = model_section(model.equations)
@@ -70,14 +67,11 @@ def _cold(model: Model, y0: Array, method: Method, meanwhile: Meanwhile | None =
     survey, conserved = first_survey(model, theta, run, recording)
     problem = problem_of(model, method, survey, conserved)
     if isinstance(method, AbstractSimulation):
-        return _simulated(model, theta, method, survey, problem, (y0, section))
-    shapes = solve.prepare_cold(model, method, survey, problem, run, recording)
-    if meanwhile is not None:
-        meanwhile(shapes)
-    return solve.on_host(model, theta, method, survey, problem, (run, recording))
+        return _simulated(model, method, survey, problem, y0, section)
+    return solve.on_host(model, method, survey, problem, (run, recording), options)
 
 
-def _warm(model: Model, start: Cycle, method: Method, traced: bool, hurried: bool) -> Cycle:
+def warm(model: Model, start: Cycle, method: Method, traced: bool, options: Options) -> Cycle:
     theta = theta_of(model.values)
     problem = start._carried.problem
     conserved = problem.conserved
@@ -85,7 +79,7 @@ def _warm(model: Model, start: Cycle, method: Method, traced: bool, hurried: boo
         states = model.initial_state, start.y0
         conserved = conserved.refitted(theta, jnp.stack(states) if traced else np.stack(states))
         if not traced and not conserved.holds(start.y0):
-            return _cold(model, model.initial_state, method)
+            return _cold(model, model.initial_state, method, Options())
     survey = start._survey
     unchanged = conserved is problem.conserved and model.initial_state is problem.initial_state
     if not (unchanged and method is start.method):
@@ -94,77 +88,30 @@ def _warm(model: Model, start: Cycle, method: Method, traced: bool, hurried: boo
         section = start._carried.section
         resting = isinstance(method, Tracking) and not model.equations.paced
         y0 = _trough(start._view, section) if resting else start.y0
-        return _simulated(model, theta, method, survey, problem, (y0, section))
+        return _simulated(model, method, survey, problem, y0, section)
     if traced:
-        return solve.compiled(model, theta, method, problem, start, hurried)
-    return solve.on_host(model, theta, method, survey, problem, start, hurried=hurried)
+        return solve.compiled(model, method, problem, start)
+    return solve.on_host(model, method, survey, problem, start, options)
 
 
-def _on_host(model: Model, start: Cycle | None, method: Method, hurried: bool = False) -> Cycle:
+def _on_host(model: Model, start: Cycle | None, method: Method, options: Options) -> Cycle:
     if start is None or start.model.equations != model.equations:
-        return _cold(model, model.initial_state if start is None else start.y0, method)
-    cycle = _warm(model, start, method, traced=False, hurried=hurried)
-    if hurried:
-        return cycle
+        return _cold(model, model.initial_state if start is None else start.y0, method, options)
+    cycle = warm(model, start, method, False, options)
     # New parameters can create or destroy conserved quantities, which only a cold start finds.
-    if (
-        result_name(cycle.result) in ("neutral", "drifting")
-        and result_name(start.result) == "successful"
-    ):
-        return _cold(model, model.initial_state, method)
+    degenerate = result_name(cycle.result) in ("neutral", "drifting")
+    if degenerate and result_name(start.result) == "successful" and not options.hurried:
+        return _cold(model, model.initial_state, method, options)
     return cycle
 
 
-def _within_range(cycle: Cycle) -> Cycle:
+def within_range(cycle: Cycle) -> Cycle:
     """Solve again if the cycle lies outside the range for which its invariants were fitted."""
     for _ in range(3):
-        carried = cycle._carried
-        if not carried.problem.conserved.count or carried.problem.conserved.holds(cycle.y0):
+        if cycle._carried.problem.conserved.holds(cycle.y0) or not cycle._carried.solved:
             break
-        if not carried.solved:
-            break
-        cycle = _on_host(cycle.model, cycle, cycle.method)
+        cycle = _on_host(cycle.model, cycle, cycle.method, Options())
     return cycle
-
-
-def without_solution(like: Cycle, y0: Any) -> Cycle:
-    """A start that has the layout of `like`, and from which a search first simulates from `y0`."""
-    carried = like._carried._replace(solved=jnp.array(False))
-    return dataclasses.replace(like, y0=jnp.asarray(y0), _carried=carried)
-
-
-def reached_from(
-    model: Model,
-    y0: Array,
-    like: Cycle,
-    method: Method,
-    patient: bool = True,
-    growth: Growth = as_wanted,
-) -> Cycle:
-    """What simulation from `y0` leads to, found with the compiled code of the cycle `like`.
-
-    If `patient`, it simulates for longer than a cold start, lest Newton jump to a rival attractor.
-    """
-    theta = theta_of(model.values)
-    conserved = like._carried.problem.conserved.refitted(theta, np.stack([model.initial_state, y0]))
-    problem = problem_of(model, method, like._survey, conserved)
-    start = without_solution(like, y0)
-    attempt = search.PATIENT if patient and problem.periodic else 0
-    cycle = solve.on_host(
-        model, theta, method, like._survey, problem, start, attempt, growth=growth
-    )
-    return _within_range(cycle)
-
-
-def cycle_like(model: Model, start: Cycle) -> Cycle:
-    """What `find_cycle` gives under `jit`, from the host's compiled steps: `start`'s layout."""
-    if isinstance(start.method, AbstractSimulation):
-        return _warm(model, start, start.method, traced=False, hurried=False)
-    theta, survey = theta_of(model.values), start._survey
-    states = np.stack([model.initial_state, start.y0])
-    conserved = start._carried.problem.conserved.refitted(theta, states)
-    problem = problem_of(model, start.method, survey, conserved)
-    return solve.on_host(model, theta, start.method, survey, problem, start, growth=no_growth)
 
 
 def _check(model: Any, start: Any, method: Any) -> None:
@@ -208,26 +155,13 @@ def find_cycle(
         NoCycleError: if `throw` and no attracting cycle is found. Under `jit`, JAX reports it
             as a runtime error with the same message.
     """
-    return _find(model, start, method, throw, hurried=False)
+    return search_for(model, start, method, throw, Options())
 
 
-def cold_cycle(model: Model, method: Method, meanwhile: Meanwhile) -> Cycle:
-    """`find_cycle` from the initial state, without `throw`, for a caller in a hurry to read it."""
-    _check(model, None, method)
-    return _within_range(_cold(model, model.initial_state, method, meanwhile))
-
-
-def try_cycle(model: Model, start: Cycle, method: Method | None) -> Cycle:
-    """`find_cycle` for an optimiser, to which a failure only means a shorter step.
-
-    It gives up after a short path and a few simulated beats, so a failure's name can be vague.
-    """
-    return _find(model, start, method, throw=False, hurried=True)
-
-
-def _find(
-    model: Model, start: Cycle | None, method: Method | None, throw: bool, hurried: bool
+def search_for(
+    model: Model, start: Cycle | None, method: Method | None, throw: bool, options: Options
 ) -> Cycle:
+    """`find_cycle`. The `options` apply outside `jit`."""
     _check(model, start, method)
     if method is None:
         inherit = start is not None and not isinstance(start.method, AbstractSimulation)
@@ -235,7 +169,7 @@ def _find(
     differentiated = has_tracers((model, start))
     fixed, start = jax.lax.stop_gradient((model, start)) if differentiated else (model, start)
     if not is_traced((fixed, start) if differentiated else ()):
-        cycle = _within_range(_on_host(fixed, start, method, hurried))
+        cycle = within_range(_on_host(fixed, start, method, options))
         if throw and result_name(cycle.result) != "successful":
             raise NoCycleError(f"{result_name(cycle.result)}: {cycle.message}", cycle.drifting)
         return attach(cycle, model) if differentiated else cycle
@@ -244,7 +178,7 @@ def _find(
             "Under jit, vmap or scan, `find_cycle` needs a `start` of the same model. Find one "
             "cycle outside them first, and pass it as `start`."
         )
-    cycle = _warm(fixed, start, method, traced=True, hurried=hurried)
+    cycle = warm(fixed, start, method, True, options)
     if throw:
         failed = cycle.result != RESULTS.successful
         carried = cycle._carried

@@ -1,7 +1,7 @@
 """The ways to find a cycle. A method holds settings only."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 
@@ -10,6 +10,8 @@ from lcjax.errors import InputError
 
 class AbstractMethod(eqx.Module):
     """Settings are static: changing one compiles again."""
+
+    periodic: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         for name, value in vars(self).items():
@@ -89,6 +91,7 @@ class Equilibrium(AbstractMethod):
         max_steps: the most solver steps in one stretch of simulation, and Newton steps on one path.
     """
 
+    periodic: ClassVar[bool] = False
     rtol: float = _setting(1e-8)
     atol: float = _setting(1e-12)
     max_steps: int = _setting(100_000)

@@ -1,7 +1,13 @@
-"""The steps of a Newton method's search, each compiled once and used warm and cold.
+"""The search for a cycle by Newton's method, as stages that lead to one another.
 
-A search continues its start to the target. If that does not end on an attracting cycle, it
-simulates (Tracking) and solves from there, and simulates for longer after each failure.
+    FROM_START  Continue the start's solution to the new parameters.
+    SIMULATE    Simulate until the rhythm roughly repeats, and for longer at each attempt.
+    FROM_GUESS  After the first simulation: Newton from its last orbit.
+    OPEN_ORBIT  After a later one: solve for that orbit as it is, with the gap between its ends.
+    CLOSE_GAP   Then continue that gap to zero.
+
+`classify` says what a solution is, and `assess` whether that settles the matter. If it does not,
+the search goes back to SIMULATE. When the attempts are spent, `conclusion` names the failure.
 """
 
 from typing import Any, NamedTuple
@@ -21,8 +27,6 @@ from lcjax.periodic.newton import Work
 from lcjax.periodic.problem import AbstractProblem, Point, Setting
 from lcjax.results import FALLBACKS, RESULTS, either, first_that_holds
 
-#: What a search does next. DIRECT is Newton straight from a simulated beat. If that has failed,
-#: BEAT first solves for the simulated beat itself, and CLOSE then continues its gap to zero.
 WARM, TRACK, DIRECT, BEAT, CLOSE, DONE = range(6)
 TRACKING = FALLBACKS.index("tracking")
 
@@ -164,7 +168,9 @@ def restart(
 
 
 @program("max_steps")
-def solve_from_guess(problem: AbstractProblem, point: Point, max_steps: int) -> Arrival:
+def solve_from_guess(
+    problem: AbstractProblem, theta: Array, status: Status, point: Point, max_steps: int
+) -> Arrival:
     """`solve_stage` for DIRECT, which is all that most cold starts need."""
     return strongly_typed(stay(problem, point, max_steps))
 
@@ -187,40 +193,38 @@ def solve_stage(
 
 
 def assess(problem: AbstractProblem, status: Status, arrival: Arrival, max_steps: int) -> Status:
-    """Judge the outcome of a stage, and choose the next."""
+    """Classify the outcome of a stage, and choose the next."""
     stage, point = status.stage, arrival.point
-    on_beat = stage == BEAT
+    is_open, converged = stage == BEAT, arrival.arrived
     change = point.setting.gap + point.setting.pin * problem.start(point.x)
-    unknown = status.verdict._replace(
-        result=either(stage == CLOSE, RESULTS.drifting, RESULTS.not_converged),
-        singular=jnp.zeros((), bool),
-        misplaced=jnp.zeros((), bool),
-    )
-    verdict = when(
-        arrival.arrived, lambda _: judge(problem, point, unknown.section, change), unknown
-    )
-    # A regular beat whose gap closes only where a multiplier reaches one is running into a wall.
-    walled = (stage == CLOSE) & verdict.singular
-    result = either(walled, RESULTS.drifting, verdict.result)
+    # If a gap cannot be closed, then no cycle lies where the simulation is heading.
+    failure = either(stage == CLOSE, RESULTS.drifting, RESULTS.not_converged)
+    no = jnp.zeros((), bool)
+    unknown = status.verdict._replace(result=failure, singular=no, misplaced=no)
+    verdict = when(converged, lambda _: judge(problem, point, unknown.section, change), unknown)
+    # Nor does one if the gap closes only where a multiplier reaches one.
+    closes_singularly = (stage == CLOSE) & verdict.singular
+    result = either(closes_singularly, RESULTS.drifting, verdict.result)
 
-    # Simulation may still find an attractor behind a repelling, shrunken or misplaced solution,
-    # and only the simulated beat can tell a family of orbits from a drift.
+    # Simulation may still find an attractor behind a repelling, shrunken or misplaced solution.
     doubtful = (result == RESULTS.unstable) | verdict.misplaced | verdict.singular
     doubtful |= (result == RESULTS.at_rest) & problem.has_phase
     doubtful |= (result == RESULTS.nonfinite) | (result == RESULTS.not_converged)
-    final = arrival.arrived & jnp.where(on_beat, verdict.singular, ~doubtful)
-    final |= walled & (status.attempts > PATIENT)
-    out_of_steps = ~arrival.arrived & (arrival.work.newton_steps >= max_steps)
+    # With a multiplier of one, only the open orbit tells a neutral family from a drift: its gap
+    # either lies along that mode or does not.
+    final = converged & jnp.where(is_open, verdict.singular, ~doubtful)
+    final |= closes_singularly & (status.attempts > PATIENT)
+    out_of_steps = ~converged & (arrival.work.newton_steps >= max_steps)
     result = first_that_holds(
         (out_of_steps, RESULTS.max_steps_reached),
-        (final & ~on_beat & (arrival.error > 1), RESULTS.inaccurate),
+        (final & ~is_open & (arrival.error > 1), RESULTS.inaccurate),
         (verdict.misplaced & (result == RESULTS.successful), RESULTS.not_converged),
         (final & ~problem.conserved.holds(problem.start(point.x)), RESULTS.not_converged),
         otherwise=result,
     )
-    closing = on_beat & arrival.arrived & ~final
+    closing = is_open & converged & ~final
     done = final | out_of_steps | (~closing & (status.attempts >= _most_attempts(status)))
-    solved = arrival.arrived & ~on_beat & ~verdict.misplaced & (result != RESULTS.nonfinite)
+    solved = converged & ~is_open & ~verdict.misplaced & (result != RESULTS.nonfinite)
     status = Status(
         stage=jnp.where(done, DONE, jnp.where(closing, CLOSE, 0 * stage + TRACK)),
         attempts=status.attempts,
@@ -229,7 +233,7 @@ def assess(problem: AbstractProblem, status: Status, arrival: Arrival, max_steps
         solved=solved & (result != RESULTS.drifting) & ~verdict.singular,
         verdict=verdict._replace(result=result),
         error=jnp.where(jnp.isfinite(arrival.error), arrival.error, 1e30),
-        max_pattern=jnp.where(verdict.misplaced & ~on_beat, verdict.laps, status.max_pattern),
+        max_pattern=jnp.where(verdict.misplaced & ~is_open, verdict.laps, status.max_pattern),
         fallback=jnp.maximum(status.fallback, arrival.fallback),
         work=status.work.plus(arrival.work),
     )

@@ -1,6 +1,7 @@
 """The two drivers of a search: one on the host, which can grow the mesh, and one compiled."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -26,6 +27,17 @@ from lcjax.periodic.shooting import ShootingProblem, Shot
 from lcjax.results import RESULTS, result_name
 
 _MOST_GROWTHS = 4
+_Search = tuple[Status, Simulation, Point]
+
+
+class Options(NamedTuple):
+    """What a caller inside lcjax can ask of a search on the host."""
+
+    hurried: bool = False  # after a short path and a few simulated beats
+    first_attempt: int = 0  # a later one simulates for longer before it turns to Newton
+    growth: Growth = as_wanted
+    continued: bool = False  # other searches will start from the result
+    meanwhile: Callable[[Cycle], None] = lambda shapes: None
 
 
 class Outcome(NamedTuple):
@@ -162,35 +174,18 @@ def _tracked(
     return search.track(scout, theta, run, status.attempts, status.max_pattern)
 
 
-def prepare_cold(
-    model: Model, method: Method, survey: Survey, problem: AbstractProblem, *first_beats: Any
-) -> Cycle:
-    """Start compiling the steps that follow the first beats. Gives a cycle of shapes."""
-    run, recording = first_beats
-    status, _ = _opening(problem, run.y, run.section, False, False, False)
-    ending = ending_of.prepare(run)
-    status, point = search.restart.prepare(problem, theta_of(model.values), status, run, recording)
-    arrival = search.solve_from_guess.prepare(problem, point, method.max_steps)
-    _, outcome = _assessed.prepare(problem, status, arrival, ending, method.max_steps)
-    return as_cycle(model, method, survey, problem, arrival.point, outcome)
-
-
 def on_host(
     model: Model,
-    theta: Array,
     method: Method,
     survey: Survey,
     problem: AbstractProblem,
     start: Cycle | tuple[Simulation, Recording],
-    first_attempt: int = 0,
-    hurried: bool = False,
-    growth: Growth = as_wanted,
+    options: Options,
 ) -> Cycle:
-    """Search from a cycle or from the first beats, compiling only the steps that are taken.
-
-    A later `first_attempt` simulates for longer before it turns to Newton. With `no_growth`
-    the result has the layout of the start, as that of `compiled` has.
-    """
+    """Search from a cycle or from the first beats, compiling only the steps that are taken."""
+    theta, growth, max_steps = theta_of(model.values), options.growth, method.max_steps
+    alone = not isinstance(start, Cycle) and not options.continued
+    from_guess = search.solve_from_guess if alone else search.solve_stage
     run = recording = point = outcome = None
     if isinstance(start, Cycle):
         point, linearised = _converted(problem, start)
@@ -199,9 +194,15 @@ def on_host(
     else:
         run, recording = start
         y0, section, warm, linearised = run.y, run.section, False, False
-    status, ending = _opening(problem, y0, section, warm, linearised, hurried)
-    if first_attempt:
-        status = status._replace(attempts=jnp.array(first_attempt, int))
+    status, ending = _opening(problem, y0, section, warm, linearised, options.hurried)
+    if options.first_attempt:
+        status = status._replace(attempts=jnp.array(options.first_attempt, int))
+    if recording is not None:
+        # Each of the usual steps compiles while the next is traced.
+        after, guess = search.restart.prepare(problem, theta, status, run, recording)
+        arrival = from_guess.prepare(problem, theta, after, guess, max_steps)
+        shapes = _assessed.prepare(problem, after, arrival, ending, max_steps)[1]
+        options.meanwhile(as_cycle(model, method, survey, problem, arrival.point, shapes))
     stage, growths = WARM if warm else TRACK, 0
     while stage != DONE:
         if stage == TRACK:
@@ -213,19 +214,15 @@ def on_host(
             status, point = search.restart(problem, theta, status, run, recording)
             recording, outcome, ending = None, None, ending_of(run)
         else:
-            if stage == DIRECT and not isinstance(start, Cycle):
-                arrival = search.solve_from_guess(problem, point, method.max_steps)
-            else:
-                arrival = search.solve_stage(problem, theta, status, point, method.max_steps)
-            status, outcome = _assessed(problem, status, arrival, ending, method.max_steps)
+            solver = from_guess if stage == DIRECT else search.solve_stage
+            arrival = solver(problem, theta, status, point, max_steps)
+            status, outcome = _assessed(problem, status, arrival, ending, max_steps)
             point = arrival.point if status.solved else _made_finite(arrival.point)
         stage = int(status.stage)
         if stage == DONE and float(status.error) > 1 and growths < _MOST_GROWTHS:
             larger = growth(survey, enlarged(survey, float(status.error)))
-            if (
-                larger.intervals > survey.intervals
-                and result_name(status.verdict.result) == "inaccurate"
-            ):
+            inaccurate = result_name(status.verdict.result) == "inaccurate"
+            if inaccurate and larger.intervals > survey.intervals:
                 old, problem = problem, problem_of(model, method, larger, problem.conserved)
                 survey, point = larger, remeshed(old, problem, point)
                 stage, growths = DIRECT, growths + 1
@@ -236,41 +233,34 @@ def on_host(
     return as_cycle(model, method, survey, problem, point, outcome)
 
 
-@functools.partial(jax.jit, static_argnames=("method", "hurried"))
-def compiled(
-    model: Model,
-    theta: Array,
-    method: Method,
-    problem: AbstractProblem,
-    start: Cycle,
-    hurried: bool,
-) -> Cycle:
+@functools.partial(jax.jit, static_argnames="method")
+def compiled(model: Model, method: Method, problem: AbstractProblem, start: Cycle) -> Cycle:
     """The same search as one traceable function. It holds each step once."""
-    whole = one_at_a_time(functools.partial(_whole_search, method, hurried))
-    return as_cycle(model, method, start._survey, problem, *whole(problem, theta, start))
+    whole = one_at_a_time(functools.partial(_whole_search, method))
+    found = whole(problem, theta_of(model.values), start)
+    return as_cycle(model, method, start._survey, problem, *found)
 
 
 def _whole_search(
-    method: Method, hurried: bool, problem: AbstractProblem, theta: Array, start: Cycle
+    method: Method, problem: AbstractProblem, theta: Array, start: Cycle
 ) -> tuple[Point, Outcome]:
     point, linearised = _converted(problem, start)
     section, warm = start._carried.section, start._carried.solved & (point is not None)
-    status, run = strongly_typed(
-        (search.first_status(problem, section, warm, linearised, hurried), begin(start.y0, section))
-    )
+    status = search.first_status(problem, section, warm, linearised)
+    status, run = strongly_typed((status, begin(start.y0, section)))
 
-    def retrack(state: tuple[Status, Simulation, Any]) -> tuple[Status, Simulation, Point]:
+    def retrack(state: _Search) -> _Search:
         status, run, _ = state
         run, recording = _tracked(problem, theta, status, run, method)
         status, point = search.restart(problem, theta, status, run, recording)
         return status, run, point
 
-    def solve(state: tuple[Status, Simulation, Point]) -> tuple[Status, Simulation, Point]:
+    def solve(state: _Search) -> _Search:
         status, run, point = state
         status, point = search.advance(problem, theta, status, point, method.max_steps)
         return status, run, point
 
-    def turn(state: tuple[Status, Simulation, Point]) -> tuple[Status, Simulation, Point]:
+    def turn(state: _Search) -> _Search:
         state = when(state[0].stage == TRACK, retrack, state)
         return when((state[0].stage != TRACK) & (state[0].stage != DONE), solve, state)
 

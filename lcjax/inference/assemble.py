@@ -10,8 +10,7 @@ import numpy as np
 
 from lcjax.data.prepare import Prepared, prepare
 from lcjax.data.trace import Trace
-from lcjax.errors import InputError, LcjaxWarning, resolve_name
-from lcjax.inference.arrays import number
+from lcjax.errors import InputError, LcjaxWarning, number, resolve_name
 from lcjax.inference.experiment import (
     BiomarkerReadout,
     Conditions,

@@ -8,7 +8,8 @@ import numpy as np
 from lcjax.analysis.attractors import attractor_from, same_attractor
 from lcjax.cycles.cycle import Cycle
 from lcjax.cycles.methods import Standard
-from lcjax.inference.loop import Run, one_chain
+from lcjax.devices import row_at
+from lcjax.inference.loop import Run
 from lcjax.inference.posterior import Posterior
 from lcjax.results import result_name
 
@@ -39,7 +40,7 @@ class Audit:
         if self.stage == len(STAGES) or done < STAGES[self.stage] * total:
             return
         for index in range(count) if done == total else [self.stage % count]:
-            for cycle in one_chain(chains, index).state.cycles:
+            for cycle in row_at(chains, index).state.cycles:
                 self._check(jax.device_put(cycle), f"chain {index + 1} at iteration {done}")
         self.stage = int(np.searchsorted(STAGES, done / total, side="right"))
 

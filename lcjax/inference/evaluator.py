@@ -1,27 +1,30 @@
 """A posterior evaluated from the host, as optimisers need it: NumPy in, NumPy out.
 
-Only the solver and the readout are compiled. Noise and priors are cheap, and run in NumPy.
+It reads the same experiments and priors as a sampler's target does, but calls the solver's compiled
+steps one by one, which saves compiling the whole search a second time.
 """
 
 import collections
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from lcjax.compiling.program import program
+from lcjax.cycles.interface import try_cycle
 from lcjax.errors import InputError
-from lcjax.inference import solving
-from lcjax.inference.experiment import read, read_with_slopes
+from lcjax.inference.experiment import Experiment, read, read_with_slopes
 from lcjax.inference.posterior import Posterior
-from lcjax.inference.solving import Cycles
-from lcjax.inference.store import CycleStore
+from lcjax.inference.solving import Cycles, by_newton
+from lcjax.inference.space import Space
+from lcjax.nearest import NearestStore
+from lcjax.results import result_name
 
 #: In free coordinates. It must move an upstroke by much less than the upstroke's own width, and
 #: the cycle by more than the 1e-6 at which simulation stops.
 SOLVE_DIFFERENCE = 1e-5
-#: In free coordinates, for priors and noise, which are smooth to rounding.
+#: In free coordinates, for a prior that JAX cannot trace.
 SMOOTH_DIFFERENCE = 1e-4
 
 
@@ -49,7 +52,7 @@ class Evaluator:
         noise = [i for indices in self.noise_indices for i in indices]
         #: The unknowns that the signals depend on.
         self.shaping = np.setdiff1d(np.arange(len(self.space.names)), noise)
-        self.store = CycleStore(capacity)
+        self.store: NearestStore[Cycles] = NearestStore(capacity)
         self.remember(self.space.initial, posterior.cycles)
         self.solves = 0
         self.failures: collections.Counter[str] = collections.Counter()
@@ -76,11 +79,12 @@ class Evaluator:
         if distance == 0:
             return starts
         self.solves += 1
-        models = self.target.models(position)
-        cycles, result = solving.solve_on_host(models, starts, self.target.method, hurried)
-        if result != "successful":
-            self.failures[result] += 1
-            return None
+        cycles: Cycles = ()
+        for model, start in zip(self.target.models(position), starts, strict=True):
+            cycles += (try_cycle(model, start, self.target.method, hurried),)
+            if (result := result_name(cycles[-1].result)) != "successful":
+                self.failures[result] += 1
+                return None
         self.remember(position, cycles)
         return cycles
 
@@ -93,7 +97,7 @@ class Evaluator:
             return None
         pairs = list(zip(self.experiments, cycles, strict=True))
         found = None
-        if slopes and solving.by_newton(self.target.method):
+        if slopes and by_newton(self.target.method):
             both = [read_with_slopes(e.conditions, e.readout, position, c) for e, c in pairs]
             signals, found = map(list, zip(*jax.device_get(both), strict=True))
         else:
@@ -145,46 +149,37 @@ class Evaluator:
 
     def noise_score(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
         """The log-likelihood's gradient and curvature in the unknowns of the noise."""
-        size = point.position.size
-        gradient, curvature = np.zeros(size), np.zeros((size, size))
-        for each, residuals, indices in zip(
-            self.experiments, point.residuals, self.noise_indices, strict=True
-        ):
-            gradient[indices], curvature[np.ix_(indices, indices)] = _differences(
-                lambda x, each=each, r=residuals: each.log_likelihood(x, r),  # type: ignore[misc]
-                point.position,
-                self._steps(point.position),
-                indices,
-            )
-        return gradient, curvature
+        return jax.device_get(_noise_score(self.experiments, point.position, point.residuals))
 
     def prior_score(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log-prior's gradient and curvature, with none where it curves upwards."""
-        steps = self._steps(position)
-        pairs = [
-            _differences(lambda x, i=i, p=prior: p.log_density(x[i]), position, steps, [i])  # type: ignore[misc]
-            for i, prior in enumerate(self.space.priors)
-        ]
-        gradient = np.array([slope[0] for slope, _ in pairs])
-        return gradient, np.diag([max(bend[0, 0], 0.0) for _, bend in pairs])
+        try:
+            gradient, bends = jax.device_get(_prior_score(self.space, position))
+        except TypeError:
+            # A user's prior may be written in NumPy or SciPy.
+            steps = SMOOTH_DIFFERENCE * self.space.from_free(self.space.to_free(position))[1]
+            low, high = np.array(
+                [[*map(self.log_prior, position + s * np.diag(steps))] for s in (-1, 1)]
+            )
+            gradient = (high - low) / (2 * steps)
+            bends = (2 * self.log_prior(position) - low - high) / steps**2
+        return gradient, np.diag(np.maximum(bends, 0.0))
 
-    def _steps(self, position: np.ndarray) -> np.ndarray:
-        return SMOOTH_DIFFERENCE * self.space.from_free(self.space.to_free(position))[1]
+
+@program(hot=False)
+def _noise_score(
+    experiments: tuple[Experiment, ...], position: Any, residuals: list[Any]
+) -> tuple[Any, Any]:
+    def total(position: Any) -> Any:
+        pairs = zip(experiments, residuals, strict=True)
+        return sum(each.log_likelihood(position, own) for each, own in pairs)
+
+    return jax.grad(total)(position), -jax.hessian(total)(position)
 
 
-def _differences(
-    function: Callable[[np.ndarray], Any], at: np.ndarray, steps: np.ndarray, indices: list[int]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The gradient and minus the Hessian in these `indices`, by central differences."""
-    moves = np.diag(steps)[indices]
-    sizes = steps[indices]
-
-    def slope(centre: np.ndarray) -> np.ndarray:
-        rises = [float(function(centre + move) - function(centre - move)) for move in moves]
-        return np.array(rises) / (2 * sizes)
-
-    bends = np.array([slope(at - move) - slope(at + move) for move in moves])
-    return slope(at), bends.reshape(sizes.size, sizes.size) / (2 * sizes[:, None])
+@program(hot=False)
+def _prior_score(space: Space, position: Any) -> tuple[Any, Any]:
+    return jax.grad(space.log_prior)(position), -jax.hessian(space.log_prior)(position).diagonal()
 
 
 class NumpyLogDensity:

@@ -8,9 +8,9 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from lcjax.errors import InputError, NoCycleError, unknown_name
+from lcjax.errors import InputError, NoCycleError, count, unknown_name
 from lcjax.inference import diagnostics, laplace
-from lcjax.inference.arrays import count, generator
+from lcjax.inference.arrays import generator
 from lcjax.inference.evaluator import Evaluator, Point
 from lcjax.inference.noise import AR1
 from lcjax.inference.optimisers import OPTIMISERS, Objective, Trial

@@ -3,17 +3,15 @@
 import dataclasses
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lcjax.devices import agreed, spread
-from lcjax.inference.samplers import AbstractSampler, Schedule
-from lcjax.inference.solving import solve_deferred
-from lcjax.inference.target import AnsweredTarget, CycleTarget, Target
+from lcjax.devices import agreed, row_at, spread, stacked
+from lcjax.inference.samplers import AbstractSampler, Schedule, Shared
+from lcjax.inference.target import CycleTarget, Target
 from lcjax.progress import progress_bar
 
 #: Random numbers are drawn for this many iterations at once. A chunk never spans two blocks, and
@@ -21,8 +19,6 @@ from lcjax.progress import progress_bar
 BLOCK = 1024
 #: Chunks aim to take this many seconds, which is how long Ctrl-C and the progress bar wait.
 CHUNK_SECONDS = 0.5
-
-Stackable = TypeVar("Stackable")
 
 
 class Chain(NamedTuple):
@@ -44,14 +40,6 @@ class Run:
     history: np.ndarray
 
 
-def stack_chains(chains: list[Stackable]) -> Stackable:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *jax.device_get(chains))
-
-
-def one_chain(chains: Stackable, index: int) -> Stackable:
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[index], chains)
-
-
 class _Job(NamedTuple):
     """A chain on its way through a chunk, with the rows of the block that it is in."""
 
@@ -61,12 +49,9 @@ class _Job(NamedTuple):
     waiting: Any  # for the host to solve the proposal in the row of this iteration
 
 
-_Shared = tuple[AbstractSampler, Target, Schedule, Any]
-
-
-def _advance(shared: _Shared, job: _Job) -> _Job:
+def _advance(shared: Shared, job: _Job) -> _Job:
     """Iterate up to `stop`, which lies in the job's block, or until a solve is deferred."""
-    sampler, target, schedule, stop = shared
+    sampler, target, _, stop, _ = shared
     assert target.space is not None
     size, block = len(target.space.names), job.iteration // BLOCK
     key = jax.random.wrap_key_data(job.chain.key, impl="threefry2x32")
@@ -77,7 +62,7 @@ def _advance(shared: _Shared, job: _Job) -> _Job:
         chain, iteration, rows, _ = job
         slot = iteration - block * BLOCK
         own = jax.tree.map(lambda leaf: leaf[slot], randomness)
-        step = sampler.step(target, chain.state, own, iteration, schedule)
+        step = sampler.step(shared, chain.state, own, iteration)
         rows = jax.lax.dynamic_update_index_in_dim(rows, step.row, slot, 0)
         chain = chain._replace(state=step.state, tally=chain.tally + step.tally)
         return _Job(chain, iteration + ~step.deferred, rows, step.deferred)
@@ -86,24 +71,24 @@ def _advance(shared: _Shared, job: _Job) -> _Job:
     return jax.lax.while_loop(lambda job: (job.iteration < stop) & ~job.waiting, iterate, job)
 
 
-def _answered(shared: _Shared, job: _Job) -> _Job:
+def _solved_on_host(shared: Shared, job: _Job) -> _Job:
     """Do the iteration for which `job` waits, with every fallback of the solver."""
-    sampler, target, schedule, _ = shared
+    target = shared.target
     assert isinstance(target, CycleTarget)
     proposal = job.rows[job.iteration % BLOCK, : len(target.space.names)]
-    answer = solve_deferred(target.models(proposal), job.chain.state.cycles)
-    shared = sampler, AnsweredTarget(target, answer), schedule, np.array(job.iteration + 1)
-    return one_chain(spread(_advance, shared, stack_chains([job])), 0)
+    answer = target.solve_on_host(proposal, job.chain.state.cycles)
+    shared = shared._replace(stop=np.array(job.iteration + 1), solved=answer)
+    return row_at(spread(_advance, shared, stacked([job])), 0)
 
 
-def _chunk(shared: _Shared, jobs: _Job) -> _Job:
+def _chunk(shared: Shared, jobs: _Job) -> _Job:
     """Bring every job to `stop`."""
     while True:
         jobs = spread(_advance, shared, jobs)
         if not jobs.waiting.any():
             return jobs
-        each = [one_chain(jobs, index) for index in range(len(jobs.waiting))]
-        jobs = stack_chains([_answered(shared, job) if job.waiting else job for job in each])
+        each = [row_at(jobs, index) for index in range(len(jobs.waiting))]
+        jobs = stacked([_solved_on_host(shared, job) if job.waiting else job for job in each])
 
 
 def run_chains(
@@ -117,10 +102,7 @@ def run_chains(
 ) -> None:
     """Advance `run` to its end. `after_chunk` may look at it, carried cycles included."""
     total, length = run.history.shape[1], 1
-    target, schedule = jax.tree.map(
-        lambda leaf: jax.device_put(leaf) if eqx.is_array(leaf) else leaf,
-        (sampler.in_loop(target), schedule),
-    )
+    target, schedule = jax.device_put((target, schedule))
 
     def chunk(length: int) -> None:
         chains, first = run.reached
@@ -129,7 +111,7 @@ def run_chains(
         count, _, width = run.history.shape
         rows = np.zeros((count, BLOCK, width))
         jobs = _Job(chains, np.full(count, first), rows, np.zeros(count, bool))
-        chains, _, rows, _ = _chunk((sampler, target, schedule, np.array(stop)), jobs)
+        chains, _, rows, _ = _chunk(Shared(sampler, target, schedule, np.array(stop)), jobs)
         run.history[:, first:stop] = rows[:, offset : offset + stop - first]
         run.reached = chains, stop
 

@@ -10,10 +10,10 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from lcjax.control import has_tracers, select, when
-from lcjax.errors import InputError, require_float64
-from lcjax.inference.arrays import count, namespace
+from lcjax.errors import InputError, count, require_float64
+from lcjax.inference.arrays import namespace
 from lcjax.inference.posterior import Posterior
-from lcjax.inference.solving import DEFERRED, NO_SOLVE, Cycles, succeeded
+from lcjax.inference.solving import DEFERRED, NO_SOLVE, Cycles, Solved, succeeded
 from lcjax.inference.target import CycleTarget, PlainTarget, Target
 
 if TYPE_CHECKING:
@@ -24,8 +24,8 @@ TARGET_ACCEPTANCE = 0.25
 ADAPTATION_DECAY = 0.6
 INITIAL_VARIANCE = 1e-6
 UNADAPTED_SHARE = 0.1
-#: A draft rejects only by more than this log-likelihood, which is many times its own error.
-DRAFT_MARGIN = 0.1
+#: A quick solve rejects only by more than this log-likelihood, many times its own error.
+QUICK_MARGIN = 0.1
 
 
 class MetropolisState(NamedTuple):
@@ -112,17 +112,45 @@ def proposal_of(state: MetropolisState, normal: Any) -> Any:
 
 
 def transition(
-    target: Target, state: MetropolisState, normal: Any, log_uniform: Any, adapt_after: Any
+    target: Target,
+    state: MetropolisState,
+    randomness: tuple[Any, Any],
+    adapt_after: Any,
+    defer: bool = False,
+    solved: Solved | None = None,
 ) -> tuple[MetropolisState, MetropolisInfo]:
-    """One iteration, on a flat position. If the target defers its solve, the state is unchanged."""
+    """One iteration, on a flat position.
+
+    With `defer`, a proposal whose solve needs a fallback leaves the state unchanged. The caller
+    solves it, and repeats the iteration with that as `solved`.
+    """
+    normal, log_uniform = randomness
     proposal = proposal_of(state, normal)
     log_prior = target.log_prior(proposal)
     inside = jnp.isfinite(log_prior)
     # Under vmap, a chain that needs no solve sits through its neighbours': give it an easy one.
     proposal = jnp.where(inside, proposal, state.position)
     threshold = state.logdensity + log_uniform - log_prior
+
+    def verify(starts: Cycles, trial: _Trial) -> _Trial:
+        solve = target.check if defer and isinstance(target, CycleTarget) else target.solve
+        cycles, outcome = solved or solve(proposal, starts)
+        value = jnp.where(succeeded(outcome), target.log_likelihood(proposal, cycles), -math.inf)
+        kept = when(value > threshold, lambda _: cycles, trial.cycles)
+        return _Trial(kept, value, jnp.asarray(outcome), value > threshold)
+
+    def decide(trial: _Trial) -> _Trial:
+        """A quick solve may reject the proposal, but never accept it."""
+        if solved or not isinstance(target, CycleTarget):
+            return verify(trial.cycles, trial)
+        quick, converged = target.solve_quickly(proposal, trial.cycles)
+        value = target.log_likelihood(proposal, quick)
+        trial = trial._replace(log_likelihood=value, outcome=np.int32(0))
+        undecided = ~converged | (value + QUICK_MARGIN > threshold)
+        return when(undecided, lambda trial: verify(quick, trial), trial)
+
     trial = _Trial(state.cycles, np.float64(-math.inf), np.int32(NO_SOLVE), np.False_)
-    trial = when(inside, lambda trial: _judge(target, proposal, threshold, trial), trial)
+    trial = when(inside, decide, trial)
     logdensity = log_prior + trial.log_likelihood
     info = MetropolisInfo(
         acceptance_rate=jnp.where(
@@ -142,26 +170,6 @@ def transition(
     moved = _adapt(moved, trial.accepted, adapt_after)
     moved = select(trial.outcome == DEFERRED, state._replace(cycles=()), moved)
     return moved._replace(cycles=trial.cycles), info
-
-
-def _judge(target: Target, proposal: Any, threshold: Any, trial: _Trial) -> _Trial:
-    """Accept if the log-likelihood beats `threshold`. A draft may reject, but never accept."""
-
-    def verify(starts: Cycles, trial: _Trial) -> _Trial:
-        cycles, outcome = target.solve(proposal, starts)
-        value = jnp.where(succeeded(outcome), target.log_likelihood(proposal, cycles), -math.inf)
-        accepted = value > threshold
-        kept = when(accepted, lambda _: cycles, trial.cycles)
-        return _Trial(kept, value, jnp.asarray(outcome), accepted)
-
-    if not isinstance(target, CycleTarget):
-        return verify(trial.cycles, trial)
-    drafts, converged = target.draft(proposal, trial.cycles)
-    value = target.log_likelihood(proposal, drafts)
-    trial = trial._replace(log_likelihood=value, outcome=np.int32(0))
-    return when(
-        ~converged | (value + DRAFT_MARGIN > threshold), lambda trial: verify(drafts, trial), trial
-    )
 
 
 def _adapt(state: MetropolisState, accepted: Any, adapt_after: Any) -> MetropolisState:
@@ -203,23 +211,21 @@ def adaptive_metropolis(
 
     def init(position: Any, rng_key: Any = None) -> MetropolisState:
         target, vector, restore = _flatten(logdensity_fn, position)
-        log_prior, cycles, outcome = target.log_prior(vector), (), NO_SOLVE
-        if isinstance(logdensity_fn, Posterior):
-            if not has_tracers(vector):
-                logdensity_fn.target.space.require_inside(np.asarray(vector))
-            cycles, outcome = logdensity_fn.target.solve(vector, logdensity_fn.cycles, share=False)
+        if isinstance(logdensity_fn, Posterior) and not has_tracers(vector):
+            logdensity_fn.target.space.require_inside(np.asarray(vector))
+        cycles, outcome = target.solve(vector, getattr(logdensity_fn, "cycles", ()), share=False)
         value = jnp.where(succeeded(outcome), target.log_likelihood(vector, cycles), -math.inf)
         if not has_tracers(value) and not np.isfinite(value):
             raise InputError("The log-density is not finite at the start. Start somewhere else.")
         matrix = default_covariance(vector) if covariance is None else covariance
         matrix = as_covariance(matrix, vector.size)
-        state = first_state(vector, log_prior + value, value, cycles, matrix)
+        state = first_state(vector, target.log_prior(vector) + value, value, cycles, matrix)
         return state._replace(position=restore(vector))
 
     def step(rng_key: Any, state: MetropolisState) -> tuple[MetropolisState, MetropolisInfo]:
         target, vector, restore = _flatten(logdensity_fn, state.position)
         flat = state._replace(position=vector)
-        flat, info = transition(target, flat, *randomness(rng_key, vector.size), adapt_after)
+        flat, info = transition(target, flat, randomness(rng_key, vector.size), adapt_after)
         return flat._replace(position=restore(flat.position)), info
 
     return SamplingAlgorithm(init, step)

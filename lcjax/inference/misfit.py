@@ -77,7 +77,7 @@ def build_misfit(
     layout = Layout(np.asarray(float(times.size)), np.asarray(0.0))
     if isinstance(noise, AR1):
         lags, lag_index = np.unique(np.diff(index), return_inverse=True)
-        layout = layout._replace(lags=lags.astype(float), lag_index=lag_index)
+        layout = layout._replace(lags=lags.astype(int), lag_index=lag_index)
     if np.array_equal(nodes, times):
         return Misfit(values, np.asarray(1.0), None, None, layout)
     node = np.clip(np.searchsorted(nodes, times, side="right") - 1, 0, nodes.size - 2)

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
-from lcjax.errors import InputError, unknown_name
-from lcjax.inference.arrays import log_gamma, namespace, number
+from lcjax.errors import InputError, number, unknown_name
+from lcjax.inference.arrays import log_gamma, namespace
 from lcjax.inference.priors import LOG_ROOT_TWO_PI
 
 __all__ = ["AR1", "Gaussian", "StudentT"]

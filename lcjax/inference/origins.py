@@ -10,17 +10,16 @@ import numpy as np
 
 from lcjax.analysis.attractors import same_attractor
 from lcjax.cycles.cycle import Cycle
-from lcjax.cycles.find import cycle_like
+from lcjax.cycles.interface import cycle_like, has_larger_layout
 from lcjax.cycles.methods import Collocation
-from lcjax.errors import InputError, LcjaxWarning
+from lcjax.errors import InputError, LcjaxWarning, number
 from lcjax.inference import laplace
-from lcjax.inference.arrays import number
 from lcjax.inference.evaluator import Evaluator, Point
 from lcjax.inference.fitting import Fit, fit, fit_problems
 from lcjax.inference.posterior import Posterior
 from lcjax.inference.priors import Uniform
 from lcjax.inference.samplers import Origin
-from lcjax.inference.solving import Cycles, solve_deferred, succeeded
+from lcjax.inference.solving import Cycles, succeeded
 from lcjax.inference.space import Unknown, build_space
 from lcjax.inference.target import PlainTarget
 from lcjax.models.model import Model
@@ -67,13 +66,13 @@ def begin_posterior(posterior: Posterior, start: Any, progress: bool) -> Beginni
     widest = WIDEST_PROPOSAL * laplace.sizes(space, position)
 
     covariance = laplace.covariance(precision, widest)
-    starts = _roomiest(evaluator, point, covariance)
+    starts = _in_largest_layout(evaluator, point, covariance)
 
     def origin_at(position: np.ndarray) -> Origin | None:
         """Chains are stacked, so the cycles of all must have one layout."""
         if not space.contains(position):
             return None
-        cycles, outcome = solve_deferred(posterior.target.models(position), starts)
+        cycles, outcome = posterior.target.solve_on_host(position, starts)
         if not succeeded(outcome):
             return None
         evaluator.remember(position, cycles)
@@ -90,8 +89,8 @@ def begin_posterior(posterior: Posterior, start: Any, progress: bool) -> Beginni
     return Beginning(_require(first or origin_at(position)), covariance, origin_at, problems)
 
 
-def _roomiest(evaluator: Evaluator, point: Point, covariance: np.ndarray) -> Cycles:
-    """The cycles at `point`, on meshes that also serve round it. In a chain, a mesh cannot grow."""
+def _in_largest_layout(evaluator: Evaluator, point: Point, covariance: np.ndarray) -> Cycles:
+    """The cycles at `point`, in a layout that also serves round it. In a chain, it cannot grow."""
     cycles = point.cycles
     if not all(isinstance(cycle.method, Collocation) for cycle in cycles):
         return cycles
@@ -100,17 +99,16 @@ def _roomiest(evaluator: Evaluator, point: Point, covariance: np.ndarray) -> Cyc
     for position in point.position + np.concatenate([moves, -moves]):
         if evaluator.space.contains(position):
             others = evaluator.cycles(position, hurried=True) or cycles
-            cycles = tuple(map(_on_larger_mesh, models, cycles, others))
+            cycles = tuple(map(_in_larger_layout, models, cycles, others))
     return cycles
 
 
-def _on_larger_mesh(model: Model, cycle: Cycle, other: Cycle) -> Cycle:
-    if other._survey.intervals <= cycle._survey.intervals or other.beats != cycle.beats:
+def _in_larger_layout(model: Model, cycle: Cycle, other: Cycle) -> Cycle:
+    if not has_larger_layout(other, cycle) or other.beats != cycle.beats:
         return cycle
     larger = cycle_like(model, other)
-    return (
-        larger if larger.result == RESULTS.successful and same_attractor(cycle, larger) else cycle
-    )
+    same = larger.result == RESULTS.successful and same_attractor(cycle, larger)
+    return larger if same else cycle
 
 
 def plain_target(function: Callable[[Any], Any], start: Any) -> PlainTarget:

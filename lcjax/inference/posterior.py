@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from lcjax.control import has_tracers
+from lcjax.cycles.interface import first_cycle
 from lcjax.errors import InputError, NoCycleError, require_float64
-from lcjax.inference import solving
 from lcjax.inference.assemble import Assembly, Observed, require_biomarkers
 from lcjax.inference.experiment import BiomarkerReadout, Experiment
 from lcjax.inference.noise import AbstractNoise
 from lcjax.inference.priors import Uniform
 from lcjax.inference.recording import Recording, as_recordings
-from lcjax.inference.solving import Cycles
+from lcjax.inference.solving import Cycles, succeeded
 from lcjax.inference.space import Unknown, build_space
 from lcjax.inference.target import CycleTarget
 from lcjax.models.model import Model
@@ -118,7 +118,7 @@ class Posterior:
         starts = self.cycles if start is None else _one_each(start, len(self.cycles))
         cycles, outcome = self.target.solve(vector, starts, share=False)
         value = _log_likelihood(self.target, vector, cycles)
-        return jnp.where(solving.succeeded(outcome), value, -math.inf)
+        return jnp.where(succeeded(outcome), value, -math.inf)
 
     def log_density(self, position: Any, start: Cycles | None = None) -> Any:
         """The log-prior plus the log-likelihood. Outside the prior, nothing new is solved."""
@@ -188,7 +188,7 @@ def _first_cycles(
     for experiment, data, nearby in zip(experiments, observed, starts, strict=True):
         model = experiment.conditions.model_at(position)
         try:
-            cycles.append(solving.solve_or_raise(model, nearby, method))
+            cycles.append(first_cycle(model, nearby, method))
         except NoCycleError as error:
             raise NoCycleError(
                 f"No cycle for {data.name} at the starting values. {error}", error.drifting

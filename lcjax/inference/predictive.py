@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lcjax.errors import InputError, NoCycleError
+from lcjax.errors import InputError, NoCycleError, count, number
 from lcjax.inference import diagnostics
-from lcjax.inference.arrays import count, generator, number
+from lcjax.inference.arrays import generator
 from lcjax.inference.assemble import Observed
 from lcjax.inference.evaluator import Evaluator, Point
 from lcjax.inference.experiment import Experiment, TraceReadout

@@ -8,8 +8,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from lcjax.errors import InputError
-from lcjax.inference.arrays import log_gamma, namespace, number
+from lcjax.errors import InputError, number
+from lcjax.inference.arrays import log_gamma, namespace
 
 __all__ = ["InverseGamma", "LogNormal", "LogUniform", "Normal", "Uniform"]
 

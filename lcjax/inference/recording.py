@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from lcjax.cycles.find import find_cycle
 from lcjax.data.trace import Trace
-from lcjax.errors import InputError
-from lcjax.inference.arrays import count, generator, number
+from lcjax.errors import InputError, count, number
+from lcjax.inference.arrays import generator
 from lcjax.inference.noise import AbstractNoise, as_noise
-from lcjax.inference.solving import solve_or_raise
 from lcjax.models.equations import MILLIVOLTS
 from lcjax.models.model import Model
 
@@ -111,7 +111,7 @@ def synthetic_trace(
     count(beats, "beats")
     rng = generator(key)
     name = model.variable_name(observe or model.equations.observed)
-    cycle = solve_or_raise(model, start, None)
+    cycle = find_cycle(model, start)
     seconds = model.equations.seconds
     times = interval * np.arange(math.ceil(beats * float(cycle.period) * seconds / interval - 1e-9))
     unit, factor = data_unit(model, name)

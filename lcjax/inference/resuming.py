@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from lcjax.compiling.program import program
-from lcjax.cycles.find import without_solution
+from lcjax.cycles.interface import without_solution
 from lcjax.data.checkpoint import (
     Checkpoint,
     Identity,
@@ -19,10 +19,11 @@ from lcjax.data.checkpoint import (
     write_checkpoint,
 )
 from lcjax.data.storage import PathLike
+from lcjax.devices import row_at, stacked
 from lcjax.errors import InputError, LcjaxWarning, NoCycleError
-from lcjax.inference.loop import Chain, Run, one_chain, stack_chains
+from lcjax.inference.loop import Chain, Run
 from lcjax.inference.posterior import Posterior
-from lcjax.inference.solving import OUTCOMES, solve_deferred, succeeded
+from lcjax.inference.solving import OUTCOMES, succeeded
 from lcjax.inference.space import Space
 from lcjax.inference.target import CycleTarget, PlainTarget, Target
 from lcjax.models.model import Model
@@ -102,15 +103,15 @@ def _parted(chains: Chain) -> tuple[dict[str, Any], Any]:
 def _solved_again(target: CycleTarget, positions: np.ndarray, states: Any, like: Any) -> Any:
     chains = []
     for index, position in enumerate(positions):
-        starts = map(without_solution, one_chain(like, index), one_chain(states, index))
-        cycles, outcome = solve_deferred(target.models(position), tuple(starts))
+        starts = map(without_solution, row_at(like, index), row_at(states, index))
+        cycles, outcome = target.solve_on_host(position, tuple(starts))
         if not succeeded(outcome):
             raise NoCycleError(
                 f"The cycle of chain {index + 1} could not be solved again ({OUTCOMES[outcome]}). "
                 "The checkpoint is unchanged; resume with the version of lcjax that wrote it."
             )
         chains.append(cycles)
-    return stack_chains(chains)
+    return stacked(chains)
 
 
 def should_resume(path: PathLike | None, resume: bool, overwrite: bool) -> bool:

@@ -9,8 +9,8 @@ import numpy as np
 
 from lcjax.errors import unknown_name
 from lcjax.inference import hamiltonian, metropolis
-from lcjax.inference.solving import DEFERRED, Cycles, by_newton, tally
-from lcjax.inference.target import CycleTarget, HastyTarget, Target
+from lcjax.inference.solving import DEFERRED, Cycles, Solved, by_newton, tally
+from lcjax.inference.target import CycleTarget, Target
 
 #: The best random-walk covariance is this over the dimension, times the posterior's
 #: (Gelman, Roberts and Gilks 1996).
@@ -33,6 +33,16 @@ class Schedule(NamedTuple):
 
     warmup: Any
     adapt_after: Any
+
+
+class Shared(NamedTuple):
+    """What all chains have in common while they run up to iteration `stop`."""
+
+    sampler: "AbstractSampler"
+    target: Target
+    schedule: Schedule
+    stop: Any
+    solved: Solved | None = None  # the host's solve of a proposal that was deferred to it
 
 
 class Step(NamedTuple):
@@ -65,13 +75,7 @@ class AbstractSampler(abc.ABC):
         """What one iteration needs of `key`. The loop draws many iterations' worth at once."""
 
     @abc.abstractmethod
-    def step(
-        self, target: Target, state: Any, randomness: Any, iteration: Any, schedule: Schedule
-    ) -> Step: ...
-
-    def in_loop(self, target: Target) -> Target:
-        """The form of `target` that the compiled loop takes."""
-        return target
+    def step(self, shared: Shared, state: Any, randomness: Any, iteration: Any) -> Step: ...
 
     @abc.abstractmethod
     def narrowest_move(self, state: Any, draws: np.ndarray) -> float:
@@ -93,22 +97,17 @@ class Metropolis(AbstractSampler):
     def randomness(self, key: Any, size: int) -> Any:
         return metropolis.randomness(key, size)
 
-    def step(
-        self, target: Target, state: Any, randomness: Any, iteration: Any, schedule: Schedule
-    ) -> Step:
-        normal, log_uniform = randomness
+    def step(self, shared: Shared, state: Any, randomness: Any, iteration: Any) -> Step:
+        target, adapt_after = shared.target, shared.schedule.adapt_after
+        # The solver's fallbacks are left to the host, so that they are not compiled twice.
+        defer = isinstance(target, CycleTarget) and by_newton(target.method)
         state, info = metropolis.transition(
-            target, state, normal, log_uniform, schedule.adapt_after
+            target, state, randomness, adapt_after, defer, shared.solved
         )
         statistics = state.logdensity, state.log_likelihood, info.acceptance_rate, info.is_accepted
         deferred = info.outcome == DEFERRED
-        position = jnp.where(deferred, metropolis.proposal_of(state, normal), state.position)
+        position = jnp.where(deferred, metropolis.proposal_of(state, randomness[0]), state.position)
         return Step(state, _row(position, *statistics, False), tally(info.outcome), deferred)
-
-    def in_loop(self, target: Target) -> Target:
-        if isinstance(target, CycleTarget) and by_newton(target.method):
-            return HastyTarget(target.space, target.experiments, target.method)
-        return target
 
     def narrowest_move(self, state: Any, draws: np.ndarray) -> float:
         try:
@@ -131,10 +130,8 @@ class Hamiltonian(AbstractSampler):
     def randomness(self, key: Any, size: int) -> Any:
         return key
 
-    def step(
-        self, target: Target, state: Any, randomness: Any, iteration: Any, schedule: Schedule
-    ) -> Step:
-        before = state.free
+    def step(self, shared: Shared, state: Any, randomness: Any, iteration: Any) -> Step:
+        target, before = shared.target, state.free
         state, info, solves = hamiltonian.transition(self.name, target, state, randomness)
         rate, carried = info.acceptance_rate, state.carried
         row = _row(
@@ -146,7 +143,7 @@ class Hamiltonian(AbstractSampler):
             # One bad MALA step is an ordinary rejection.
             info.is_divergent & (self.name == "nuts"),
         )
-        state = hamiltonian.warm_up(self.name, state, rate, iteration, schedule.warmup)
+        state = hamiltonian.warm_up(self.name, state, rate, iteration, shared.schedule.warmup)
         return Step(state, row, solves, jnp.zeros((), bool))
 
     def narrowest_move(self, state: Any, draws: np.ndarray) -> float:

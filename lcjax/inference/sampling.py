@@ -9,12 +9,13 @@ import numpy as np
 
 from lcjax.data.checkpoint import digest
 from lcjax.data.storage import PathLike
-from lcjax.errors import InputError, require_float64
+from lcjax.devices import row_at, stacked
+from lcjax.errors import InputError, count, number, require_float64
 from lcjax.inference import diagnostics, laplace, metropolis, origins, resuming
-from lcjax.inference.arrays import count, key_data, number
+from lcjax.inference.arrays import key_data
 from lcjax.inference.audit import Audit
 from lcjax.inference.fitting import Fit
-from lcjax.inference.loop import Chain, Run, one_chain, run_chains, stack_chains
+from lcjax.inference.loop import Chain, Run, run_chains
 from lcjax.inference.posterior import Posterior
 from lcjax.inference.samplers import (
     STATISTICS,
@@ -175,9 +176,7 @@ def _chains(plan: _Plan, starts: list[Origin], covariance: np.ndarray, spread: n
     tally, widths = np.zeros(len(OUTCOMES), int), np.sqrt(np.diag(spread))
     states = [plan.sampler.first_state(plan.target, origin, covariance) for origin in starts]
     pairs = zip(states, seeds, strict=True)
-    return stack_chains(
-        [Chain(state, seed.generate_state(2), tally, widths) for state, seed in pairs]
-    )
+    return stacked([Chain(state, seed.generate_state(2), tally, widths) for state, seed in pairs])
 
 
 def _empty_history(plan: _Plan) -> np.ndarray:
@@ -246,7 +245,7 @@ def _collect(plan: _Plan, run: Run, messages: list[str], began: float) -> Sample
 def _problems(plan: _Plan, run: Run, samples: Samples) -> list[str]:
     kept = run.history[:, plan.warmup :, : len(samples.names)]
     move = min(
-        plan.sampler.narrowest_move(one_chain(run.reached[0], i).state, draws)
+        plan.sampler.narrowest_move(row_at(run.reached[0], i).state, draws)
         for i, draws in enumerate(kept)
     )
     move = min(move, float((kept.std(axis=1) / np.asarray(run.reached[0].widths)).min()))

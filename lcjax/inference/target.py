@@ -1,16 +1,27 @@
 """What a sampler needs from a density: a prior, cycles to carry, and a likelihood given them."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lcjax.inference import solving
+from lcjax.cycles.find import find_cycle
+from lcjax.cycles.interface import checked_cycle, cycle_like, quick_cycle
 from lcjax.inference.experiment import Experiment
-from lcjax.inference.solving import Cycles
+from lcjax.inference.solving import (
+    DEFERRED,
+    NO_SOLVE,
+    Cycles,
+    Solved,
+    map_alike,
+    outcome,
+    succeeded,
+)
 from lcjax.inference.space import Space
 from lcjax.models.model import Model
 
@@ -28,13 +39,27 @@ class CycleTarget(eqx.Module):
     def log_prior(self, position: Any) -> Any:
         return self.space.log_prior(position)
 
-    def draft(self, position: Any, starts: Cycles) -> tuple[Cycles, Any]:
-        return solving.draft(self.models(position), starts)
+    def solve_quickly(self, position: Any, starts: Cycles) -> tuple[Cycles, Any]:
+        """Unchecked cycles, and whether all of them converged."""
+        cycles, converged = zip(*map_alike(quick_cycle, self.models(position), starts), strict=True)
+        return cycles, jnp.stack(converged).all()
 
-    def solve(self, position: Any, starts: Cycles, *, share: bool = True) -> tuple[Cycles, Any]:
-        """Verified cycles, and their index into `OUTCOMES`."""
-        cycles = solving.solve(self.models(position), starts, self.method, share=share)
-        return cycles, solving.outcome(cycles)
+    def check(self, position: Any, quick: Cycles) -> Solved:
+        """Checked cycles from quick ones. The outcome is `DEFERRED` if any needs a fallback."""
+        cycles = map_alike(checked_cycle, self.models(position), quick)
+        code = outcome(cycles)
+        return cycles, jnp.where(succeeded(code), code, np.int32(DEFERRED))
+
+    def solve(self, position: Any, starts: Cycles, *, share: bool = True) -> Solved:
+        """Checked cycles, failed or not. With `share`, those of one layout share compiled code."""
+        one = functools.partial(find_cycle, method=self.method, throw=False)
+        cycles = tuple((map_alike if share else map)(one, self.models(position), starts))
+        return cycles, outcome(cycles)
+
+    def solve_on_host(self, position: Any, starts: Cycles) -> Solved:
+        """`solve` as it is under `jit`, from the steps that the host has compiled."""
+        cycles = tuple(map(cycle_like, self.models(position), jax.device_put(starts)))
+        return cycles, outcome(jax.device_get(cycles))
 
     def log_likelihood(self, position: Any, cycles: Cycles) -> Any:
         total = sum(
@@ -42,33 +67,6 @@ class CycleTarget(eqx.Module):
             for each, cycle in zip(self.experiments, cycles, strict=True)
         )
         return jnp.where(jnp.isfinite(total), total, -math.inf)
-
-
-class HastyTarget(CycleTarget):
-    """It defers any solve that needs a fallback, so that those are not compiled a second time."""
-
-    def solve(self, position: Any, starts: Cycles, *, share: bool = True) -> tuple[Cycles, Any]:
-        return solving.confirm(self.models(position), starts)
-
-
-class AnsweredTarget(eqx.Module):
-    """A target whose next solve has been done already."""
-
-    target: CycleTarget
-    answer: tuple[Cycles, Any]
-
-    @property
-    def space(self) -> Space:
-        return self.target.space
-
-    def log_prior(self, position: Any) -> Any:
-        return self.target.log_prior(position)
-
-    def solve(self, position: Any, starts: Cycles) -> tuple[Cycles, Any]:
-        return self.answer
-
-    def log_likelihood(self, position: Any, cycles: Cycles) -> Any:
-        return self.target.log_likelihood(position, cycles)
 
 
 class PlainTarget(eqx.Module):
@@ -82,8 +80,8 @@ class PlainTarget(eqx.Module):
     def log_prior(self, position: Any) -> Any:
         return jnp.where(jnp.isfinite(position).all(), 0.0, -math.inf)
 
-    def solve(self, position: Any, starts: Cycles) -> tuple[Cycles, Any]:
-        return (), np.int32(solving.NO_SOLVE)
+    def solve(self, position: Any, starts: Cycles, *, share: bool = True) -> Solved:
+        return (), np.int32(NO_SOLVE)
 
     def log_likelihood(self, position: Any, cycles: Cycles) -> Any:
         if self.named and self.space is not None:
@@ -92,4 +90,4 @@ class PlainTarget(eqx.Module):
         return jnp.where(jnp.isfinite(value), value, -math.inf)
 
 
-Target = CycleTarget | AnsweredTarget | PlainTarget
+Target = CycleTarget | PlainTarget

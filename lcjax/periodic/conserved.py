@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from lcjax.control import has_tracers
+from lcjax.control import has_tracers, when
 from lcjax.errors import InputError
 from lcjax.models.equations import Equations, Theta
 from lcjax.periodic.conserved_fit import (
@@ -215,19 +215,17 @@ def _differentiable_rates(equations: Equations, theta: Theta) -> Rates:
 def _refitted_if_stale(conserved: Conserved, theta: Theta, states: Array) -> Conserved:
     equations = conserved.equations
 
-    def refit(carry: tuple[Array, Conserved]) -> tuple[Array, Conserved]:
+    def refit(old: Conserved) -> Conserved:
         # The barrier keeps the compiler from hoisting the refit out of the loop.
-        old, values, points = jax.lax.optimization_barrier((carry[1], theta, states))
+        old, values, points = jax.lax.optimization_barrier((old, theta, states))
 
         def rates(phases: np.ndarray, samples: Array) -> Array:
             times = _sample_times(equations, values, phases)
             return _traced_rates(equations, values, times, samples)
 
-        return jnp.asarray(False), old._refit(jnp, values, points, rates)
+        return old._refit(jnp, values, points, rates)
 
-    # A loop of at most one pass: under vmap a cond would refit even when no member needs it.
-    stale = conserved._stale(jnp, theta, states)
-    return jax.lax.while_loop(lambda carry: carry[0], refit, (stale, conserved))[1]
+    return when(conserved._stale(jnp, theta, states), refit, conserved)
 
 
 def _declared(equations: Equations, y: Any, theta: Theta) -> Array:

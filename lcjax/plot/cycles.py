@@ -7,6 +7,7 @@ import numpy as np
 
 from lcjax.analysis.biomarkers import calcium_name
 from lcjax.cycles.cycle import Cycle
+from lcjax.cycles.interface import is_solved, view_of
 from lcjax.errors import InputError
 from lcjax.plot.style import BLUE, GREY, ORANGE, SERIES, panels, time_label, with_unit
 
@@ -16,10 +17,10 @@ if TYPE_CHECKING:
 
 def _times(cycle: Cycle) -> np.ndarray:
     """Times over one period that crowd where the orbit is fast."""
-    if not cycle._carried.solved:
+    if not is_solved(cycle):
         raise InputError(f"There is no cycle to draw. {cycle.message}")
-    period = float(cycle.period) or 1.0
-    nodes = (np.asarray(cycle._view.profile().times) - float(cycle._carried.origin)) % period
+    period, view = float(cycle.period) or 1.0, view_of(cycle)
+    nodes = (np.asarray(view.profile().times) - float(view.origin)) % period
     return np.sort(np.concatenate([nodes, np.linspace(0, period, 1000)]))
 
 
