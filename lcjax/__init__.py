@@ -1,30 +1,28 @@
 """Find, follow, differentiate and fit the limit cycles of ODE models."""
 
 from lcjax import models
-from lcjax.analysis.attractors import find_attractors
-from lcjax.analysis.biomarkers import biomarkers
-from lcjax.analysis.branch import Branch, SpecialPoint, trace_branch
-from lcjax.analysis.parameter_sets import sample_parameters
-from lcjax.analysis.population import Population, solve_population
+from lcjax.branches.branch import Branch, SpecialPoint, trace_branch
 from lcjax.compiling.cache import use_cache
 from lcjax.cycles.cycle import Cycle
 from lcjax.cycles.find import find_cycle
 from lcjax.cycles.methods import Collocation, Equilibrium, Shooting, Standard, Tracking
-from lcjax.data.analyses import load_branch, load_population, save_branch, save_population
-from lcjax.data.prepare import prepare
-from lcjax.data.read import read_trace
-from lcjax.data.table import read_table
+from lcjax.data.beats.prepare import prepare
+from lcjax.data.reading.recordings import read_trace
+from lcjax.data.reading.table import read_table
+from lcjax.data.stored.analyses import load_branch, load_population, save_branch, save_population
 from lcjax.data.trace import Trace
 from lcjax.errors import InputError, LcjaxWarning, NoCycleError
-from lcjax.inference import noise, priors
-from lcjax.inference.evaluator import NumpyLogDensity
-from lcjax.inference.fitting import Fit, fit
-from lcjax.inference.metropolis import adaptive_metropolis
-from lcjax.inference.posterior import Posterior
-from lcjax.inference.predictive import predict
-from lcjax.inference.recording import Recording, synthetic_trace
-from lcjax.inference.samples import Samples, load_samples
-from lcjax.inference.sampling import sample
+from lcjax.inference.estimating.evaluator import NumpyLogDensity
+from lcjax.inference.estimating.fitting import Fit, fit
+from lcjax.inference.estimating.predictive import predict
+from lcjax.inference.posterior import noise, priors
+from lcjax.inference.posterior.density import Posterior
+from lcjax.inference.posterior.recording import Recording, synthetic_trace
+from lcjax.inference.sampling.draws import Samples, load_samples
+from lcjax.inference.sampling.metropolis import adaptive_metropolis
+from lcjax.inference.sampling.run import sample
+from lcjax.measures.attractors import find_attractors
+from lcjax.measures.biomarkers import biomarkers
 from lcjax.models.files import load_model, save_model
 from lcjax.models.model import Model
 from lcjax.models.ode import ode
@@ -33,6 +31,8 @@ from lcjax.plot.cycles import plot_cycle, plot_multipliers, plot_phase_plane
 from lcjax.plot.inference import plot_corner, plot_fit, plot_traces
 from lcjax.plot.populations import plot_population
 from lcjax.plot.preparation import plot_preparation
+from lcjax.populations.parameter_sets import sample_parameters
+from lcjax.populations.population import Population, solve_population
 from lcjax.results import FALLBACKS, RESULTS, result_name
 
 __all__ = [

@@ -13,26 +13,28 @@ import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
+
+from lcjax.custom_types import Flag
 
 State = TypeVar("State")
 
 
 @jax.jit
-def _probe() -> Any:
+def _probe() -> Array:
     return jnp.zeros(())
 
 
-def has_tracers(tree: Any) -> bool:
+def has_tracers(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     """Whether a computation on `tree` would give tracers rather than numbers."""
     return has_tracers(tree) or has_tracers(_probe())
 
 
-def when(predicate: Any, function: Callable[[State], State], state: State) -> State:
+def when(predicate: Flag, function: Callable[[State], State], state: State) -> State:
     """`function(state)` if `predicate`, otherwise `state`.
 
     Under `vmap`, `lax.cond` would run the function even if no member needs it. A loop of at most
@@ -60,7 +62,7 @@ def with_entry(array: Array, value: Array, index: ArrayLike, axis: int = 0) -> A
     )
 
 
-def select(predicate: Any, chosen: State, otherwise: State) -> State:
+def select(predicate: Flag, chosen: State, otherwise: State) -> State:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(predicate, a, b), chosen, otherwise)
 

@@ -8,37 +8,32 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
-from lcjax.compiling.program import joined, program, split
+from lcjax.compiling.program import program
 
 Tree = TypeVar("Tree")
+Work = Callable[[PyTree, PyTree], PyTree]
 
 _AXIS = "items"
 
 
-def _each(function: Callable[[Any, Any], Any], shared: Any, items: Any) -> Any:
-    one = functools.partial(function, shared)
-    # A CPU core is quicker on one item after another: under vmap, each waits for the slowest.
-    return jax.lax.map(one, items) if jax.default_backend() == "cpu" else jax.vmap(one)(items)
-
-
-@program("function", "mesh", "rest")
-def _mapped(
-    function: Callable[[Any, Any], Any], mesh: Mesh | None, rest: Any, arrays: Any, items: Any
-) -> Any:
-    def each(arrays: Any, items: Any) -> Any:
-        return _each(function, joined(arrays, rest), items)
+@program("function", "mesh")
+def _mapped(function: Work, mesh: Mesh | None, shared: PyTree, items: PyTree) -> PyTree:
+    def each(shared: PyTree, items: PyTree) -> PyTree:
+        one = functools.partial(function, shared)
+        # A CPU core is quicker on one item after another: under vmap, each waits for the slowest.
+        return jax.lax.map(one, items) if jax.default_backend() == "cpu" else jax.vmap(one)(items)
 
     if mesh is None:
-        return each(arrays, items)
-    rows = PartitionSpec(_AXIS)
-    specs = PartitionSpec(), rows
+        return each(shared, items)
+    specs, rows = (PartitionSpec(), PartitionSpec(_AXIS)), PartitionSpec(_AXIS)
     sharded = jax.shard_map(each, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False)
-    return sharded(arrays, items)
+    return sharded(shared, items)
 
 
-def _placed(tree: Any, sharding: NamedSharding) -> Any:
-    def place(leaf: Any) -> Any:
+def _placed(tree: PyTree, sharding: NamedSharding) -> PyTree:
+    def place(leaf: Any) -> PyTree:
         leaf = np.asarray(leaf)
         return jax.make_array_from_callback(leaf.shape, sharding, lambda index: leaf[index])
 
@@ -55,24 +50,23 @@ def row_at(tree: Tree, rows: Any) -> Tree:
     return jax.tree.map(lambda leaf: np.array(np.asarray(leaf)[rows]), tree)
 
 
-def spread(function: Callable[[Any, Any], Any], shared: Any, items: Any) -> Any:
+def spread(function: Work, shared: PyTree, items: PyTree) -> PyTree:
     """`function(shared, item)` for each row of `items`, as NumPy arrays.
 
     With several processes, all must make the same call, and all get the whole result.
     """
     count = len(jax.tree.leaves(items)[0])
     devices = jax.devices() if jax.process_count() > 1 else jax.devices()[:count]
-    arrays, rest = split(shared)
     if len(devices) == 1 or count == 1:
-        return jax.device_get(_mapped(function, None, rest, arrays, items))
+        return jax.device_get(_mapped(function, None, shared, items))
     mesh = Mesh(np.array(devices), (_AXIS,))
     # Neighbouring items cost about the same, so they are dealt out in turn. The last is repeated.
     each = -(-count // len(devices))
     dealt = np.arange(each * len(devices)).reshape(each, -1).T.ravel()
     rows = row_at(items, np.minimum(dealt, count - 1))
-    arrays = _placed(arrays, NamedSharding(mesh, PartitionSpec()))
+    shared = _placed(shared, NamedSharding(mesh, PartitionSpec()))
     rows = _placed(rows, NamedSharding(mesh, PartitionSpec(_AXIS)))
-    results = _mapped(function, mesh, rest, arrays, rows)
+    results = _mapped(function, mesh, shared, rows)
     return row_at(gathered(results), np.argsort(dealt)[:count])
 
 
@@ -87,7 +81,7 @@ def spread_on_hosts(
     hosts = jax.process_count()
     batches = [jobs[begin : begin + hosts] for begin in range(0, len(jobs), hosts)]
 
-    def run(batch: Sequence[Any]) -> Any:
+    def run(batch: Sequence[Any]) -> PyTree:
         # A thread does not inherit precision that its caller set for a `with` block.
         with jax.enable_x64(True):
             result = function(batch[min(jax.process_index(), len(batch) - 1)])
@@ -101,7 +95,7 @@ def spread_on_hosts(
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def gathered(tree: Any) -> Any:
+def gathered(tree: PyTree) -> PyTree:
     """The leaves of every process, joined along their first axis, as NumPy arrays."""
     if jax.process_count() == 1:
         return jax.device_get(tree)

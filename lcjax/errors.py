@@ -2,11 +2,13 @@
 
 import difflib
 import numbers
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+
+Choice = TypeVar("Choice")
 
 
 class InputError(ValueError):
@@ -50,6 +52,14 @@ def unknown_name(kind: str, name: str, known: Iterable[str]) -> InputError:
         return InputError(f"Unknown {kind} {name!r}: there are none to choose from.")
     listed = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
     return InputError(f"Unknown {kind} {name!r}. Choose from: {listed}.")
+
+
+def chosen(kind: str, name: object, table: Mapping[str, Choice]) -> Choice:
+    """The entry of `table` that `name` spells, in any case and with hyphens or underscores."""
+    spelling = str(name).lower().replace("-", "_")
+    if spelling not in table:
+        raise unknown_name(kind, str(name), table)
+    return table[spelling]
 
 
 def resolve_name(kind: str, name: str, known: Iterable[str]) -> str:

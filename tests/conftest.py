@@ -4,9 +4,12 @@ import os
 from pathlib import Path
 
 import jax
+import jaxtyping
 import pytest
+import shapes
 from hypothesis import settings
 
+jaxtyping.install_import_hook(shapes.PACKAGES, "shapes.check")
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

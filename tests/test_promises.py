@@ -7,11 +7,13 @@ import re
 import shutil
 from pathlib import Path
 
+import jaxtyping
 import numpy as np
 import pytest
 from conftest import STORED
 
 import lcjax
+from lcjax.periodic.problem import scaled_inverse
 
 ROOT = Path(__file__).resolve().parents[1]
 API = (ROOT / "docs" / "api.md").read_text()
@@ -21,7 +23,9 @@ LAYERS = [
     "periodic",
     "continuation",
     "cycles",
-    "analysis",
+    "measures",
+    "branches",
+    "populations",
     "data",
     "inference",
     "plot",
@@ -56,6 +60,22 @@ def test_imports_go_one_way():
                 part = [*node.module.split("."), node.names[0].name][1]
                 upwards += [f"{path.name}: {node.module}"] * (part in later)
     assert upwards == []
+
+
+def test_only_the_solver_looks_inside_a_cycle():
+    open_to_all = {"cycle", "methods", "find", "interface", "derivative", "branching"}
+    for layer in LAYERS[LAYERS.index("cycles") + 1 :]:
+        for path in (ROOT / "lcjax" / layer).rglob("*.py"):
+            text = path.read_text()
+            assert set(re.findall(r"lcjax\.cycles\.(\w+)", text)) <= open_to_all, path
+            assert not re.findall(
+                r"\._(?:carried|discretisation|view)|\bmesh\b|\.problem\b", text
+            ), path
+
+
+def test_shapes_are_checked():
+    with pytest.raises(jaxtyping.TypeCheckError):
+        scaled_inverse(np.eye(3), np.ones(2))
 
 
 def test_a_branch_of_version_1_opens():

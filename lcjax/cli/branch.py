@@ -5,10 +5,10 @@ import json
 import time
 from typing import Any
 
-from lcjax.analysis.branch import Branch, trace_branch
+from lcjax.branches.branch import Branch, trace_branch
 from lcjax.cli.options import add_model_options, method_of, model_of, positive_integer
 from lcjax.cli.output import Folder, Report, add_output_options, say, table
-from lcjax.data.analyses import save_branch
+from lcjax.data.stored.analyses import save_branch
 from lcjax.errors import NoCycleError
 from lcjax.plot.branches import plot_branch, plot_restitution
 from lcjax.plot.cycles import plot_multipliers

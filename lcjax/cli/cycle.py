@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from lcjax.analysis.attractors import find_attractors
-from lcjax.analysis.biomarkers import biomarkers, prepare_biomarkers
 from lcjax.cli.options import add_model_options, method_of, model_of, positive_integer
 from lcjax.cli.output import Folder, Report, add_output_options, say, table
 from lcjax.cycles.cycle import Cycle
 from lcjax.cycles.interface import cold_cycle, is_solved
+from lcjax.measures.attractors import find_attractors
+from lcjax.measures.biomarkers import biomarkers, prepare_biomarkers
 from lcjax.models import BUILT_IN
 from lcjax.models.files import save_model
 from lcjax.plot.cycles import plot_cycle, plot_multipliers, plot_phase_plane

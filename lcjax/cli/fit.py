@@ -16,29 +16,20 @@ from lcjax.cli.options import (
 )
 from lcjax.cli.output import Folder, Report, add_output_options, say, table
 from lcjax.cli.recordings import add_recording_options, model_for, recordings_of
-from lcjax.errors import InputError, NoCycleError, unknown_name
-from lcjax.inference import priors
-from lcjax.inference.fitting import Fit, fit
-from lcjax.inference.optimisers import OPTIMISERS
-from lcjax.inference.posterior import Posterior
-from lcjax.inference.predictive import predict
-from lcjax.inference.recording import Recording
-from lcjax.inference.samples import Samples
-from lcjax.inference.sampling import sample
+from lcjax.errors import InputError, NoCycleError, chosen
+from lcjax.inference.estimating.fitting import Fit, fit
+from lcjax.inference.estimating.optimisers import OPTIMISERS
+from lcjax.inference.estimating.predictive import predict
+from lcjax.inference.posterior import priors
+from lcjax.inference.posterior.density import Posterior
+from lcjax.inference.posterior.recording import Recording
+from lcjax.inference.sampling.draws import Samples
+from lcjax.inference.sampling.run import SAMPLERS, sample
 from lcjax.models.model import Model
 from lcjax.plot.inference import plot_corner, plot_fit, plot_traces
 from lcjax.plot.preparation import plot_preparation
 
-_PRIORS = {
-    kind.__name__.lower(): kind
-    for kind in (
-        priors.Uniform,
-        priors.LogUniform,
-        priors.Normal,
-        priors.LogNormal,
-        priors.InverseGamma,
-    )
-}
+_PRIORS = {name.lower(): getattr(priors, name) for name in priors.__all__}
 _MOST_HELD = 3
 _ALWAYS = ["summary.json", "fit.png"]
 _SAMPLED = ["samples.nc", "checkpoint.nc", "corner.png", "traces.png"]
@@ -47,10 +38,9 @@ _SAMPLED = ["samples.nc", "checkpoint.nc", "corner.png", "traces.png"]
 def _prior(text: str) -> Any:
     kind, *numbers = filter(None, re.split(r"[(),:\s]", text))
     kind = re.sub("[-_]", "", kind.lower())
-    if kind not in _PRIORS:
-        raise unknown_name("prior", kind, _PRIORS)
+    prior = chosen("prior", kind, _PRIORS)
     first, second = map(float, numbers)
-    return _PRIORS[kind](first, second)
+    return prior(first, second)
 
 
 def _spelled(text: str) -> str:
@@ -72,8 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--starts", type=positive_integer, default=1, metavar="N", help="of the optimiser"
     )
-    samplers = ("adaptive_metropolis", "nuts", "mala")
-    group.add_argument("--sampler", type=_spelled, choices=samplers, default=samplers[0])
+    group.add_argument("--sampler", type=_spelled, choices=SAMPLERS, default="adaptive_metropolis")
     group.add_argument(
         "--iterations",
         type=int,

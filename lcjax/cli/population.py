@@ -9,9 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from lcjax.analysis.biomarkers import biomarker_names
-from lcjax.analysis.parameter_sets import sample_parameters
-from lcjax.analysis.population import Population, solve_population
 from lcjax.cli.options import (
     add_device_options,
     add_model_options,
@@ -22,11 +19,14 @@ from lcjax.cli.options import (
     span,
 )
 from lcjax.cli.output import Folder, Report, add_output_options, say, table
-from lcjax.data.analyses import load_population, save_population
-from lcjax.data.table import read_table
+from lcjax.data.reading.table import read_table
+from lcjax.data.stored.analyses import load_population, save_population
 from lcjax.errors import InputError, unknown_name
+from lcjax.measures.biomarkers import biomarker_names
 from lcjax.models.model import Model
 from lcjax.plot.populations import plot_population
+from lcjax.populations.parameter_sets import sample_parameters
+from lcjax.populations.population import Population, solve_population
 
 # Seconds between saves of the members solved so far.
 _SAVE_INTERVAL = 10.0

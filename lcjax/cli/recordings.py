@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from lcjax.cli.options import model_of, named, span
-from lcjax.data.prepare import prepare
-from lcjax.data.read import read_trace
+from lcjax.data.beats.prepare import prepare
+from lcjax.data.reading.recordings import read_trace
 from lcjax.data.trace import Trace
 from lcjax.errors import InputError
-from lcjax.inference.recording import Recording
+from lcjax.inference.posterior.recording import Recording
 from lcjax.models import BUILT_IN
 from lcjax.models.model import Model
 

@@ -3,12 +3,11 @@
 import functools
 import inspect
 import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 import jaxlib
 from jax.extend.core import Primitive
@@ -179,17 +178,3 @@ def program(*static: str, hot: bool = True) -> Callable[[Callable[..., Result]],
     One that is not `hot` does too little work to repay optimising, which doubles its compile time.
     """
     return lambda function: Program(function, static, hot)
-
-
-def split(tree: Any) -> tuple[list[Any], Hashable]:
-    """The arrays of a pytree, and the rest of it as a static argument."""
-    leaves, structure = jax.tree.flatten(tree)
-    others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-    return [leaf if eqx.is_array(leaf) else None for leaf in leaves], (structure, others)
-
-
-def joined(arrays: list[Any], rest: Any) -> Any:
-    """The inverse of `split`."""
-    structure, others = rest
-    pairs = zip(arrays, others, strict=True)
-    return structure.unflatten(other if array is None else array for array, other in pairs)

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from lcjax.continuation.step import Anchor, Stride, keep, onwards, step
+from lcjax.continuation.step import Anchor, StepPlan, keep, onwards, step
 from lcjax.control import select
+from lcjax.custom_types import Flag
 from lcjax.periodic.newton import FINAL, PROBE, ROUGH, Path, Work, at_rest_on, solve_in_place
 from lcjax.periodic.problem import AbstractProblem, Point, Setting
 
@@ -50,7 +51,7 @@ def _advance(problem: AbstractProblem, path: Path, moving: Array, walk: _Walk) -
     left = 1 - anchor.iterate.position
     reach = walk.length * jnp.where(arc, anchor.heading[-1], 1.0)
     last = ~walk.probing & (reach * jnp.sign(left) >= jnp.abs(left) * (1 - 1e-9))
-    stride = Stride(
+    plan = StepPlan(
         length=jnp.where(walk.probing, 0.0, jnp.where(last, left, walk.length)),
         by_arclength=arc & ~last,
         effort=jnp.where(walk.probing, PROBE, jnp.where(last, FINAL, ROUGH)),
@@ -58,8 +59,8 @@ def _advance(problem: AbstractProblem, path: Path, moving: Array, walk: _Walk) -
         wants_tangent=~last,
         max_jacobians=jnp.where(moving, _JACOBIANS_A_STEP, _JACOBIANS_FROM_A_GUESS),
     )
-    trial, converged, work = step(problem, path, anchor, stride)
-    accepted = converged & (~stride.by_arclength | (trial.heading @ anchor.heading > _STRAIGHT))
+    trial, converged, work = step(problem, path, anchor, plan)
+    accepted = converged & (~plan.by_arclength | (trial.heading @ anchor.heading > _STRAIGHT))
 
     tried = jnp.where(last & ~arc, left, walk.length)
     growth = jnp.where(work.jacobians <= 1, 2.0, jnp.where(work.jacobians == 2, 1.4, 1.0))
@@ -100,7 +101,7 @@ def follow(
     problem: AbstractProblem,
     point: Point,
     target: Setting,
-    linearised: Any,
+    linearised: Flag,
     limits: tuple[Any, int],
 ) -> Arrival:
     """Continue `point` from its own setting to `target`, within `limits` of steps.
@@ -108,10 +109,12 @@ def follow(
     If the two are the same, this is one Newton solve, and `point` need only be a guess. Unless
     `linearised`, the point's factors are not used. The limits are on continuation and Newton steps.
     """
-    max_strides, max_steps = limits
+    max_path_steps, max_steps = limits
 
     def unfinished(walk: _Walk) -> Array:
-        within = (walk.work.continuation_steps < max_strides) & (walk.work.newton_steps < max_steps)
+        within = (walk.work.continuation_steps < max_path_steps) & (
+            walk.work.newton_steps < max_steps
+        )
         return ~walk.arrived & ~walk.lost & within
 
     direction = jax.tree.map(jnp.subtract, target, point.setting)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from lcjax.control import select, when
+from lcjax.custom_types import Flag, Integer, Real
 from lcjax.periodic.newton import Iterate, Path, Request, Work, newton
 from lcjax.periodic.problem import AbstractProblem
 
@@ -28,15 +29,15 @@ class Anchor(NamedTuple):
     heading: Float[Array, " features+1"]
 
 
-class Stride(NamedTuple):
+class StepPlan(NamedTuple):
     """One step to try. See `Request` for the last four."""
 
-    length: Any
-    by_arclength: Any  # otherwise `length` is a change of position
-    effort: Any
-    refresh: Any
-    wants_tangent: Any
-    max_jacobians: Any
+    length: Real
+    by_arclength: Flag  # otherwise `length` is a change of position
+    effort: Integer
+    refresh: Flag
+    wants_tangent: Flag
+    max_jacobians: Integer
 
 
 def onwards(problem: AbstractProblem, path: Path, iterate: Iterate) -> Array:
@@ -54,12 +55,12 @@ def _heading(problem: AbstractProblem, path: Path, iterate: Iterate, previous: A
 
 
 def step(
-    problem: AbstractProblem, path: Path, anchor: Anchor, stride: Stride
+    problem: AbstractProblem, path: Path, anchor: Anchor, plan: StepPlan
 ) -> tuple[Anchor, Bool[Array, ""], Work]:
     """Try one step from `anchor`. Gives where it ended, whether it converged, and the work."""
     iterate = anchor.iterate
-    across = jnp.where(stride.by_arclength, anchor.heading, onwards(problem, path, iterate))
-    shift = stride.length * across[-1]
+    across = jnp.where(plan.by_arclength, anchor.heading, onwards(problem, path, iterate))
+    shift = plan.length * across[-1]
     point, change = iterate.point, shift * iterate.tangent
     size = jnp.abs(change * point.linearisation.weights).max() * problem.rtol
     far = size > _FAR
@@ -69,24 +70,24 @@ def step(
         lambda _: problem.moved(point.x, point.mesh, change, path.scale),
         (point.x + change, point.mesh),
     )
-    refresh = stride.refresh | (far & problem.movable)
+    refresh = plan.refresh | (far & problem.movable)
     guess = iterate._replace(
         point=point._replace(x=x, mesh=mesh), position=iterate.position + shift
     )
     request = Request(
         heading=across,
-        effort=stride.effort,
-        remesh=stride.refresh & (iterate.error > WORN),
+        effort=plan.effort,
+        remesh=plan.refresh & (iterate.error > WORN),
         refresh=refresh,
-        wants_tangent=stride.wants_tangent | stride.by_arclength,
-        max_jacobians=stride.max_jacobians,
+        wants_tangent=plan.wants_tangent | plan.by_arclength,
+        max_jacobians=plan.max_jacobians,
     )
     iterate, converged, work = newton(problem, path, guess, request)
     heading = _heading(problem, path, iterate, across)
     return Anchor(iterate, heading), converged, work._replace(continuation_steps=1)
 
 
-def keep(accepted: Any, trial: Anchor, anchor: Anchor) -> Anchor:
+def keep(accepted: Flag, trial: Anchor, anchor: Anchor) -> Anchor:
     """`trial` if it is accepted, otherwise `anchor`, whose next step must then `refresh`.
 
     Both come back with the trial's factors, so that those are never held twice or copied.

@@ -1,6 +1,6 @@
 """A cycle, as `find_cycle` returns it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from lcjax.compiling.program import program
 from lcjax.control import has_tracers
+from lcjax.custom_types import AnyMesh, Real, Reals
 from lcjax.cycles.methods import Method
 from lcjax.errors import InputError
 from lcjax.flow.section import Section
@@ -23,7 +24,7 @@ from lcjax.results import RESULTS, message_of, result_name
 _NAMED_DRIFT, _MOST_NAMED = 0.15, 6
 
 
-class Survey(NamedTuple):
+class Discretisation(NamedTuple):
     """What a cold start learns that fixes the shape of compiled code."""
 
     stiff: bool
@@ -48,7 +49,7 @@ class View(NamedTuple):
 
     problem: AbstractProblem
     x: Array
-    mesh: Any
+    mesh: AnyMesh
     values: Theta  # a tuple, if they may be differentiated
     origin: Array
     solved: Array
@@ -133,14 +134,14 @@ class Cycle(eqx.Module):
     """
 
     model: Model
-    result: Any
+    result: RESULTS
     period: Float[Array, ""]
     y0: Float[Array, " n"]
     beats: Int[Array, ""]
     multipliers: Complex[Array, " multipliers"]
     stats: dict[str, Array]
     method: Method = eqx.field(static=True)
-    _survey: Survey = eqx.field(static=True)
+    _discretisation: Discretisation = eqx.field(static=True)
     _carried: Carried
 
     @property
@@ -175,15 +176,15 @@ class Cycle(eqx.Module):
         """The states in each quantity that is held at its initial value."""
         return self._carried.problem.conserved.involved(self.y0, self.model.values)
 
-    def evaluate(self, ts: Any) -> Float[Array, "*times n"]:
+    def evaluate(self, ts: Reals) -> Float[Array, "*times n"]:
         """The states at times `ts`, in any order and wrapped round the period."""
         return self._at(ts, None)
 
-    def observe(self, ts: Any, name: str | None = None) -> Float[Array, "*times"]:
+    def observe(self, ts: Reals, name: str | None = None) -> Float[Array, "*times"]:
         """A state or intermediate variable at times `ts`; by default the model's observed one."""
         return self._at(ts, self._full_name(name))
 
-    def crossing(self, level: Any, name: str | None = None) -> Float[Array, ""]:
+    def crossing(self, level: Real, name: str | None = None) -> Float[Array, ""]:
         """When a variable rises through `level` in the first beat, or else comes nearest to it."""
         return _crossing(self._view, jnp.asarray(level, float), self.beats, self._full_name(name))
 
@@ -195,7 +196,7 @@ class Cycle(eqx.Module):
             f"period={self.period}, beats={self.beats})"
         )
 
-    def _at(self, ts: Any, name: str | None) -> Array:
+    def _at(self, ts: Reals, name: str | None) -> Array:
         ts = jnp.asarray(ts, float)
         values = _evaluate(self._view, ts.ravel(), name)
         return values if ts.ndim == 1 else values.reshape(ts.shape + values.shape[1:])

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from lcjax.control import finite, select
+from lcjax.custom_types import AnyMesh
 from lcjax.cycles.cycle import Carried, Cycle
 from lcjax.flow.section import Section
 from lcjax.models.model import Model
@@ -63,7 +64,7 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def timing(
-    problem: AbstractProblem, x: Array, mesh: Any, section: Section
+    problem: AbstractProblem, x: Array, mesh: AnyMesh, section: Section
 ) -> tuple[Array, Array, Array]:
     """The period, time zero on the clock of the mesh, and the state then."""
     period = problem.period(x, mesh)

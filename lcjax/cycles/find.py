@@ -1,7 +1,6 @@
 """`find_cycle`."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +9,11 @@ from jaxtyping import Array
 
 from lcjax.compiling.program import program
 from lcjax.control import has_tracers, is_traced
-from lcjax.cycles import search, solve
-from lcjax.cycles.cycle import Cycle, Survey, View
+from lcjax.cycles import drivers, search
+from lcjax.cycles.cycle import Cycle, View
 from lcjax.cycles.derivative import attach
+from lcjax.cycles.discretisation import Task, first_task
+from lcjax.cycles.drivers import Options
 from lcjax.cycles.methods import (
     AbstractMethod,
     AbstractSimulation,
@@ -22,14 +23,11 @@ from lcjax.cycles.methods import (
     Tracking,
 )
 from lcjax.cycles.settle import settle
-from lcjax.cycles.solve import Options
-from lcjax.cycles.survey import first_survey, problem_of
 from lcjax.errors import InputError, NoCycleError, require_float64
 from lcjax.flow.section import Section, model_section
 from lcjax.flow.simulation import MAX_LAPS, begin, simulate_and_record
 from lcjax.models.model import Model, theta_of
-from lcjax.periodic.conserved_samples import HostField
-from lcjax.periodic.problem import AbstractProblem
+from lcjax.periodic.conserved.region import HostField
 from lcjax.results import RESULTS, result_name
 
 
@@ -40,35 +38,28 @@ def _trough(view: View, section: Section) -> Array:
     return states[jnp.argmin(states[:, section.state])]
 
 
-def _simulated(
-    model: Model,
-    method: Method,
-    survey: Survey,
-    problem: AbstractProblem,
-    y0: Array,
-    section: Section,
-) -> Cycle:
+def _simulated(task: Task, y0: Array, section: Section) -> Cycle:
+    model, method, _, problem = task
     tracking = isinstance(method, Tracking)
     y0 = y0 if tracking else model.initial_state
     point, outcome = settle(problem, theta_of(model.values), y0, section, method, tracking)
-    return solve.as_cycle(model, method, survey, problem, point, outcome)
+    return drivers.as_cycle(task, point, outcome)
 
 
 def _cold(model: Model, y0: Array, method: Method, options: Options) -> Cycle:
     """Search from the state `y0`, on the conserved level of the model's initial state."""
     theta = theta_of(model.values)
     section = model_section(model.equations)
-    scout = search.scout_of(model.equations, method)
+    integrator = search.guess_integrator(model.equations, method)
     first = np.int64(0), np.int64(MAX_LAPS)
     run = begin(y0, section)
-    simulate_and_record.prepare(scout, theta, run, search.rule_for(*first))
+    simulate_and_record.prepare(integrator, theta, run, search.rule_for(*first))
     HostField.prepare(model.equations)
-    run, recording = search.track(scout, theta, run, *first)
-    survey, conserved = first_survey(model, theta, run, recording)
-    problem = problem_of(model, method, survey, conserved)
+    run, recording = search.track(integrator, theta, run, *first)
+    task = first_task(model, method, recording)
     if isinstance(method, AbstractSimulation):
-        return _simulated(model, method, survey, problem, y0, section)
-    return solve.on_host(model, method, survey, problem, (run, recording), options)
+        return _simulated(task, y0, section)
+    return drivers.on_host(task, (run, recording), options)
 
 
 def warm(model: Model, start: Cycle, method: Method, traced: bool, options: Options) -> Cycle:
@@ -80,18 +71,18 @@ def warm(model: Model, start: Cycle, method: Method, traced: bool, options: Opti
         conserved = conserved.refitted(theta, jnp.stack(states) if traced else np.stack(states))
         if not traced and not conserved.holds(start.y0):
             return _cold(model, model.initial_state, method, Options())
-    survey = start._survey
+    task = Task(model, method, start._discretisation, problem)
     unchanged = conserved is problem.conserved and model.initial_state is problem.initial_state
     if not (unchanged and method is start.method):
-        problem = problem_of(model, method, survey, conserved)
+        task = Task.of(model, method, task.sizes, conserved)
     if isinstance(method, AbstractSimulation):
         section = start._carried.section
         resting = isinstance(method, Tracking) and not model.equations.paced
         y0 = _trough(start._view, section) if resting else start.y0
-        return _simulated(model, method, survey, problem, y0, section)
+        return _simulated(task, y0, section)
     if traced:
-        return solve.compiled(model, method, problem, start)
-    return solve.on_host(model, method, survey, problem, start, options)
+        return drivers.as_cycle(task, *drivers.compiled(task.problem, theta, start, method))
+    return drivers.on_host(task, start, options)
 
 
 def _on_host(model: Model, start: Cycle | None, method: Method, options: Options) -> Cycle:
@@ -100,7 +91,7 @@ def _on_host(model: Model, start: Cycle | None, method: Method, options: Options
     cycle = warm(model, start, method, False, options)
     # New parameters can create or destroy conserved quantities, which only a cold start finds.
     degenerate = result_name(cycle.result) in ("neutral", "drifting")
-    if degenerate and result_name(start.result) == "successful" and not options.hurried:
+    if degenerate and result_name(start.result) == "successful" and not options.impatient:
         return _cold(model, model.initial_state, method, options)
     return cycle
 
@@ -114,7 +105,7 @@ def within_range(cycle: Cycle) -> Cycle:
     return cycle
 
 
-def _check(model: Any, start: Any, method: Any) -> None:
+def _check(model: object, start: object, method: object) -> None:
     require_float64()
     if not isinstance(model, Model):
         raise InputError(

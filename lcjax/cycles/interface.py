@@ -7,7 +7,7 @@ of one layout can be stacked.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +15,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from lcjax.control import one_at_a_time, select
-from lcjax.cycles import find, search, solve
+from lcjax.custom_types import AnyArray
+from lcjax.cycles import drivers, find, search
+from lcjax.cycles.classification import classify
 from lcjax.cycles.cycle import Cycle, View
 from lcjax.cycles.derivative import timing
+from lcjax.cycles.discretisation import Task, as_wanted, by_doubling, no_growth
+from lcjax.cycles.drivers import Options
 from lcjax.cycles.methods import AbstractSimulation, Method
-from lcjax.cycles.solve import Options
-from lcjax.cycles.survey import as_wanted, by_doubling, no_growth, problem_of
-from lcjax.cycles.verdict import judge
 from lcjax.flow.section import Section
 from lcjax.flow.simulation import begin
 from lcjax.models.model import Model, theta_of
@@ -53,10 +54,10 @@ def section_of(cycle: Cycle) -> Section | None:
 
 
 def has_larger_layout(cycle: Cycle, other: Cycle) -> bool:
-    return cycle._survey.intervals > other._survey.intervals
+    return cycle._discretisation.intervals > other._discretisation.intervals
 
 
-def without_solution(like: Cycle, y0: Any) -> Cycle:
+def without_solution(like: Cycle, y0: AnyArray) -> Cycle:
     """A start that has the layout of `like`, and from which a search first simulates from `y0`."""
     carried = like._carried._replace(solved=jnp.array(False))
     return dataclasses.replace(like, y0=jnp.asarray(y0), _carried=carried)
@@ -72,19 +73,18 @@ def cold_cycle(model: Model, method: Method, meanwhile: Callable[[Cycle], None])
     return find.search_for(model, None, method, False, Options(meanwhile=meanwhile))
 
 
-def try_cycle(model: Model, start: Cycle, method: Method | None, hurried: bool) -> Cycle:
+def try_cycle(model: Model, start: Cycle, method: Method | None, impatient: bool) -> Cycle:
     """`find_cycle` without `throw`. If it may give up early, a failure's name can be vague."""
-    return find.search_for(model, start, method, False, Options(hurried=hurried))
+    return find.search_for(model, start, method, False, Options(impatient=impatient))
 
 
 def _search_on_host(model: Model, start: Cycle, method: Method, options: Options) -> Cycle:
     theta, states = theta_of(model.values), np.stack([model.initial_state, start.y0])
     conserved = start._carried.problem.conserved.refitted(theta, states)
-    problem = problem_of(model, method, start._survey, conserved)
-    return solve.on_host(model, method, start._survey, problem, start, options)
+    return drivers.on_host(Task.of(model, method, start._discretisation, conserved), start, options)
 
 
-def reached_from(model: Model, y0: Any, like: Cycle, method: Method, patient: bool) -> Cycle:
+def reached_from(model: Model, y0: AnyArray, like: Cycle, method: Method, patient: bool) -> Cycle:
     """What simulation from `y0` leads to, found with the compiled code of the cycle `like`.
 
     If `patient`, it simulates for longer than a cold start, lest Newton jump to a rival attractor.
@@ -144,17 +144,15 @@ def checked_cycle(model: Model, quick: Cycle) -> Cycle:
     setting = problem.target(jnp.array(model.values, float))
     iterate, converged, work = polish(problem, point._replace(setting=setting))
     point = iterate.point
-    verdict = judge(problem, point, section, point.setting.gap)
-    sound = converged & (iterate.error <= 1) & (verdict.result == RESULTS.successful)
-    sound &= ~verdict.misplaced & _still_applies(model, quick, point.x)
-    period, origin, y0 = timing(problem, point.x, point.mesh, verdict.section)
+    kind = classify(problem, point, section, point.setting.gap)
+    sound = converged & (iterate.error <= 1) & (kind.result == RESULTS.successful)
+    sound &= ~kind.misplaced & _still_applies(model, quick, point.x)
+    period, origin, y0 = timing(problem, point.x, point.mesh, kind.section)
     stats = jax.tree.map(jnp.zeros_like, quick.stats) | work._asdict() | {"error": iterate.error}
     result = either(sound, RESULTS.successful, RESULTS.not_converged)
-    carried = carried._replace(
-        point=point, section=verdict.section, origin=origin, laps=verdict.laps
-    )
-    public = result, period, y0, quick.beats, verdict.multipliers, stats
-    return Cycle(model, *public, quick.method, quick._survey, carried)
+    carried = carried._replace(point=point, section=kind.section, origin=origin, laps=kind.laps)
+    public = result, period, y0, quick.beats, kind.multipliers, stats
+    return Cycle(model, *public, quick.method, quick._discretisation, carried)
 
 
 class Seed(NamedTuple):
@@ -192,7 +190,9 @@ def from_seed(
     point = search.unlinearised(problem, x, mesh, problem.target(before), point.linearisation.scale)
     status = search.first_status(problem, section, True, False)
     status, point = search.advance(problem, theta, status, point, max_steps)
-    ending = solve.ending_of(begin(seed.y0, section))
-    outcome = solve.outcome_of(problem, point, status, ending, status.verdict.result)
-    cycle = solve.as_cycle(model, like.method, like._survey, problem, point, outcome)
+    ending = drivers.ending_of(begin(seed.y0, section))
+    outcome = drivers.outcome_of(problem, point, status, ending, status.kind.result)
+    cycle = drivers.as_cycle(
+        Task(model, like.method, like._discretisation, problem), point, outcome
+    )
     return cycle, status.stage == search.DONE

@@ -10,7 +10,7 @@
 the search goes back to SIMULATE. When the attempts are spent, `conclusion` names the failure.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,14 +20,18 @@ from jaxtyping import Array, Bool, Float, Int
 from lcjax.compiling.program import program
 from lcjax.continuation.follow import Arrival, follow, stay
 from lcjax.control import finite, has_tracers, select, strongly_typed, when
-from lcjax.cycles.verdict import Verdict, judge, no_verdict
+from lcjax.custom_types import AnyMesh, Flag, Integer, Result
+from lcjax.cycles.classification import Classification, classify, unclassified
+from lcjax.cycles.methods import Method
 from lcjax.flow.integrator import Integrator
-from lcjax.flow.simulation import MAX_LAPS, Recording, Rule, Simulation, simulate_and_record
+from lcjax.flow.section import Section
+from lcjax.flow.simulation import MAX_LAPS, RecordedLaps, Rule, Simulation, simulate_and_record
+from lcjax.models.equations import Equations
 from lcjax.periodic.newton import Work
 from lcjax.periodic.problem import AbstractProblem, Point, Setting
 from lcjax.results import FALLBACKS, RESULTS, either, first_that_holds
 
-WARM, TRACK, DIRECT, BEAT, CLOSE, DONE = range(6)
+FROM_START, SIMULATE, FROM_GUESS, OPEN_ORBIT, CLOSE_GAP, DONE = range(6)
 TRACKING = FALLBACKS.index("tracking")
 
 # For each attempt: the fewest and the most further laps, and the relative change per pattern at
@@ -39,7 +43,7 @@ _ATTEMPTS = np.array(
 PATIENT = 2
 _CONTRAST = 0.1
 # Continuation steps after which a path is not leading to the target, and simulation is quicker.
-_PATH_STEPS, _HURRIED_STEPS = 60, 12
+_PATH_STEPS, _IMPATIENT_STEPS = 60, 12
 # No model's time scale is known, so this only stands for "no limit".
 _FOREVER = 1e13
 # Small beside 1 - multiplier for most modes, and large beside the error of a multiplier.
@@ -53,10 +57,10 @@ _KICK = 1e-3
 class Status(NamedTuple):
     stage: Int[Array, ""]
     attempts: Int[Array, ""]
-    hurried: Bool[Array, ""]  # whether to give up early, for a caller that can try elsewhere
+    impatient: Bool[Array, ""]  # whether to give up early, for a caller that can try elsewhere
     linearised: Bool[Array, ""]  # whether the point's factors are of any use
     solved: Bool[Array, ""]  # whether the point solves the equations at the target
-    verdict: Verdict
+    kind: Classification
     error: Float[Array, ""]
     max_pattern: Int[Array, ""]
     fallback: Int[Array, ""]
@@ -64,16 +68,20 @@ class Status(NamedTuple):
 
 
 def first_status(
-    problem: AbstractProblem, section: Any, warm: Any, linearised: Any, hurried: Any = False
+    problem: AbstractProblem,
+    section: Section,
+    warm: Flag,
+    linearised: Flag,
+    impatient: Flag = False,
 ) -> Status:
     none = jnp.zeros((), int)
     return Status(
-        stage=jnp.where(warm, WARM, none + TRACK),
+        stage=jnp.where(warm, FROM_START, none + SIMULATE),
         attempts=none,
-        hurried=jnp.asarray(hurried),
+        impatient=jnp.asarray(impatient),
         linearised=jnp.asarray(linearised),
         solved=jnp.zeros((), bool),
-        verdict=no_verdict(problem, section, RESULTS.not_converged),
+        kind=unclassified(problem, section, RESULTS.not_converged),
         error=jnp.zeros(()),
         max_pattern=none + MAX_LAPS,
         fallback=none,
@@ -82,26 +90,26 @@ def first_status(
 
 
 def _most_attempts(status: Status) -> Array:
-    return jnp.where(status.hurried, 1, len(_ATTEMPTS))
+    return jnp.where(status.impatient, 1, len(_ATTEMPTS))
 
 
-def scout_of(equations: Any, method: Any) -> Integrator:
+def guess_integrator(equations: Equations, method: Method) -> Integrator:
     """The integrator for guesses: stiff and loose, since Newton supplies the accuracy."""
     return Integrator(equations, True, 1e-6, min(method.atol, 1e-10), method.max_steps)
 
 
-def rule_for(attempts: Array | np.integer, max_pattern: Array | np.integer) -> Rule:
+def rule_for(attempts: Integer, max_pattern: Integer) -> Rule:
     """How long to simulate after so many attempts."""
     least, most, change = (jnp.asarray(_ATTEMPTS) if has_tracers(attempts) else _ATTEMPTS)[attempts]
     laps = least.astype(int), most.astype(int)
     return Rule(change, _CONTRAST, True, *laps, max_pattern, _FOREVER)
 
 
-@program("scout", hot=False)
-def _kicked(scout: Integrator, theta: Array, run: Simulation) -> Simulation:
+@program("integrator", hot=False)
+def _kicked(integrator: Integrator, theta: Array, run: Simulation) -> Simulation:
     """Long implicit steps can settle on an equilibrium that repels. Push the run off one."""
-    scale = jnp.abs(run.y) + scout.atol / scout.rtol
-    jacobian = jax.jacfwd(scout.equations.rate, 1)(0.0, run.y, theta) * scale / scale[:, None]
+    scale = jnp.abs(run.y) + integrator.atol / integrator.rtol
+    jacobian = jax.jacfwd(integrator.equations.rate, 1)(0.0, run.y, theta) * scale / scale[:, None]
     rates, modes = jnp.linalg.eig(finite(jacobian))
     mode = modes[:, jnp.argmax(rates.real)].real
     repels = rates.real.max() > 1e-10 * jnp.abs(rates).max()
@@ -116,17 +124,17 @@ def _kicked(scout: Integrator, theta: Array, run: Simulation) -> Simulation:
 
 
 def track(
-    scout: Integrator, theta: Array, run: Simulation, attempts: Any, max_pattern: Any
-) -> tuple[Simulation, Recording]:
+    integrator: Integrator, theta: Array, run: Simulation, attempts: Integer, max_pattern: Integer
+) -> tuple[Simulation, RecordedLaps]:
     """Simulate for as long as this attempt allows."""
-    run, recording = simulate_and_record(scout, theta, run, rule_for(attempts, max_pattern))
-    if not scout.equations.paced:
-        run = when(run.result == RESULTS.at_rest, lambda run: _kicked(scout, theta, run), run)
+    run, recording = simulate_and_record(integrator, theta, run, rule_for(attempts, max_pattern))
+    if not integrator.equations.paced:
+        run = when(run.result == RESULTS.at_rest, lambda run: _kicked(integrator, theta, run), run)
     return run, recording
 
 
 def unlinearised(
-    problem: AbstractProblem, x: Array, mesh: Any, setting: Setting, scale: Array
+    problem: AbstractProblem, x: Array, mesh: AnyMesh, setting: Setting, scale: Array
 ) -> Point:
     """A point whose factors are still to be made."""
     shapes = jax.eval_shape(problem.linearise, x, mesh, setting)
@@ -136,7 +144,7 @@ def unlinearised(
 
 @program(hot=False)
 def restart(
-    problem: AbstractProblem, theta: Array, status: Status, run: Simulation, recording: Recording
+    problem: AbstractProblem, theta: Array, status: Status, run: Simulation, recording: RecordedLaps
 ) -> tuple[Status, Point]:
     """A new guess from what `track` saw, unless that already settles the matter."""
     states = recording.trajectory.states
@@ -152,7 +160,7 @@ def restart(
 
     attempts = status.attempts + 1
     ended = (run.result != RESULTS.successful) & ~usable
-    stage = jnp.where(usable, jnp.where(direct, DIRECT, BEAT), TRACK)
+    stage = jnp.where(usable, jnp.where(direct, FROM_GUESS, OPEN_ORBIT), SIMULATE)
     spent = ~usable & (attempts >= _most_attempts(status))
     result = either(ended, run.result, RESULTS.not_converged)
     status = status._replace(
@@ -160,7 +168,7 @@ def restart(
         attempts=attempts,
         linearised=jnp.zeros((), bool),
         solved=jnp.zeros((), bool),
-        verdict=no_verdict(problem, recording.section, result),
+        kind=unclassified(problem, recording.section, result),
         max_pattern=0 * attempts + MAX_LAPS,
         fallback=0 * attempts + TRACKING,
     )
@@ -171,7 +179,7 @@ def restart(
 def solve_from_guess(
     problem: AbstractProblem, theta: Array, status: Status, point: Point, max_steps: int
 ) -> Arrival:
-    """`solve_stage` for DIRECT, which is all that most cold starts need."""
+    """`solve_stage` for FROM_GUESS, which is all that most cold starts need."""
     return strongly_typed(stay(problem, point, max_steps))
 
 
@@ -184,10 +192,10 @@ def solve_stage(
     # A start may have been solved for another initial state, or other conserved quantities.
     mismatch = problem.excess(problem.start(point.x), setting.theta)
     sizes = jnp.abs(problem.normals(problem.start(point.x), theta)) @ point.linearisation.scale
-    shifted = (stage == WARM) & (jnp.abs(mismatch) > problem.rtol * sizes)
+    shifted = (stage == FROM_START) & (jnp.abs(mismatch) > problem.rtol * sizes)
     setting = setting._replace(offset=jnp.where(shifted, mismatch, setting.offset))
-    target = select(stage == BEAT, setting, problem.target(theta))
-    limits = jnp.where(status.hurried, _HURRIED_STEPS, _PATH_STEPS), max_steps
+    target = select(stage == OPEN_ORBIT, setting, problem.target(theta))
+    limits = jnp.where(status.impatient, _IMPATIENT_STEPS, _PATH_STEPS), max_steps
     point = point._replace(setting=setting)
     return strongly_typed(follow(problem, point, target, status.linearised, limits))
 
@@ -195,45 +203,45 @@ def solve_stage(
 def assess(problem: AbstractProblem, status: Status, arrival: Arrival, max_steps: int) -> Status:
     """Classify the outcome of a stage, and choose the next."""
     stage, point = status.stage, arrival.point
-    is_open, converged = stage == BEAT, arrival.arrived
+    is_open, converged = stage == OPEN_ORBIT, arrival.arrived
     change = point.setting.gap + point.setting.pin * problem.start(point.x)
     # If a gap cannot be closed, then no cycle lies where the simulation is heading.
-    failure = either(stage == CLOSE, RESULTS.drifting, RESULTS.not_converged)
+    failure = either(stage == CLOSE_GAP, RESULTS.drifting, RESULTS.not_converged)
     no = jnp.zeros((), bool)
-    unknown = status.verdict._replace(result=failure, singular=no, misplaced=no)
-    verdict = when(converged, lambda _: judge(problem, point, unknown.section, change), unknown)
+    unknown = status.kind._replace(result=failure, singular=no, misplaced=no)
+    kind = when(converged, lambda _: classify(problem, point, unknown.section, change), unknown)
     # Nor does one if the gap closes only where a multiplier reaches one.
-    closes_singularly = (stage == CLOSE) & verdict.singular
-    result = either(closes_singularly, RESULTS.drifting, verdict.result)
+    closes_singularly = (stage == CLOSE_GAP) & kind.singular
+    result = either(closes_singularly, RESULTS.drifting, kind.result)
 
     # Simulation may still find an attractor behind a repelling, shrunken or misplaced solution.
-    doubtful = (result == RESULTS.unstable) | verdict.misplaced | verdict.singular
+    doubtful = (result == RESULTS.unstable) | kind.misplaced | kind.singular
     doubtful |= (result == RESULTS.at_rest) & problem.has_phase
     doubtful |= (result == RESULTS.nonfinite) | (result == RESULTS.not_converged)
     # With a multiplier of one, only the open orbit tells a neutral family from a drift: its gap
     # either lies along that mode or does not.
-    final = converged & jnp.where(is_open, verdict.singular, ~doubtful)
+    final = converged & jnp.where(is_open, kind.singular, ~doubtful)
     final |= closes_singularly & (status.attempts > PATIENT)
     out_of_steps = ~converged & (arrival.work.newton_steps >= max_steps)
     result = first_that_holds(
         (out_of_steps, RESULTS.max_steps_reached),
         (final & ~is_open & (arrival.error > 1), RESULTS.inaccurate),
-        (verdict.misplaced & (result == RESULTS.successful), RESULTS.not_converged),
+        (kind.misplaced & (result == RESULTS.successful), RESULTS.not_converged),
         (final & ~problem.conserved.holds(problem.start(point.x)), RESULTS.not_converged),
         otherwise=result,
     )
     closing = is_open & converged & ~final
     done = final | out_of_steps | (~closing & (status.attempts >= _most_attempts(status)))
-    solved = converged & ~is_open & ~verdict.misplaced & (result != RESULTS.nonfinite)
+    solved = converged & ~is_open & ~kind.misplaced & (result != RESULTS.nonfinite)
     status = Status(
-        stage=jnp.where(done, DONE, jnp.where(closing, CLOSE, 0 * stage + TRACK)),
+        stage=jnp.where(done, DONE, jnp.where(closing, CLOSE_GAP, 0 * stage + SIMULATE)),
         attempts=status.attempts,
-        hurried=status.hurried,
+        impatient=status.impatient,
         linearised=arrival.arrived,
-        solved=solved & (result != RESULTS.drifting) & ~verdict.singular,
-        verdict=verdict._replace(result=result),
+        solved=solved & (result != RESULTS.drifting) & ~kind.singular,
+        kind=kind._replace(result=result),
         error=jnp.where(jnp.isfinite(arrival.error), arrival.error, 1e30),
-        max_pattern=jnp.where(verdict.misplaced & ~is_open, verdict.laps, status.max_pattern),
+        max_pattern=jnp.where(kind.misplaced & ~is_open, kind.laps, status.max_pattern),
         fallback=jnp.maximum(status.fallback, arrival.fallback),
         work=status.work.plus(arrival.work),
     )
@@ -249,10 +257,10 @@ def advance(
     return status, when(~status.solved, finite, arrival.point)
 
 
-def conclusion(status: Status, change: Array) -> Any:
+def conclusion(status: Status, change: Array) -> Result:
     """The result of a finished search. If it used every attempt, the last `change` names it."""
-    result = status.verdict.result
+    result = status.kind.result
     vague = (result == RESULTS.unstable) | (result == RESULTS.not_converged)
-    vague |= (result == RESULTS.drifting) & ~status.verdict.singular
+    vague |= (result == RESULTS.drifting) & ~status.kind.singular
     exhausted = status.attempts >= len(_ATTEMPTS)
     return either(exhausted & vague & (change > _IRREGULAR), RESULTS.not_periodic, result)

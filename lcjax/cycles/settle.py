@@ -8,9 +8,10 @@ from jaxtyping import Array
 
 from lcjax.compiling.program import program
 from lcjax.control import finite, one_at_a_time, strongly_typed, when
+from lcjax.cycles.classification import classify
+from lcjax.cycles.drivers import Solution, ending_of, outcome_of
+from lcjax.cycles.methods import AbstractSimulation
 from lcjax.cycles.search import TRACKING, first_status, unlinearised
-from lcjax.cycles.solve import Outcome, ending_of, outcome_of
-from lcjax.cycles.verdict import judge
 from lcjax.flow.section import Section
 from lcjax.flow.simulation import MAX_LAPS, Rule, begin, simulate
 from lcjax.periodic.problem import Point
@@ -30,15 +31,25 @@ _IRREGULAR = 1e-3
 
 @program("method", "relevel")
 def settle(
-    problem: ShootingProblem, theta: Array, y0: Array, section: Section, method: Any, relevel: bool
-) -> tuple[Point, Outcome]:
+    problem: ShootingProblem,
+    theta: Array,
+    y0: Array,
+    section: Section,
+    method: AbstractSimulation,
+    relevel: bool,
+) -> Solution:
     """Simulate from `y0`, then linearise the last orbit to see what was reached."""
     return one_at_a_time(functools.partial(_settle, method, relevel))(problem, theta, y0, section)
 
 
 def _settle(
-    method: Any, relevel: bool, problem: ShootingProblem, theta: Array, y0: Array, section: Section
-) -> tuple[Point, Outcome]:
+    method: AbstractSimulation,
+    relevel: bool,
+    problem: ShootingProblem,
+    theta: Array,
+    y0: Array,
+    section: Section,
+) -> Solution:
     equations = problem.equations
     max_time = method.max_time or _DEFAULT_SECONDS / equations.seconds
     rule = Rule(method.change, _CONTRAST, False, 1, 2**40, MAX_LAPS, max_time)
@@ -58,20 +69,20 @@ def _settle(
         rest = jnp.zeros(len(point.x) - len(change))
         remaining = problem.solve(shot, linearisation, jnp.concatenate([change, rest]))
         distance = jnp.abs(problem.start(remaining) / linearisation.scale).max()
-        return examined, judge(problem, examined, run.section, change), distance
+        return examined, classify(problem, examined, run.section, change), distance
 
     repeating = (run.result == RESULTS.successful) & (run.known > 0)
-    point, verdict, distance = when(repeating, examine, (point, status.verdict, jnp.zeros(())))
+    point, kind, distance = when(repeating, examine, (point, status.kind, jnp.zeros(())))
     irregular = run.change > _IRREGULAR * (high - low).sum()
     result = first_that_holds(
         (run.result != RESULTS.successful, run.result),
-        (verdict.result == RESULTS.drifting, RESULTS.drifting),
+        (kind.result == RESULTS.drifting, RESULTS.drifting),
         (~run.settled & irregular, RESULTS.not_periodic),
         (~run.settled, RESULTS.not_converged),
-        (verdict.result != RESULTS.successful, verdict.result),
+        (kind.result != RESULTS.successful, kind.result),
         (~(distance < _FAR), RESULTS.not_converged),
         otherwise=RESULTS.successful,
     )
-    solved = repeating & run.settled & (result != RESULTS.drifting) & ~verdict.singular
-    status = status._replace(solved=solved, verdict=verdict, fallback=status.fallback + TRACKING)
+    solved = repeating & run.settled & (result != RESULTS.drifting) & ~kind.singular
+    status = status._replace(solved=solved, kind=kind, fallback=status.fallback + TRACKING)
     return strongly_typed(finite(point)), outcome_of(problem, point, status, ending_of(run), result)

@@ -1,1 +1,1 @@
-"""Recordings and their preparation; stored runs and checkpoints."""
+"""Data on their way in and out."""

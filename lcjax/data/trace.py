@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lcjax.data.units import MILLIVOLTS, standard
+from lcjax.data.reading.units import MILLIVOLTS, standard
 from lcjax.errors import InputError
 
 
@@ -61,7 +61,7 @@ class Trace:
         )
 
 
-def _samples(times: Any, values: Any) -> tuple[np.ndarray, np.ndarray]:
+def _samples(times: ArrayLike, values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """Checked copies of the times and values, without the gaps."""
     times, values = _vector(times, "times"), _vector(values, "values")
     if len(times) != len(values):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from lcjax.control import single_kernel
+from lcjax.custom_types import Real
 from lcjax.models.equations import Equations, Theta
 from lcjax.models.expressions.program import Program
 from lcjax.models.structure import structure_of
@@ -21,7 +22,7 @@ _EDGE_MARGIN = 1e-13
 _KERNEL_STATES = 12
 
 
-def inside(t: Any, start: Any, end: Any) -> Array:
+def inside(t: Real, start: Real, end: Real) -> Array:
     """`t`, held strictly between two jumps so that an edge belongs to the right side."""
     margin = _EDGE_MARGIN * end
     return jnp.where(
@@ -52,13 +53,13 @@ class Integrator:
     def symbolic(self) -> bool:
         return self.stiff and isinstance(self.equations.field, Program)
 
-    def clock(self, t: Any, piece: Piece) -> Array:
+    def clock(self, t: Real, piece: Piece) -> Array:
         """The time that the model sees at solver time `t`."""
         if not self.equations.paced:
             return jnp.zeros(())
         return inside(piece.offset + t, piece.start, piece.end)
 
-    def rate(self, t: Any, y: Array, piece: Piece) -> Array:
+    def rate(self, t: Real, y: Array, piece: Piece) -> Array:
         structure = structure_of(self.equations)
         true_sides = jnp.zeros(structure.switches, int)
         # An explicit solver is one kernel as a whole.

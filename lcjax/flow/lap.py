@@ -7,11 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optimistix as optx
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from lcjax.control import single_kernel
+from lcjax.custom_types import AnyArray, Real
 from lcjax.flow.integrator import Integrator, Piece
 from lcjax.flow.records import LEG_STEPS, Extent, Lap, Trajectory
+from lcjax.flow.rosenbrock import Term
 from lcjax.flow.section import Section
 from lcjax.flow.solvers import Controller, simulator_of
 from lcjax.models.equations import Theta
@@ -35,20 +37,27 @@ class _Watching(diffrax.AbstractAdaptiveSolver):
     def interpolation_cls(self) -> Any:  # type: ignore[override]
         return self.solver.interpolation_cls
 
-    def order(self, terms: Any) -> Any:
+    def order(self, terms: Term) -> Any:
         return self.solver.order(terms)
 
-    def error_order(self, terms: Any) -> Any:
+    def error_order(self, terms: Term) -> Any:
         return self.solver.error_order(terms)
 
-    def func(self, terms: Any, t0: Any, y0: Array, args: Any) -> Array:
+    def func(self, terms: Term, t0: Real, y0: Array, args: Piece) -> Array:
         return self.solver.func(terms, t0, y0, args)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> tuple[Any, Extent]:
+    def init(self, terms: Term, t0: Real, t1: Real, y0: Array, args: Piece) -> tuple[Any, Extent]:
         return self.solver.init(terms, t0, t1, y0, args), self.extent
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Any, made_jump: Any
+        self,
+        terms: Term,
+        t0: Real,
+        t1: Real,
+        y0: Array,
+        args: Piece,
+        solver_state: PyTree,
+        made_jump: AnyArray,
     ) -> tuple[Any, ...]:
         inner, (low, high, area, _) = solver_state
         y1, error, dense, inner, result = self.solver.step(
@@ -65,7 +74,7 @@ class _Watching(diffrax.AbstractAdaptiveSolver):
 
 
 def _crossing(section: Section) -> diffrax.Event:
-    def height(t: Any, y: Array, args: Any, **_: Any) -> Array:
+    def height(t: Real, y: Array, args: Piece, **_: Any) -> Array:
         above = y[section.state] - section.level
         # Diffrax fires at once from a start exactly on the section.
         return jnp.where((t == 0) & (above == 0), 1.0, above)
@@ -88,7 +97,7 @@ def run_lap(
     y0: Array,
     stepping: tuple[Array, Array],
     section: Section,
-    budget: tuple[Array, Array],
+    budget: tuple[Array, Real],
     trajectory: Trajectory | None,
 ) -> Lap:
     """Integrate one lap, or until the `budget` of steps or of time is spent.

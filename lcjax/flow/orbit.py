@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import diffrax
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from lcjax.control import select, when
+from lcjax.custom_types import Integer
 from lcjax.flow.integrator import Integrator, Piece
 from lcjax.flow.section import Section
 from lcjax.flow.solvers import Controller, solver_of
@@ -35,8 +36,8 @@ class _Stepping(NamedTuple):
     t0: Float[Array, ""]
     t1: Float[Array, ""]
     y: Float[Array, " n"]
-    solver_state: Any
-    controller_state: Any
+    solver_state: PyTree
+    controller_state: PyTree
     steps: Int[Array, ""]
     broken: Bool[Array, ""]
     samples: _Samples | None
@@ -165,7 +166,7 @@ def flow(
     theta: Theta,
     y0: Float[Array, " n"],
     period: Float[Array, ""],
-    beats: Any,
+    beats: Integer,
     times: Float[Array, " k"] | None = None,
 ) -> Array:
     """The state after one period, or the states at ascending `times` within it.
@@ -174,12 +175,12 @@ def flow(
     for the caller to name. Only forward-mode derivatives pass through.
     """
 
-    def whole(theta: Theta, y0: Array, period: Array, beats: Any, times: Array | None) -> Array:
+    def whole(theta: Theta, y0: Array, period: Array, beats: Integer, times: Array | None) -> Array:
         paced = integrator.equations.paced
         edges = integrator.equations.edges(theta) if paced else jnp.array([0.0, jnp.abs(period)])
         pieces = len(edges) - 1
 
-        def advance(index: Any, carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        def advance(index: Integer, carry: tuple[Array, Any]) -> tuple[Array, Any]:
             start, end = edges[index % pieces], edges[index % pieces + 1]
             begin = index // pieces * edges[-1] + start
             state = _stretch(integrator, carry[0], Piece(theta, start, start, end), begin, carry[1])

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from lcjax.custom_types import AnyArray
+
 #: Steps in one Diffrax solve. A longer lap takes several, so that buffers stay small.
 LEG_STEPS = 4096
 
@@ -15,7 +17,7 @@ class Extent(NamedTuple):
     low: Float[Array, " n"]
     high: Float[Array, " n"]
     area: Float[Array, ""]  # the integral of the observed variable, for a paced model
-    step: Float[Array, ""]  # the last step size
+    step: AnyArray  # the last step size
 
 
 class Trajectory(NamedTuple):

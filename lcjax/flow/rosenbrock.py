@@ -8,7 +8,13 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
+
+from lcjax.custom_types import Flag, Integer, Real
+
+Term = diffrax.AbstractTerm
+#: The end of a step, and its six stages.
+Stages = tuple[Float[Array, " n"], Float[Array, "6 n"]]
 
 
 def _lower_triangle(*rows: list[float]) -> np.ndarray:
@@ -48,13 +54,13 @@ DENSE = np.array([
 class _Interpolation(diffrax.AbstractLocalInterpolation):
     """The solver's third-order dense output."""
 
-    t0: Any  # type: ignore[misc]
-    t1: Any  # type: ignore[misc]
+    t0: Real  # type: ignore[misc]
+    t1: Real  # type: ignore[misc]
     y0: Float[Array, " n"]
     y1: Float[Array, " n"]
     bends: Float[Array, "2 n"]
 
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Array:
+    def evaluate(self, t0: Real, t1: Real | None = None, left: bool = True) -> Array:
         if t1 is not None:
             return self.evaluate(t1) - self.evaluate(t0)
         x = (t0 - self.t0) / jnp.where(self.t1 == self.t0, 1.0, self.t1 - self.t0)
@@ -70,33 +76,45 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar[Callable[..., Any]] = _Interpolation
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: Term) -> int:
         return 4
 
-    def error_order(self, terms: Any) -> int:
+    def error_order(self, terms: Term) -> int:
         return 4
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> None:
+    def init(self, terms: Term, t0: Real, t1: Real, y0: Array, args: PyTree) -> None:
         return None
 
-    def func(self, terms: Any, t0: Any, y0: Array, args: Any) -> Array:
+    def func(self, terms: Term, t0: Real, y0: Array, args: PyTree) -> Array:
         return terms.vf(t0, y0, args)
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: None, made_jump: Any
+        self,
+        terms: Term,
+        t0: Real,
+        t1: Real,
+        y0: Array,
+        args: PyTree,
+        solver_state: None,
+        made_jump: Flag,
     ) -> tuple[Array, Array, dict[str, Array], None, Any]:
+        y1, stages = self._stages(terms, t0, t1, y0, args)
+        # Written out, since a single kernel cannot hold a product of matrices.
+        bends = sum(DENSE[:, k, None] * stages[k] for k in range(6))
+        dense: dict[str, Any] = {"y0": y0, "y1": y1, "bends": bends}
+        return y1, stages[-1], dense, None, diffrax.RESULTS.successful
+
+    def _stages(self, terms: Term, t0: Real, t1: Real, y0: Array, args: PyTree) -> Stages:
         h = terms.contr(t0, t1)
         time_rate, jacobian = jax.jacfwd(terms.vf, argnums=(0, 1))(t0, y0, args)
         factors = jax.scipy.linalg.lu_factor(jnp.eye(len(y0)) / GAMMA - h * jacobian)
 
         # A loop over the stages compiles the vector field once instead of six times.
-        def stage(index: Any, stages: Array) -> Array:
+        def stage(index: Integer, stages: Array) -> Array:
             a, c, node, weight = (jnp.asarray(x)[index] for x in (A, C, NODES, TIME_WEIGHTS))
             rate = terms.vf(t0 + node * (t1 - t0), y0 + a @ stages, args)
             forcing = h * (rate + weight * (t1 - t0) * time_rate) + c @ stages
             return stages.at[index].set(jax.scipy.linalg.lu_solve(factors, forcing))
 
         stages = jax.lax.fori_loop(0, 6, stage, jnp.zeros((6, len(y0))))
-        y1 = y0 + WEIGHTS @ stages
-        dense = {"y0": y0, "y1": y1, "bends": DENSE @ stages}
-        return y1, stages[-1], dense, None, diffrax.RESULTS.successful
+        return y0 + WEIGHTS @ stages, stages

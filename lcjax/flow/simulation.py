@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from lcjax.compiling.program import program
 from lcjax.control import select, strongly_typed
+from lcjax.custom_types import Flag, Integer, Real, Result
 from lcjax.flow.integrator import Integrator
 from lcjax.flow.records import LEG_STEPS, Lap, Trajectory
 from lcjax.flow.section import Section, choose_section
@@ -34,13 +35,13 @@ class Rule(NamedTuple):
     only if it changes less by the factor `contrast`.
     """
 
-    change: Any
-    contrast: Any
-    relative: Any
-    min_laps: Any
-    max_laps: Any
-    max_pattern: Any
-    max_time: Any
+    change: Real
+    contrast: Real
+    relative: Flag
+    min_laps: Integer
+    max_laps: Integer
+    max_pattern: Integer
+    max_time: Real
 
 
 class History(NamedTuple):
@@ -64,7 +65,7 @@ class Simulation(NamedTuple):
     pattern: Int[Array, ""]  # laps after which the rhythm best repeats
     change: Float[Array, ""]
     settled: Bool[Array, ""]
-    result: Any
+    result: Result
     patience: Int[Array, ""]  # steps to wait for a crossing before choosing another section
     step: Float[Array, ""]
     rtol: Float[Array, ""]  # of the last lap
@@ -82,7 +83,7 @@ class Simulation(NamedTuple):
         return jnp.where(jnp.arange(MAX_LAPS) < self.pattern, self.history.durations, 0).sum()
 
 
-class Recording(NamedTuple):
+class RecordedLaps(NamedTuple):
     """The solver steps of one pattern. They are of no use unless `valid`."""
 
     trajectory: Trajectory
@@ -228,11 +229,13 @@ def simulate(integrator: Integrator, theta: Array, run: Simulation, rule: Rule) 
 @program("integrator")
 def simulate_and_record(
     integrator: Integrator, theta: Array, run: Simulation, rule: Rule
-) -> tuple[Simulation, Recording]:
+) -> tuple[Simulation, RecordedLaps]:
     """`simulate`, and then go through the pattern once more and keep the steps."""
 
     # Two passes of one loop compile the solver once.
-    def one_pass(index: Any, carry: tuple[Simulation, Recording]) -> tuple[Simulation, Recording]:
+    def one_pass(
+        index: Integer, carry: tuple[Simulation, RecordedLaps]
+    ) -> tuple[Simulation, RecordedLaps]:
         before, recording = carry
         laps = before.pattern
         once = rule._replace(change=0.0, min_laps=laps, max_laps=laps)
@@ -240,11 +243,11 @@ def simulate_and_record(
         run, steps = _continue(integrator, theta, before, select(index == 0, rule, once), steps)
         whole = (run.known >= laps) & (run.laps == before.laps + laps)
         valid = whole & (run.result == RESULTS.successful) & (steps.count <= RECORDED_STEPS)
-        return run, Recording(steps, laps, before.section, valid, run.rtol)
+        return run, RecordedLaps(steps, laps, before.section, valid, run.rtol)
 
     capacity = RECORDED_STEPS + LEG_STEPS + 1
     blank = Trajectory(jnp.zeros(capacity), jnp.zeros((capacity, len(run.y))), run.laps)
-    recording = Recording(blank, run.pattern, run.section, run.settled, run.rtol)
+    recording = RecordedLaps(blank, run.pattern, run.section, run.settled, run.rtol)
     run, recording = jax.lax.fori_loop(0, 2, one_pass, (run, recording))
     # Repeating the last step fills the buffer with rows that do no harm.
     times, states, count = recording.trajectory

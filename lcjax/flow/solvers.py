@@ -5,6 +5,7 @@ from typing import Any
 import diffrax
 import jax
 
+from lcjax.custom_types import Real
 from lcjax.flow.integrator import Integrator
 from lcjax.flow.rosenbrock import Rosenbrock
 from lcjax.flow.sparse_step import SparseRosenbrock
@@ -19,9 +20,11 @@ class Controller(diffrax.PIDController):
     It also holds the first step: given to `diffeqsolve`, that is checked by a host callback.
     """
 
-    first_step: Any = None
+    first_step: Real | None = None
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *rest: Any) -> Any:  # type: ignore[override]
+    def init(
+        self, terms: diffrax.AbstractTerm, t0: Real, t1: Real, y0: Any, dt0: Any, *rest: Any
+    ) -> Any:  # type: ignore[override]
         return super().init(terms, t0, t1, y0, jax.lax.stop_gradient(self.first_step), *rest)
 
     def adapt_step_size(self, *arguments: Any) -> Any:  # type: ignore[override]

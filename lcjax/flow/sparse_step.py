@@ -9,13 +9,15 @@ import functools
 from collections.abc import Iterable
 from typing import Any
 
-import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from lcjax.custom_types import Real
 from lcjax.flow import rosenbrock
+from lcjax.flow.integrator import Piece
+from lcjax.flow.rosenbrock import Stages, Term
 from lcjax.models.equations import Equations
 from lcjax.models.expressions.derivatives import differentiate
 from lcjax.models.expressions.graph import Graph
@@ -119,9 +121,7 @@ class SparseRosenbrock(rosenbrock.Rosenbrock):
     equations: Equations = eqx.field(static=True)
     clock: Any = eqx.field(static=True)
 
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: None, made_jump: Any
-    ) -> tuple[Array, Array, dict[str, Array], None, Any]:
+    def _stages(self, terms: Term, t0: Real, t1: Real, y0: Array, args: Piece) -> Stages:
         program = self.equations.field
         assert isinstance(program, Program)
         times = jnp.broadcast_to(self.clock(t0 + rosenbrock.NODES * (t1 - t0), args), 6)
@@ -129,7 +129,4 @@ class SparseRosenbrock(rosenbrock.Rosenbrock):
         further = jnp.where(np.arange(6) == 0, jnp.maximum(t1 - t0, 1e-200), times)
         step = _step_function(program, self.equations.held)
         values = step(times[0], y0, further, args.theta).reshape(7, -1)
-        y1, stages = values[0], values[1:]
-        bends = sum(rosenbrock.DENSE[:, k, None] * stages[k] for k in range(6))
-        dense: dict[str, Any] = {"y0": y0, "y1": y1, "bends": bends}
-        return y1, stages[-1], dense, None, diffrax.RESULTS.successful
+        return values[0], values[1:]

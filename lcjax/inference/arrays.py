@@ -1,21 +1,23 @@
 """Helpers for code that runs both in compiled samplers and, with no compiling, on the host."""
 
 import numbers
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lcjax.custom_types import AnyArray, Key, Real
 from lcjax.errors import InputError
 
 
-def namespace(*values: Any) -> Any:
+def namespace(*values: AnyArray) -> ModuleType:
     """`jax.numpy` if any of `values` is a JAX array, and otherwise `numpy`."""
     return jnp if any(isinstance(value, jax.Array) for value in values) else np
 
 
-def log_gamma(x: Any) -> Any:
+def log_gamma(x: Real) -> Real:
     if isinstance(x, jax.Array):
         return jax.lax.lgamma(x)
     from scipy.special import gammaln
@@ -34,6 +36,6 @@ def key_data(key: Any) -> np.ndarray:
     return np.asarray(key)
 
 
-def generator(key: Any) -> np.random.Generator:
+def generator(key: Key) -> np.random.Generator:
     """A NumPy generator seeded by `key`, for draws too few to be worth compiling."""
     return np.random.default_rng(key_data(key))

@@ -5,12 +5,11 @@ fibres", J. Physiol. 268, 177-210. Time is in milliseconds, voltage in millivolt
 moles per litre, current in uA/cm^2 and conductance in mS/cm^2.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax.nn import sigmoid
 from jaxtyping import Array
 
+from lcjax.custom_types import Real, Reals
 from lcjax.models.equations import Equations, Parameters, pacing_jumps, pacing_period
 from lcjax.models.model import Model, as_scalar, as_state, check_pacing
 from lcjax.models.special import x_over_expm1
@@ -51,7 +50,7 @@ def _gate_rates(v: Array) -> list[tuple[Array, Array]]:
     ]
 
 
-def _field(t: Any, y: Array, p: Parameters) -> Array:
+def _field(t: Real, y: Array, p: Parameters) -> Array:
     currents = _currents(y, p)
     stimulus = jnp.where(t < p["pacing.duration"], p["pacing.amplitude"], 0.0)
     gates = [
@@ -63,7 +62,7 @@ def _field(t: Any, y: Array, p: Parameters) -> Array:
     return jnp.stack([voltage, *gates[:3], calcium, *gates[3:]])
 
 
-def _variable(name: str, t: Any, y: Array, p: Parameters) -> Array:
+def _variable(name: str, t: Real, y: Array, p: Parameters) -> Array:
     return _currents(y, p)[name]
 
 
@@ -98,16 +97,16 @@ class BeelerReuter(Model):
 
     def __init__(
         self,
-        g_na: Any = 4.0,
-        g_nac: Any = 0.003,
-        g_s: Any = 0.09,
-        g_k1: Any = 0.35,
-        g_x1: Any = 0.8,
+        g_na: Real = 4.0,
+        g_nac: Real = 0.003,
+        g_s: Real = 0.09,
+        g_k1: Real = 0.35,
+        g_x1: Real = 0.8,
         *,
-        period: Any = 1000.0,
-        duration: Any = 1.0,
-        amplitude: Any = 50.0,
-        initial_state: Any = RESTING_STATE,
+        period: Real = 1000.0,
+        duration: Real = 1.0,
+        amplitude: Real = 50.0,
+        initial_state: Reals = RESTING_STATE,
     ) -> None:
         values = (g_na, g_nac, g_s, g_k1, g_x1, period, duration, amplitude)
         self.equations = _EQUATIONS

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from lcjax.custom_types import Real
 from lcjax.models.expressions.program import Program
 from lcjax.models.expressions.program import Theta as Theta
 
@@ -79,7 +80,7 @@ class Equations:
         """Parameter values by name."""
         return dict(zip(self.parameter_names, theta, strict=True))
 
-    def rate(self, t: Any, y: Float[Array, " n"], theta: Theta) -> Float[Array, " n"]:
+    def rate(self, t: Real, y: Float[Array, " n"], theta: Theta) -> Float[Array, " n"]:
         """The vector field."""
         if isinstance(self.field, Program):
             return self.field.evaluate(self.field.rates_holding(self.held), t, y, theta)
@@ -102,7 +103,7 @@ class Equations:
         inside = jnp.sort(inside) if inside.size > 1 else inside
         return jnp.concatenate([jnp.zeros(1), inside, period[None]])
 
-    def read(self, name: str, t: Any, y: Float[Array, " n"], theta: Theta) -> Float[Array, ""]:
+    def read(self, name: str, t: Real, y: Float[Array, " n"], theta: Theta) -> Float[Array, ""]:
         """The state or variable with this full name."""
         if name in self.state_names:
             return y[self.state_names.index(name)]
@@ -112,7 +113,7 @@ class Equations:
         return jnp.asarray(self.variable(name, t, y, self.named(theta)), dtype=float)
 
 
-def pacing_period(parameters: Parameters) -> Any:
+def pacing_period(parameters: Parameters) -> Real:
     """`Equations.period` of a model that is paced by one pulse at time zero."""
     return parameters["pacing.period"]
 

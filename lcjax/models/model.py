@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from lcjax.control import has_tracers
+from lcjax.custom_types import Real, Reals
 from lcjax.errors import InputError, require_float64, resolve_name
 from lcjax.models.equations import Equations
 
@@ -58,7 +59,7 @@ def theta_of(values: tuple[Array, ...]) -> Array:
     return jax.device_put(np.array([np.asarray(value) for value in values], float))
 
 
-def check_pacing(parameters: Mapping[str, Any]) -> None:
+def check_pacing(parameters: Mapping[str, Real]) -> None:
     """Refuse a period or a pulse that cannot be. Values that are being traced are let through."""
     times = {
         name: float(parameters[name])
@@ -100,7 +101,7 @@ class Model(eqx.Module):
         """The full name of a state or intermediate variable."""
         return resolve_name("variable", name, self.state_names + self.equations.variable_names)
 
-    def with_parameters(self, parameters: Mapping[str, Any]) -> Self:
+    def with_parameters(self, parameters: Mapping[str, Real]) -> Self:
         """A copy with these parameters changed. It is traceable and never recompiles."""
         values = self.equations.named(self.values)
         for name, value in parameters.items():
@@ -108,7 +109,7 @@ class Model(eqx.Module):
         check_pacing(values)
         return self._rebuilt(tuple(values.values()), self.initial_state)
 
-    def with_initial_state(self, state: Any) -> Self:
+    def with_initial_state(self, state: Reals | Mapping[str, Real]) -> Self:
         """A copy that starts from `state`: a whole vector, or some values by name."""
         if not isinstance(state, Mapping):
             return self._rebuilt(self.values, as_state(state, self.state_names))
@@ -118,7 +119,7 @@ class Model(eqx.Module):
             changed = changed.at[index].set(as_scalar(value, name))
         return self._rebuilt(self.values, changed)
 
-    def with_shifted_state(self, shifts: Mapping[str, Any]) -> Self:
+    def with_shifted_state(self, shifts: Mapping[str, Real]) -> Self:
         """A copy with these amounts added to its initial state, by name.
 
         Shifting a concentration shifts the conserved charge, and so selects another member of a
@@ -143,7 +144,7 @@ class Model(eqx.Module):
         object.__setattr__(changed, "equations", dataclasses.replace(self.equations, held=held))
         return changed
 
-    def vector_field(self, t: Any, y: Any, args: Any = None) -> Float[Array, " n"]:
+    def vector_field(self, t: Real, y: Reals, args: Any = None) -> Float[Array, " n"]:
         """dy/dt at time `t`, in the form that `diffrax.ODETerm` takes."""
         if self.equations.period is not None:
             t = t % self.equations.period(self.equations.named(self.values))

@@ -4,11 +4,12 @@ Equations and initial states are from Appendix A of Owen and Mirams (arXiv:2501.
 in seconds, voltage in millivolts and concentration in millimolar.
 """
 
-from typing import Any
+import dataclasses
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from lcjax.custom_types import Real, Reals
 from lcjax.errors import unknown_name
 from lcjax.models.equations import Equations, Parameters
 from lcjax.models.model import Model, as_scalar, as_state
@@ -29,7 +30,7 @@ INITIAL_STATES = {
 }
 
 
-def _membrane(y: Array, p: Parameters, e_na: Any, e_k: Any) -> tuple[list[Array], Array, Array]:
+def _membrane(y: Array, p: Parameters, e_na: Real, e_k: Real) -> tuple[list[Array], Array, Array]:
     """Rates of V, m, h and n, then the currents that sodium and potassium carry."""
     v, m, h, n = y[0], y[1], y[2], y[3]
     alpha_m = 1500 * x_over_expm1(-(v + 48) / 15)
@@ -52,12 +53,12 @@ def _membrane(y: Array, p: Parameters, e_na: Any, e_k: Any) -> tuple[list[Array]
     return rates, i_na, i_k + i_leak
 
 
-def _noble_1962(t: Any, y: Array, p: Parameters) -> Array:
+def _noble_1962(t: Real, y: Array, p: Parameters) -> Array:
     rates, _, _ = _membrane(y, p, SODIUM_REVERSAL, POTASSIUM_REVERSAL)
     return jnp.stack(rates)
 
 
-def _noble_concentration(t: Any, y: Array, p: Parameters) -> Array:
+def _noble_concentration(t: Real, y: Array, p: Parameters) -> Array:
     sodium, potassium = y[4], y[5]
     e_na = THERMAL_VOLTAGE * jnp.log(SODIUM_OUTSIDE / sodium)
     e_k = THERMAL_VOLTAGE * jnp.log(POTASSIUM_OUTSIDE / potassium)
@@ -80,20 +81,17 @@ _NOBLE_1962 = Equations(
     units=(("V", "mV"),),
     stiff=False,
 )
-_NOBLE_CONCENTRATION = Equations(
+_NOBLE_CONCENTRATION = dataclasses.replace(
+    _NOBLE_1962,
     name="noble-concentration",
     state_names=("V", "m", "h", "n", "Na", "K"),
     parameter_names=("g_na", "g_k", "g_leak", "tau"),
     field=_noble_concentration,
-    observed="V",
-    section_state=0,
-    section_level=SECTION_VOLTAGE,
     units=(("V", "mV"), ("Na", "mM"), ("K", "mM")),
-    stiff=False,
 )
 
 
-def _initial_state(choice: Any, names: tuple[str, ...]) -> Array:
+def _initial_state(choice: str | Reals, names: tuple[str, ...]) -> Array:
     if not isinstance(choice, str):
         return as_state(choice, names)
     if choice not in INITIAL_STATES:
@@ -122,11 +120,11 @@ class Noble1962(_AbstractNoble):
 
     def __init__(
         self,
-        g_na: Any = 1.0,
-        g_k: Any = 1.0,
-        g_leak: Any = 1.0,
+        g_na: Real = 1.0,
+        g_k: Real = 1.0,
+        g_leak: Real = 1.0,
         *,
-        initial_state: Any = "non-converged",
+        initial_state: str | Reals = "non-converged",
     ) -> None:
         self.equations = _NOBLE_1962
         self.values = tuple(map(as_scalar, (g_na, g_k, g_leak), _NOBLE_1962.parameter_names))
@@ -142,12 +140,12 @@ class NobleConcentration(_AbstractNoble):
 
     def __init__(
         self,
-        g_na: Any = 1.0,
-        g_k: Any = 1.0,
-        g_leak: Any = 1.0,
-        tau: Any = 2.5,
+        g_na: Real = 1.0,
+        g_k: Real = 1.0,
+        g_leak: Real = 1.0,
+        tau: Real = 2.5,
         *,
-        initial_state: Any = "non-converged",
+        initial_state: str | Reals = "non-converged",
     ) -> None:
         self.equations = _NOBLE_CONCENTRATION
         names = _NOBLE_CONCENTRATION.parameter_names

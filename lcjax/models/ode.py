@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from lcjax.custom_types import Reals
 from lcjax.errors import InputError, LcjaxWarning, resolve_name
 from lcjax.models.equations import Equations, Parameters
-from lcjax.models.forcing import PERIOD, Timing, measured_timing, without_ends
-from lcjax.models.forcing_formula import Formula, Times, is_constant
-from lcjax.models.forcing_scan import END_GAP, Scanner
+from lcjax.models.forcing.scan import END_GAP, Scanner
+from lcjax.models.forcing.times import Formula, Times, is_constant
+from lcjax.models.forcing.timing import PERIOD, Timing, measured_timing, without_ends
 from lcjax.models.model import Model, as_array, as_scalar
 from lcjax.models.user_functions import Field, Observed, Quantities, UserFunction, check_functions
 
@@ -29,7 +30,7 @@ OBSERVED = "observed"
 
 def ode(
     f: Callable[[Any, Any, Parameters], Any],
-    y0: Any,
+    y0: Reals,
     parameters: Mapping[str, Any] | None = None,
     *,
     period: Time | None = None,
@@ -109,7 +110,7 @@ def ode(
     return Model(equations, tuple(values[key] for key in equations.parameter_names), state)
 
 
-def _initial_state(y0: Any) -> Array:
+def _initial_state(y0: Reals) -> Array:
     state = as_array(y0, "y0")
     if state.ndim > 1 or state.size == 0:
         raise InputError(

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from lcjax.custom_types import AnyArray, Real
 from lcjax.errors import InputError, unknown_name
 from lcjax.models.equations import Equations, Parameters
 
@@ -99,7 +100,7 @@ class Field:
     function: UserFunction
     last: float | None = None
 
-    def __call__(self, t: Any, y: Any, parameters: Parameters) -> Array:
+    def __call__(self, t: Real, y: AnyArray, parameters: Parameters) -> Array:
         if self.last is not None:
             t = jnp.where(t < self.last, t, self.last)
         return self.function(t, y, parameters).reshape(jnp.shape(y))
@@ -111,7 +112,7 @@ class Observed:
 
     function: UserFunction
 
-    def __call__(self, name: str, t: Any, y: Any, parameters: Parameters) -> Array:
+    def __call__(self, name: str, t: Real, y: AnyArray, parameters: Parameters) -> Array:
         return self.function(t, y, parameters).reshape(())
 
 
@@ -121,7 +122,7 @@ class Quantities:
 
     functions: tuple[UserFunction, ...]
 
-    def __call__(self, y: Any, parameters: Parameters) -> Array:
+    def __call__(self, y: AnyArray, parameters: Parameters) -> Array:
         parts = [each(y, parameters).ravel() for each in self.functions]
         return jnp.concatenate(parts) if parts else jnp.zeros(0)
 

@@ -6,7 +6,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import optimistix as optx
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from lcjax.custom_types import AnyArray, Flag
+
+Residual = Callable[..., Any]
 
 # The shortest fraction of a Newton step that is tried before giving up on it.
 _LEAST_DAMPING = 0.2
@@ -50,16 +54,16 @@ class Chord(optx.AbstractRootFinder):
     closes: Callable[[Array], Any]
     weights: Float[Array, " k"]
     rtol: float
-    atol: Any
+    atol: AnyArray
     slowest: float
-    fresh: Any
-    skip: Any
+    fresh: Flag
+    skip: Flag
     norm: Callable[..., Any] = eqx.field(default=optx.max_norm, kw_only=True)
 
-    def run(self, residual: Callable[[Array, Any], Array], y: Array, args: Any) -> optx.Solution:
+    def run(self, residual: Callable[[Array, Any], Array], y: Array, args: PyTree) -> optx.Solution:
         return optx.root_find(residual, self, y, args, max_steps=_MAX_ITERATIONS, throw=False)
 
-    def init(self, fn: Any, y: Array, *_: Any) -> ChordState:  # type: ignore[override]
+    def init(self, fn: Residual, y: Array, *_: Any) -> ChordState:  # type: ignore[override]
         skip = jnp.asarray(self.skip)
         endless = jnp.full((), jnp.inf, float)
         return ChordState(
@@ -67,7 +71,7 @@ class Chord(optx.AbstractRootFinder):
         )
 
     def step(
-        self, fn: Any, y: Array, args: Any, options: Any, state: ChordState, tags: Any
+        self, fn: Residual, y: Array, args: PyTree, options: Any, state: ChordState, tags: Any
     ) -> tuple[Array, ChordState, Any]:
         residual, aux = fn(y, args)
         correction = self.inverse(residual)
@@ -105,11 +109,18 @@ class Chord(optx.AbstractRootFinder):
         return following, state, aux
 
     def terminate(
-        self, fn: Any, y: Array, args: Any, options: Any, state: ChordState, tags: Any
+        self, fn: Residual, y: Array, args: PyTree, options: Any, state: ChordState, tags: Any
     ) -> tuple[Array, Any]:
         return state.stopped, optx.RESULTS.successful
 
     def postprocess(
-        self, fn: Any, y: Array, aux: Any, args: Any, options: Any, state: ChordState, *_: Any
+        self,
+        fn: Residual,
+        y: Array,
+        aux: Any,
+        args: PyTree,
+        options: Any,
+        state: ChordState,
+        *_: Any,
     ) -> tuple[Array, Any, dict[str, Any]]:
         return jnp.where(state.stopped, y, state.best), aux, {}

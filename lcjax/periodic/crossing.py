@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from lcjax.control import when
+from lcjax.custom_types import Real
 
 
-def upward(values: Float[Array, " k+1"], level: Any) -> Bool[Array, " k"]:
+def upward(values: Float[Array, " k"], level: Real) -> Bool[Array, " k-1"]:
     """Which gaps between samples hold a crossing. The last sample repeats the first."""
     above = values[:-1] > level
     return ~above & jnp.roll(above, -1)
@@ -50,7 +51,7 @@ def taylor(powers: Array, position: Array) -> tuple[Array, Array, Array]:
     return value, slope, bend
 
 
-def root_in_gap(knots: np.ndarray, times: Array, values: Array, gap: Array, level: Any) -> Array:
+def root_in_gap(knots: np.ndarray, times: Array, values: Array, gap: Array, level: Real) -> Array:
     """When the polynomial through the samples round `gap` meets `level`. Twice differentiable."""
     powers, low, high, start, length = polynomial_at(knots, times, values - level, gap)
 
@@ -68,7 +69,9 @@ def root_in_gap(knots: np.ndarray, times: Array, values: Array, gap: Array, leve
     return start + (position + 0.5) * length
 
 
-def main_crossing(knots: np.ndarray, times: Array, values: Array, level: Any, until: Any) -> Array:
+def main_crossing(
+    knots: np.ndarray, times: Array, values: Array, level: Real, until: Real
+) -> Array:
     """The time, before `until`, of the upward crossing that begins the longest lap.
 
     If there is none, the time of the sample that comes nearest.

@@ -1,12 +1,13 @@
 """An equilibrium as a periodic problem, so that it shares Newton and continuation."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from lcjax.flow.simulation import Recording, Simulation
+from lcjax.custom_types import AnyMesh
+from lcjax.flow.simulation import RecordedLaps, Simulation
 from lcjax.models.equations import Theta
 from lcjax.periodic.problem import (
     AbstractProblem,
@@ -28,20 +29,20 @@ class EquilibriumProblem(AbstractProblem):
 
     periodic: ClassVar[bool] = False
 
-    def usable(self, run: Simulation, recording: Recording) -> Array:
+    def usable(self, run: Simulation, recording: RecordedLaps) -> Array:
         return (run.result == RESULTS.successful) | (run.result == RESULTS.at_rest)
 
-    def guess(self, recording: Recording, theta: Theta) -> tuple[Array, NoMesh]:
+    def guess(self, recording: RecordedLaps, theta: Theta) -> tuple[Array, NoMesh]:
         states = recording.trajectory.states
         middle = (states.min(axis=0) + states.max(axis=0)) / 2
         return jnp.concatenate([middle, jnp.zeros(self.conserved.count)]), NoMesh(jnp.ones((), int))
 
-    def residual(self, x: Array, mesh: Any, setting: Setting, gauge: Gauge) -> Array:
+    def residual(self, x: Array, mesh: AnyMesh, setting: Setting, gauge: Gauge) -> Array:
         y = self.start(x)
         rate = self.equations.rate(0.0, y, setting.theta) + gauge.unfolding @ self.leak(x)
         return jnp.concatenate([rate, self.excess(y, setting.theta) - setting.offset])
 
-    def linearise(self, x: Array, mesh: Any, setting: Setting) -> Linearisation:
+    def linearise(self, x: Array, mesh: AnyMesh, setting: Setting) -> Linearisation:
         y = self.start(x)
         scale = self.scale_of(jnp.stack([y, self.initial_state]))
         gauge = Gauge(self.unfolding(y, setting.theta, scale), None)
@@ -51,23 +52,23 @@ class EquilibriumProblem(AbstractProblem):
         field = jacobian[: len(y), : len(y)]
         return Linearisation(gauge, 1 / (self.rtol * sizes), scale, field, 0 * y, inverse)
 
-    def solve(self, mesh: Any, linearisation: Linearisation, residual: Array) -> Array:
+    def solve(self, mesh: AnyMesh, linearisation: Linearisation, residual: Array) -> Array:
         return linearisation.factors @ residual
 
     def start(self, x: Array) -> Array:
         return x[: len(self.equations.state_names)]
 
-    def period(self, x: Array, mesh: Any) -> Array:
+    def period(self, x: Array, mesh: AnyMesh) -> Array:
         return jnp.zeros(())
 
-    def evaluate(self, x: Array, mesh: Any, theta: Theta, times: Array) -> Array:
+    def evaluate(self, x: Array, mesh: AnyMesh, theta: Theta, times: Array) -> Array:
         return jnp.tile(self.start(x), (len(times), 1))
 
-    def profile(self, x: Array, mesh: Any, theta: Theta) -> Profile:
+    def profile(self, x: Array, mesh: AnyMesh, theta: Theta) -> Profile:
         times = jnp.asarray(self.knots)
         return Profile(
             times, jnp.full(len(times), 1 / len(times)), self.evaluate(x, mesh, theta, times)
         )
 
-    def features(self, x: Array, mesh: Any, scale: Array) -> Array:
+    def features(self, x: Array, mesh: AnyMesh, scale: Array) -> Array:
         return self.start(x) / scale

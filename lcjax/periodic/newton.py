@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from lcjax.control import finite, when
+from lcjax.custom_types import Flag, Integer, Real
 from lcjax.periodic.problem import AbstractProblem, Point, Setting
 
 #: How hard to work: only find the tangent; get near enough to step on from; or meet the
@@ -34,17 +35,17 @@ class Path(NamedTuple):
     direction: Setting | None  # None for a path that stays at its origin
     scale: Float[Array, " n"]
 
-    def at(self, position: Any) -> Setting:
+    def at(self, position: Real) -> Setting:
         if self.direction is None:
             return self.origin
         return jax.tree.map(lambda a, b: a + position * b, self.origin, self.direction)
 
 
 class Work(NamedTuple):
-    newton_steps: Any
-    jacobians: Any
-    remeshes: Any
-    continuation_steps: Any
+    newton_steps: Integer
+    jacobians: Integer
+    remeshes: Integer
+    continuation_steps: Integer
 
     @staticmethod
     def none() -> "Work":
@@ -72,11 +73,11 @@ class Request(NamedTuple):
     """
 
     heading: Float[Array, " features+1"]
-    effort: Any
-    remesh: Any  # before anything else
-    refresh: Any  # the Jacobian, before iterating
-    wants_tangent: Any
-    max_jacobians: Any
+    effort: Integer
+    remesh: Flag  # before anything else
+    refresh: Flag  # the Jacobian, before iterating
+    wants_tangent: Flag
+    max_jacobians: Integer
     max_remeshes: int = _MAX_REMESHES  # with none, remeshing is not compiled
 
 

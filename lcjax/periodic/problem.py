@@ -7,12 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
+from lcjax.custom_types import AnyMesh
 from lcjax.flow.section import Section
-from lcjax.flow.simulation import Recording, Simulation
+from lcjax.flow.simulation import RecordedLaps, Simulation
 from lcjax.models.equations import Equations, Theta
-from lcjax.periodic.conserved import Conserved
+from lcjax.periodic.conserved.quantities import Conserved
 
 
 class Setting(NamedTuple):
@@ -35,7 +36,7 @@ class Gauge(NamedTuple):
     # Directions in which the orbit may fail to close, one for each conserved quantity. They
     # square the system, and the solution uses them only as far as the discretisation leaks.
     unfolding: Float[Array, "n conserved"]
-    phase: Any
+    phase: PyTree
 
 
 class Linearisation(NamedTuple):
@@ -46,14 +47,14 @@ class Linearisation(NamedTuple):
     scale: Float[Array, " n"]  # the size of each state
     monodromy: Float[Array, "n n"]
     trivial: Float[Array, " n"]  # the direction that only shifts the phase
-    factors: Any
+    factors: PyTree
 
 
 class Point(NamedTuple):
     """The unknowns `x` on a `mesh`, the setting that they solve, and a nearby linearisation."""
 
     x: Float[Array, " unknowns"]
-    mesh: Any
+    mesh: AnyMesh
     setting: Setting
     linearisation: Linearisation
 
@@ -93,24 +94,24 @@ class AbstractProblem(eqx.Module):
         """Whether a solution shifted in time is a solution too."""
         return self.periodic and not self.equations.paced
 
-    def usable(self, run: Simulation, recording: Recording) -> Array:
+    def usable(self, run: Simulation, recording: RecordedLaps) -> Array:
         """Whether a guess can be made from this simulation."""
         return recording.valid
 
     @abc.abstractmethod
-    def guess(self, recording: Recording, theta: Theta) -> tuple[Array, Any]:
+    def guess(self, recording: RecordedLaps, theta: Theta) -> tuple[Array, Any]:
         """Unknowns and a mesh from a simulated pattern."""
 
     @abc.abstractmethod
-    def residual(self, x: Array, mesh: Any, setting: Setting, gauge: Gauge) -> Array:
+    def residual(self, x: Array, mesh: AnyMesh, setting: Setting, gauge: Gauge) -> Array:
         """The equations, as many as there are unknowns."""
 
     @abc.abstractmethod
-    def linearise(self, x: Array, mesh: Any, setting: Setting) -> Linearisation:
+    def linearise(self, x: Array, mesh: AnyMesh, setting: Setting) -> Linearisation:
         """Choose a gauge that `x` satisfies, and factorise the Jacobian of `residual`."""
 
     @abc.abstractmethod
-    def solve(self, mesh: Any, linearisation: Linearisation, residual: Array) -> Array:
+    def solve(self, mesh: AnyMesh, linearisation: Linearisation, residual: Array) -> Array:
         """Apply the inverse Jacobian. It is linear in `residual`, so it can be transposed."""
 
     @abc.abstractmethod
@@ -118,32 +119,36 @@ class AbstractProblem(eqx.Module):
         """The state at the start of the mesh."""
 
     @abc.abstractmethod
-    def period(self, x: Array, mesh: Any) -> Float[Array, ""]:
+    def period(self, x: Array, mesh: AnyMesh) -> Float[Array, ""]:
         """The time that the mesh spans."""
 
     @abc.abstractmethod
-    def evaluate(self, x: Array, mesh: Any, theta: Theta, times: Array) -> Float[Array, "k n"]:
+    def evaluate(self, x: Array, mesh: AnyMesh, theta: Theta, times: Array) -> Float[Array, "k n"]:
         """The states at `times`, which lie between zero and the period."""
 
     @abc.abstractmethod
-    def profile(self, x: Array, mesh: Any, theta: Theta) -> Profile:
+    def profile(self, x: Array, mesh: AnyMesh, theta: Theta) -> Profile:
         """Samples over one period."""
 
     @abc.abstractmethod
-    def features(self, x: Array, mesh: Any, scale: Array) -> Array:
+    def features(self, x: Array, mesh: AnyMesh, scale: Array) -> Array:
         """Numbers of order one that describe the orbit whatever its mesh: arclength's metric."""
 
-    def differentiable_residual(self, x: Array, mesh: Any, setting: Setting, gauge: Gauge) -> Array:
+    def differentiable_residual(
+        self, x: Array, mesh: AnyMesh, setting: Setting, gauge: Gauge
+    ) -> Array:
         """`residual`, in a form that reverse-mode differentiation can pass through."""
         return self.residual(x, mesh, setting, gauge)
 
     def slope(
-        self, x: Array, mesh: Any, setting: Setting, gauge: Gauge, direction: Setting
+        self, x: Array, mesh: AnyMesh, setting: Setting, gauge: Gauge, direction: Setting
     ) -> Array:
         """The derivative of the residual as the setting moves in `direction`."""
         return jax.jvp(lambda at: self.residual(x, mesh, at, gauge), (setting,), (direction,))[1]
 
-    def evaluate_state(self, x: Array, mesh: Any, theta: Theta, times: Array, index: int) -> Array:
+    def evaluate_state(
+        self, x: Array, mesh: AnyMesh, theta: Theta, times: Array, index: int
+    ) -> Array:
         """One column of `evaluate`."""
         return self.evaluate(x, mesh, theta, times)[:, index]
 
@@ -159,15 +164,15 @@ class AbstractProblem(eqx.Module):
         """The density of an error that is the same everywhere."""
         return jnp.zeros(0)
 
-    def remesh(self, x: Array, mesh: Any, theta: Theta, density: Array) -> tuple[Array, Any]:
+    def remesh(self, x: Array, mesh: AnyMesh, theta: Theta, density: Array) -> tuple[Array, Any]:
         """The same orbit on a mesh that spreads the error evenly."""
         return x, mesh
 
-    def moved(self, x: Array, mesh: Any, change: Array, scale: Array) -> tuple[Array, Any]:
+    def moved(self, x: Array, mesh: AnyMesh, change: Array, scale: Array) -> tuple[Array, Any]:
         """`x + change` to first order, in the form that holds furthest. The mesh may move."""
         return x + change, mesh
 
-    def fixed_section(self, mesh: Any) -> Section | None:
+    def fixed_section(self, mesh: AnyMesh) -> Section | None:
         """The section on which the mesh starts, if the equations hold it there."""
         return None
 

@@ -2,16 +2,17 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from lcjax.custom_types import AnyMesh
 from lcjax.flow.integrator import Integrator
 from lcjax.flow.section import Section
-from lcjax.flow.simulation import Recording
+from lcjax.flow.simulation import RecordedLaps
 from lcjax.models.equations import Theta
 from lcjax.periodic.forward import by_forward_jacobian
 from lcjax.periodic.problem import (
@@ -63,7 +64,7 @@ class ShootingProblem(AbstractProblem):
     def shot(self, section: Section, laps: Array, scale: Array) -> Shot:
         return Shot(section, laps, laps if self.equations.paced else jnp.ones((), int), scale)
 
-    def guess(self, recording: Recording, theta: Theta) -> tuple[Array, Shot]:
+    def guess(self, recording: RecordedLaps, theta: Theta) -> tuple[Array, Shot]:
         times, states, _ = recording.trajectory
         shot = self.shot(recording.section, recording.laps, self.scale_of(states))
         return self.at(states[0], times[-1]), shot
@@ -119,7 +120,7 @@ class ShootingProblem(AbstractProblem):
     def start(self, x: Array) -> Array:
         return x[: len(self.equations.state_names)]
 
-    def period(self, x: Array, mesh: Any) -> Array:
+    def period(self, x: Array, mesh: AnyMesh) -> Array:
         return x[len(self.equations.state_names)]
 
     def evaluate(self, x: Array, mesh: Shot, theta: Theta, times: Array) -> Array:

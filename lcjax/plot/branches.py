@@ -1,15 +1,16 @@
 """Figures of branches: the bifurcation diagram, and APD against the parameter."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lcjax.analysis.branch import Branch
+from lcjax.branches.branch import Branch
 from lcjax.errors import InputError
 from lcjax.plot.style import BLUE, GOLD, GREEN, INK, ORANGE, PINK, panels, short
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MARKS = {
@@ -28,7 +29,7 @@ def _listed(branches: Branch | Sequence[Branch]) -> list[Branch]:
     return branches
 
 
-def _draw(axes: Any, branch: Branch, heights: np.ndarray) -> None:
+def _draw(axes: "Axes", branch: Branch, heights: np.ndarray) -> None:
     """Draw columns of `heights` along the branch, solid where stable, with its special points."""
     special = np.zeros(len(branch.values), bool)
     special[[point.index for point in branch.special_points]] = True
@@ -46,7 +47,7 @@ def _draw(axes: Any, branch: Branch, heights: np.ndarray) -> None:
         axes.plot(np.full(len(row), point.value), row, marker, color=colour, label=label, zorder=3)
 
 
-def _label_points(axes: Any, branches: list[Branch], heights: list[np.ndarray]) -> None:
+def _label_points(axes: "Axes", branches: list[Branch], heights: list[np.ndarray]) -> None:
     """Write each special point's value beside it. Points that overlap share a stack of labels."""
     (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
     placed: dict[str, np.ndarray] = {}
@@ -73,7 +74,7 @@ def _label_points(axes: Any, branches: list[Branch], heights: list[np.ndarray]) 
             )
 
 
-def _finish(figure: "Figure", axes: Any, branch: Branch) -> "Figure":
+def _finish(figure: "Figure", axes: "Axes", branch: Branch) -> "Figure":
     handles, labels = axes.get_legend_handles_labels()
     unique = dict(zip(labels, handles, strict=True))
     figure.legend(

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lcjax.analysis.biomarkers import calcium_name
 from lcjax.cycles.cycle import Cycle
 from lcjax.cycles.interface import is_solved, view_of
 from lcjax.errors import InputError
+from lcjax.measures.biomarkers import calcium_name
 from lcjax.plot.style import BLUE, GREY, ORANGE, SERIES, panels, time_label, with_unit
 
 if TYPE_CHECKING:

@@ -1,15 +1,16 @@
 """Figures of a fit and of a posterior sample."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lcjax.inference.predictive import Prediction
-from lcjax.inference.samples import Samples
+from lcjax.inference.estimating.predictive import Prediction
+from lcjax.inference.sampling.draws import Samples
 from lcjax.plot.style import BLUE, GREY, INK, ORANGE, SERIES, panels, short
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 # More points than this only slow the drawing.
@@ -20,7 +21,7 @@ def _thinned(count: int, most: int = _MOST_POINTS) -> slice:
     return slice(None, None, max(1, count // most))
 
 
-def _draw_biomarkers(axes: Any, prediction: Prediction) -> None:
+def _draw_biomarkers(axes: "Axes", prediction: Prediction) -> None:
     size = np.where(prediction.data == 0, 1.0, np.abs(prediction.data))
     low, high = 100 * (prediction.band - prediction.data) / size
     axes.vlines(prediction.labels, low, high, color=BLUE, alpha=0.3, linewidth=8)

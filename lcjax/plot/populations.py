@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lcjax.analysis.population import Population
 from lcjax.plot.style import BLUE, GREY, panels, short
+from lcjax.populations.population import Population
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

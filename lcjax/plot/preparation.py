@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lcjax.data.prepare import Prepared
+from lcjax.data.beats.prepare import Prepared
 from lcjax.data.trace import Trace
 from lcjax.errors import InputError
 
@@ -86,7 +86,7 @@ def _draw_beats(
 ) -> None:
     step = np.percentile(np.diff(trace.times), 99)
     present = np.unique(prepared.beat)
-    # An odd stride shows both kinds of beat in alternans.
+    # An odd plan shows both kinds of beat in alternans.
     shown = present[:: len(present) // MOST_BEATS | 1]
     style = {"linewidth": 0.7, "alpha": max(len(shown) ** -0.4, 0.3)}
     length = prepared.period or np.ptp(prepared.times)
@@ -116,11 +116,11 @@ def _draw_beats(
 
 def _line(times: np.ndarray, values: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
     """A line that breaks at gaps, and if it is long, keeps only the extremes of each stretch."""
-    stride = 2 * len(times) // MOST_POINTS
-    if stride > 10:
-        starts = np.arange(0, len(times), stride)
+    plan = 2 * len(times) // MOST_POINTS
+    if plan > 10:
+        starts = np.arange(0, len(times), plan)
         extremes = [np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)]
         times, values = np.repeat(times[starts], 2), np.column_stack(extremes).ravel()
-        step *= stride
+        step *= plan
     gaps = np.flatnonzero(np.diff(times) > GAP_STEPS * step) + 1
     return np.insert(times, gaps, np.nan), np.insert(values, gaps, np.nan)

@@ -6,8 +6,8 @@ import math
 from lcjax.errors import InputError
 from lcjax.models.expressions.graph import STATE, TIME, Graph
 from lcjax.models.expressions.program import Program
+from lcjax.models.expressions.singularities import remove_singularities
 from lcjax.models.files.pacing import Pacing
-from lcjax.models.files.singularities import remove_singularities
 from lcjax.models.files.translate import Translation
 
 _JUMPS = ("lt", "le", "gt", "ge", "eq", "ne", "floor", "ceil")

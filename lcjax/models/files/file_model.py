@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from lcjax.custom_types import Real
 from lcjax.errors import InputError
 from lcjax.models.expressions.program import Program
 from lcjax.models.files.read import Source
@@ -62,7 +63,7 @@ class FileModel(Model):
             raise InputError(f"{name!r} is part of the file's own stimulus, not in use. {remedy}")
         return super().parameter_name(name)
 
-    def with_parameters(self, parameters: Mapping[str, Any]) -> Self:
+    def with_parameters(self, parameters: Mapping[str, Real]) -> Self:
         """A copy with these parameters changed. It is traceable and never recompiles.
 
         Constants that are computed from them follow. One that was set before keeps its ratio to

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from lcjax.custom_types import Real
 from lcjax.errors import InputError, LcjaxWarning, require_float64, resolve_name
 from lcjax.models.equations import Equations, pacing_jumps, pacing_period
 from lcjax.models.files.build import build_program
@@ -40,9 +41,9 @@ class _Loaded(NamedTuple):
 def load_model(
     path: str | os.PathLike[str],
     *,
-    period: Any = None,
-    duration: Any = None,
-    amplitude: Any = None,
+    period: Real | None = None,
+    duration: Real | None = None,
+    amplitude: Real | None = None,
     paced: bool | None = None,
     stimulus: str | None = None,
     observe: str | None = None,

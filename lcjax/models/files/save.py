@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from lcjax.atomic import write_whole
+from lcjax.custom_types import Reals
 from lcjax.errors import InputError, LcjaxWarning
 from lcjax.models.files.file_model import FileModel
 from lcjax.models.files.read import Source, parse
@@ -26,7 +27,7 @@ _LATE_BEAT = 10_000
 
 
 def save_model(
-    model: Model, state: Any, path: str | os.PathLike[str], *, overwrite: bool = False
+    model: Model, state: Reals, path: str | os.PathLike[str], *, overwrite: bool = False
 ) -> None:
     """Write a copy of the model's file that starts from `state`, such as `cycle.y0`.
 

@@ -6,11 +6,11 @@ from lcjax.models.equations import Equations
 from lcjax.models.expressions.program import Program
 from lcjax.models.structure.base import AbstractStructure
 from lcjax.models.structure.symbolic import SymbolicStructure
-from lcjax.models.structure.traced import traced_structure
+from lcjax.models.structure.traced import TracedStructure
 
 
 @functools.lru_cache(maxsize=64)
 def structure_of(equations: Equations) -> AbstractStructure:
     if isinstance(equations.field, Program):
         return SymbolicStructure(equations.field, equations.held)
-    return traced_structure(equations)
+    return TracedStructure(equations)

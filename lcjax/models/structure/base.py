@@ -4,8 +4,9 @@ import abc
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from lcjax.custom_types import Real
 from lcjax.models.equations import Theta
 
 #: For each comparison, the sign of `left - right` that makes it true.
@@ -37,14 +38,14 @@ class AbstractStructure(abc.ABC):
     plain: bool
 
     @abc.abstractmethod
-    def distances(self, t: ArrayLike, y: Array, theta: Theta) -> Float[Array, " switches"]:
+    def distances(self, t: Real, y: Array, theta: Theta) -> Float[Array, " switches"]:
         """How far the state is above each switch."""
 
     @abc.abstractmethod
-    def rate(self, t: ArrayLike, y: Array, theta: Theta, sides: Int[Array, " switches"]) -> Array:
+    def rate(self, t: Real, y: Array, theta: Theta, sides: Int[Array, " switches"]) -> Array:
         """The field."""
 
-    def kernel_rate(self, t: ArrayLike, y: Array, theta: Theta, sides: Array) -> Array:
+    def kernel_rate(self, t: Real, y: Array, theta: Theta, sides: Array) -> Array:
         """`rate`, for a caller that is not itself one CPU kernel."""
         return self.rate(t, y, theta, sides)
 

@@ -5,8 +5,9 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
+from lcjax.custom_types import Real
 from lcjax.models.equations import Theta
 from lcjax.models.expressions.derivatives import differentiate
 from lcjax.models.expressions.graph import STATE, TIME, Graph
@@ -42,10 +43,10 @@ class SymbolicStructure(AbstractStructure):
         self._pairs = list(dict.fromkeys(graph.nodes[node].operands for node in self._comparisons))
         self.switches = len(self._pairs)
 
-    def distances(self, t: ArrayLike, y: Array, theta: Theta) -> Array:
+    def distances(self, t: Real, y: Array, theta: Theta) -> Array:
         return self._distances(t, y, theta) if self.switches else jnp.zeros(0)
 
-    def rate(self, t: ArrayLike, y: Array, theta: Theta, sides: Array) -> Array:
+    def rate(self, t: Real, y: Array, theta: Theta, sides: Array) -> Array:
         return self._field(t, y, sides, theta)
 
     def tangents(self, times: Array, states: Array, theta: Theta, sides: Array) -> Tangents:

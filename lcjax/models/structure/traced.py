@@ -1,6 +1,5 @@
 """The structure of a vector field that is a Python function, read from a trace of it."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -9,9 +8,10 @@ import jax
 import jax.extend.core as jax_core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Int
 
 from lcjax.control import marked_call
+from lcjax.custom_types import Real
 from lcjax.models.equations import Equations, Theta
 from lcjax.models.structure.base import COMPARISONS, AbstractStructure, Tangents
 from lcjax.models.structure.sparsity import column_colours
@@ -26,49 +26,75 @@ _PLAIN = frozenset(
 )
 
 
-@dataclasses.dataclass(frozen=True)
 class TracedStructure(AbstractStructure):
-    """The field stays straight-line code, and JAX differentiates it.
+    """The field is traced once. It stays straight-line code, and JAX differentiates it."""
 
-    Attributes:
-        above: `distances`, as a function.
-        pieces: `pieces(t, y, theta, sides)`, the parts of which `rate` is the concatenation.
-        divided: whether there are several pieces.
-        paced: whether the field reads the time.
-    """
+    def __init__(self, equations: Equations) -> None:
+        size, count = len(equations.state_names), len(equations.parameter_names)
+        scalar, state = (jax.ShapeDtypeStruct(shape, np.float64) for shape in ((), (size,)))
+        self._closed = jax.make_jaxpr(equations.rate)(scalar, state, (scalar,) * count)
+        jaxpr, self._paced = self._closed.jaxpr, equations.paced
+        state_bits = np.array([_FIRST_STATE << index for index in range(size)], dtype=object)
+        inputs = [np.array(_TIMED, dtype=object), state_bits, *[np.zeros((), object)] * count]
+        mask_of = _dependence(jaxpr, inputs)
+        self.coupling = ((mask_of(jaxpr.outvars[0])[:, None] & state_bits) != 0).astype(bool)
+        self.plain = _PLAIN.issuperset(_primitives(jaxpr))
 
-    coupling: Bool[np.ndarray, "n n"]
-    switches: int
-    plain: bool
-    above: Callable[[Any, Array, Theta], Float[Array, " switches"]]
-    pieces: Callable[[Any, Array, Theta, Array], list[Array]]
-    divided: bool
-    paced: bool
+        self._comparisons = [equation for equation in jaxpr.eqns if _is_switch(equation, mask_of)]
+        operands_of = _operand_names(jaxpr)
+        distinct = {operands_of(equation): equation for equation in self._comparisons}
+        self._numbers = [list(distinct).index(operands_of(each)) for each in self._comparisons]
+        self._operands = [variable for each in distinct.values() for variable in each.invars]
+        self.switches = len(distinct)
 
-    def distances(self, t: Any, y: Array, theta: Theta) -> Array:
-        return self.above(t, y, theta)
+        # Stacking the rates in the same kernel as their formulas stops XLA from vectorising them.
+        self._outputs = list(jaxpr.outvars)
+        for last in jaxpr.eqns[-1:]:
+            if last.primitive.name in ("stack", "concatenate") and last.outvars == jaxpr.outvars:
+                self._outputs = list(last.invars)
+        self.pieces, self._kernel = jax.jit(self._pieces), self._using_every_argument
 
-    def rate(self, t: Any, y: Array, theta: Theta, sides: Int[Array, " switches"]) -> Array:
+    def _part(self, given: list[jax_core.Var], wanted: list[Any]) -> Callable[..., list[Array]]:
+        """The `wanted` variables, as a function of the field's arguments and those `given`."""
+        jaxpr, known = self._closed.jaxpr, set(given)
+        others = [equation for equation in jaxpr.eqns if known.isdisjoint(equation.outvars)]
+        debug_info = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+        inputs, needed = [*jaxpr.invars, *given], _needed(others, wanted)
+        part = jaxpr.replace(invars=inputs, eqns=needed, outvars=wanted, debug_info=debug_info)
+        return jax_core.jaxpr_as_fun(self._closed.replace(jaxpr=part))
+
+    def distances(self, t: Real, y: Array, theta: Theta) -> Array:
+        values = self._part([], self._operands)(t, y, *theta)
+        return jnp.array([a - b for a, b in zip(values[::2], values[1::2], strict=True)], float)
+
+    def _pieces(self, t: Real, y: Array, theta: Theta, sides: Array) -> list[Array]:
+        """The parts of which `rate` is the concatenation."""
+        theta, outcomes = tuple(theta), [equation.outvars[0] for equation in self._comparisons]
+        natural = self._part([], outcomes)(t, y, *theta)
+        held = [
+            jnp.where(sides[k] == 0, outcome, sides[k] == COMPARISONS[equation.primitive.name])
+            for k, outcome, equation in zip(self._numbers, natural, self._comparisons, strict=True)
+        ]
+        rates = self._part(outcomes, self._outputs)(t, y, *theta, *held)
+        return [jnp.asarray(rate, float) for rate in rates]
+
+    def rate(self, t: Real, y: Array, theta: Theta, sides: Int[Array, " switches"]) -> Array:
         return jnp.hstack(self.pieces(t, y, theta, sides))
 
-    def kernel_rate(self, t: Any, y: Array, theta: Theta, sides: Array) -> Array:
+    def kernel_rate(self, t: Real, y: Array, theta: Theta, sides: Array) -> Array:
         """`rate` as one CPU kernel, which compiles twice as fast and runs faster.
 
         Parameters that come as a tuple are being differentiated one by one, and get no kernel.
         """
-        if isinstance(theta, tuple) or not (self.plain and self.divided):
+        if isinstance(theta, tuple) or not (self.plain and len(self._outputs) > 1):
             return self.rate(t, y, theta, sides)
         return jnp.hstack(marked_call(self._kernel, jnp.asarray(t, float), y, theta, sides))
 
-    @functools.cached_property
-    def _kernel(self) -> Callable[..., list[Array]]:
-        def field(t: Array, y: Array, theta: Array, sides: Array) -> list[Array]:
-            first, *others = self.pieces(t, y, theta, sides)
-            # Every argument must be used, and XLA keeps a floating-point product with zero.
-            firsts = [leaf.ravel()[0] for leaf in (t, y, theta, sides) if leaf.size]
-            return [first + 0.0 * sum(firsts), *others]
-
-        return field
+    def _using_every_argument(self, t: Array, y: Array, theta: Array, sides: Array) -> list[Array]:
+        first, *others = self.pieces(t, y, theta, sides)
+        # XLA keeps a floating-point product with zero.
+        firsts = [leaf.ravel()[0] for leaf in (t, y, theta, sides) if leaf.size]
+        return [first + 0.0 * sum(firsts), *others]
 
     def tangents(self, times: Array, states: Array, theta: Theta, sides: Array) -> Tangents:
         def rates(times: Array, states: Array) -> Array:
@@ -80,19 +106,12 @@ class TracedStructure(AbstractStructure):
 
         # One direction for each colour of columns, and a last one for time.
         colours = column_colours(self.coupling)
-        seeds = np.eye(colours.max() + 1 + self.paced, colours.max() + 2)
+        seeds = np.eye(colours.max() + 1 + self._paced, colours.max() + 2)
         directions = jnp.asarray(seeds[:, -1]), jnp.asarray(seeds[:, colours])
         values, slopes = jax.vmap(derivative, out_axes=(None, 0))(*directions)
         rows, columns = np.nonzero(self.coupling)
-        by_time = slopes[-1] if self.paced else jnp.zeros_like(values)
+        by_time = slopes[-1] if self._paced else jnp.zeros_like(values)
         return Tangents(values, by_time, slopes[colours[columns], rows])
-
-
-def _trace(equations: Equations) -> Any:
-    scalar = jax.ShapeDtypeStruct((), np.float64)
-    state = jax.ShapeDtypeStruct((len(equations.state_names),), np.float64)
-    theta = (scalar,) * len(equations.parameter_names)
-    return jax.make_jaxpr(equations.rate)(scalar, state, theta)
 
 
 def _rearranged(equation: Any, masks: list[np.ndarray]) -> list[np.ndarray] | None:
@@ -151,7 +170,7 @@ def _is_switch(equation: Any, mask_of: Callable[[Any], np.ndarray]) -> bool:
     return bool(real and bits >= _FIRST_STATE and not bits & (_TIMED | _SWITCHED))
 
 
-def _operand_names(jaxpr: Any) -> Callable[[Any], tuple[Any, ...]]:
+def _operand_names(jaxpr: jax_core.Jaxpr) -> Callable[[Any], tuple[Any, ...]]:
     """Names for an equation's operands, the same wherever one entry of the state is read again."""
     names: dict[Any, Any] = {}
 
@@ -176,67 +195,9 @@ def _needed(equations: list[Any], outputs: list[Any]) -> list[Any]:
     return kept[::-1]
 
 
-def _primitives(jaxpr: Any) -> Iterator[str]:
+def _primitives(jaxpr: jax_core.Jaxpr) -> Iterator[str]:
     for equation in jaxpr.eqns:
         yield equation.primitive.name
         for inner in jax.tree.leaves(list(equation.params.values())):
             if hasattr(inner, "eqns"):
                 yield from _primitives(inner)
-
-
-def traced_structure(equations: Equations) -> TracedStructure:
-    """Trace the vector field once, and read its structure."""
-    closed = _trace(equations)
-    jaxpr = closed.jaxpr
-    size = len(equations.state_names)
-    state_bits = np.array([_FIRST_STATE << index for index in range(size)], dtype=object)
-    inputs = [np.array(_TIMED, dtype=object), state_bits]
-    inputs += [np.zeros((), dtype=object)] * len(equations.parameter_names)
-    mask_of = _dependence(jaxpr, inputs)
-    coupling = (mask_of(jaxpr.outvars[0])[:, None] & state_bits) != 0
-
-    comparisons = [equation for equation in jaxpr.eqns if _is_switch(equation, mask_of)]
-    operands_of = _operand_names(jaxpr)
-    distinct = {operands_of(equation): equation for equation in comparisons}
-    numbers = [list(distinct).index(operands_of(equation)) for equation in comparisons]
-    operands = [variable for equation in distinct.values() for variable in equation.invars]
-    outcomes = [equation.outvars[0] for equation in comparisons]
-    removed = set(map(id, comparisons))
-
-    def part(invars: list[Any], eqns: list[Any], outvars: list[Any]) -> Callable[..., list[Array]]:
-        debug_info = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
-        piece = jaxpr.replace(
-            invars=invars, eqns=_needed(eqns, outvars), outvars=outvars, debug_info=debug_info
-        )
-        return jax_core.jaxpr_as_fun(closed.replace(jaxpr=piece))
-
-    def distances(t: Any, y: Array, theta: Theta) -> Array:
-        values = part(jaxpr.invars, jaxpr.eqns, operands)(t, y, *theta)
-        return jnp.array([a - b for a, b in zip(values[::2], values[1::2], strict=True)], float)
-
-    # Stacking the rates in the same kernel as their formulas stops XLA from vectorising them.
-    final = jaxpr.eqns[-1] if jaxpr.eqns else None
-    stacked = (
-        final
-        and final.primitive.name in ("stack", "concatenate")
-        and final.outvars == jaxpr.outvars
-    )
-    outputs = list(final.invars if final and stacked else jaxpr.outvars)
-    others = [equation for equation in jaxpr.eqns if id(equation) not in removed]
-
-    def pieces(t: Any, y: Array, theta: Theta, sides: Array) -> list[Array]:
-        theta = tuple(theta)
-        natural = part(jaxpr.invars, jaxpr.eqns, outcomes)(t, y, *theta)
-        held = [
-            jnp.where(sides[k] == 0, outcome, sides[k] == COMPARISONS[equation.primitive.name])
-            for k, outcome, equation in zip(numbers, natural, comparisons, strict=True)
-        ]
-        rates = part([*jaxpr.invars, *outcomes], others, outputs)(t, y, *theta, *held)
-        return [jnp.asarray(rate, float) for rate in rates]
-
-    plain = _PLAIN.issuperset(_primitives(jaxpr))
-    divided = len(outputs) > 1
-    functions = distances, jax.jit(pieces)
-    return TracedStructure(
-        coupling.astype(bool), len(distinct), plain, *functions, divided, equations.paced
-    )

@@ -1,1 +1,0 @@
-"""What is made of cycles: branches, rival attractors, biomarkers and populations."""

@@ -1,0 +1,1 @@
+"""A cycle followed in one parameter."""

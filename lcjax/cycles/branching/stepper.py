@@ -1,0 +1,202 @@
+"""Compiled steps along a branch, each with what the host needs to know about where it ended."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from lcjax.compiling.program import program
+from lcjax.continuation.spectrum import Spectrum
+from lcjax.continuation.step import WORN, Anchor, StepPlan, onwards, step
+from lcjax.control import strongly_typed
+from lcjax.custom_types import AnyArray
+from lcjax.cycles.cycle import Cycle, View
+from lcjax.cycles.derivative import timing
+from lcjax.cycles.discretisation import Task, enlarged
+from lcjax.cycles.drivers import remeshed
+from lcjax.flow.section import Section, choose_section
+from lcjax.models.model import theta_of
+from lcjax.periodic.floquet import reduced_map
+from lcjax.periodic.newton import FINAL, Path, at_rest_on
+from lcjax.periodic.problem import AbstractProblem, Point
+
+_JACOBIANS_A_STEP = 5
+#: What to measure at each point, from its cycle and its number of beats.
+Measure = Callable[[View, Array], Array]
+
+
+class Summary(NamedTuple):
+    """A point of a branch, in numbers that do not depend on its mesh."""
+
+    position: AnyArray
+    place: AnyArray  # features, then position
+    heading: AnyArray
+    period: AnyArray
+    beats: AnyArray
+    y0: AnyArray
+    low: AnyArray  # of each state
+    high: AnyArray
+    observed: AnyArray  # the lowest and highest value of the observed variable
+    measured: AnyArray
+    matrix: AnyArray  # the reduced return map
+    section: Section
+    error: AnyArray
+    jacobians: AnyArray
+    converged: AnyArray
+
+
+class BranchPoint(NamedTuple):
+    """A solved point to step from."""
+
+    anchor: Anchor
+    summary: Summary
+    spectrum: Spectrum
+
+
+@program("measure")
+def _summarised_step(
+    problem: AbstractProblem,
+    path: Path,
+    anchor: Anchor,
+    section: Section,
+    length: Array,
+    by_arclength: Array,
+    measure: Measure,
+) -> tuple[Anchor, Summary]:
+    # A solution holds its own Jacobian, which serves to begin a step unless its mesh is worn.
+    refresh = (length == 0) | (anchor.iterate.error > WORN)
+    plan = StepPlan(length, by_arclength, FINAL, refresh, True, _JACOBIANS_A_STEP)
+    anchor, converged, work = step(problem, path, anchor, plan)
+    iterate = anchor.iterate
+    x, mesh, setting, _ = iterate.point
+    times, _, states = problem.profile(x, mesh, setting.theta)
+    low, high = states.min(axis=0), states.max(axis=0)
+    section = choose_section(problem.equations, section, low, high)
+    period, origin, y0 = timing(problem, x, mesh, section)
+    view = View(problem, x, mesh, setting.theta, origin, jnp.ones((), bool), y0)
+    observed = view.read(problem.equations.observed, times, states)
+    summary = Summary(
+        position=iterate.position,
+        place=jnp.append(problem.features(x, mesh, path.scale), iterate.position),
+        heading=anchor.heading,
+        period=period,
+        beats=mesh.beats,
+        y0=y0,
+        low=low,
+        high=high,
+        observed=jnp.stack([observed.min(), observed.max()]),
+        measured=measure(view, mesh.beats),
+        matrix=reduced_map(problem, iterate.point)[0],
+        section=section,
+        error=iterate.error,
+        jacobians=work.jacobians,
+        converged=converged,
+    )
+    return strongly_typed((anchor, summary))
+
+
+@program(hot=False)
+def _resting(problem: AbstractProblem, path: Path, point: Point, position: Array) -> Anchor:
+    iterate = at_rest_on(problem, point)._replace(position=position)
+    return Anchor(iterate, onwards(problem, path, iterate))
+
+
+@dataclasses.dataclass
+class Stepper:
+    """Steps in one parameter, whose value is `value + position * span`. Its mesh can grow."""
+
+    cycle: Cycle
+    index: int
+    span: float
+    measure: Measure
+
+    def __post_init__(self) -> None:
+        self.problem = self.cycle._carried.problem
+        self.sizes = self.cycle._discretisation
+        self.theta = np.asarray(theta_of(self.cycle.model.values))
+        self.value = float(self.theta[self.index])
+        self.periodic, self.has_phase = self.problem.periodic, self.problem.has_phase
+        self.rate = 1.0
+        origin = jax.tree.map(np.asarray, self.problem.target(self.theta))
+        direction = jax.tree.map(np.zeros_like, origin)
+        direction.theta[self.index] = self.span
+        sizes = self.cycle._carried.point.linearisation.scale, np.abs(self.problem.initial_state)
+        self.first_scale = np.maximum(*map(np.asarray, sizes))
+        self.path = jax.device_put(Path(origin, direction, self.first_scale))
+
+    def measure_by(self, scale: np.ndarray) -> None:
+        """Use these sizes of the states for arclength from now on."""
+        self.path = self.path._replace(scale=jnp.asarray(scale))
+
+    def settle(self, heading: np.ndarray | None) -> BranchPoint | None:
+        """Solve from the cycle without moving along `heading`, by default the parameter's."""
+        anchor = _resting(self.problem, self.path, self.cycle._carried.point, np.float64(0))
+        anchor = anchor if heading is None else anchor._replace(heading=jnp.asarray(heading))
+        solution = self._solve(anchor, self.cycle._carried.section, 0.0, True)
+        if solution is not None and not self.problem.periodic and len(solution.spectrum.values):
+            self.rate = float(np.median(np.abs(solution.spectrum.values))) or 1.0
+            spectrum = Spectrum.of(solution.summary.matrix, False, self.rate)
+            solution = solution._replace(spectrum=spectrum)
+        return solution
+
+    def advance(
+        self, solution: BranchPoint, length: float, by_arclength: bool = True
+    ) -> BranchPoint | None:
+        """The solution a step further on, or None if Newton fails."""
+        grown = self.sizes is not self.cycle._discretisation
+        if grown and len(solution.anchor.iterate.density) != self.problem.intervals:  # type: ignore[attr-defined]
+            moved = self._on_this_mesh(solution)
+            if moved is None:
+                return None
+            solution = moved
+        return self._solve(solution.anchor, solution.summary.section, length, by_arclength)
+
+    def refine(self, error: float) -> bool:
+        """Make all later steps accurate enough to remove this error, if a mesh can."""
+        sizes = enlarged(self.sizes, error)
+        if sizes == self.sizes:
+            return False
+        model, method, self.sizes = self.cycle.model, self.cycle.method, sizes
+        self.problem = Task.of(model, method, sizes, self.problem.conserved).problem
+        return True
+
+    def problem_for(self, solution: BranchPoint) -> Any:
+        """The collocation problem with the mesh size that `solution` was solved on."""
+        return dataclasses.replace(self.problem, intervals=len(solution.anchor.iterate.density))  # type: ignore[call-arg]
+
+    def _on_this_mesh(self, solution: BranchPoint) -> BranchPoint | None:
+        iterate = solution.anchor.iterate
+        point = remeshed(self.problem_for(solution), self.problem, iterate.point)
+        anchor = _resting(self.problem, self.path, point, iterate.position)
+        anchor = anchor._replace(heading=solution.anchor.heading)
+        return self._solve(anchor, solution.summary.section, 0.0, True)
+
+    def _solve(
+        self, anchor: Anchor, section: Section, length: float, by_arclength: bool
+    ) -> BranchPoint | None:
+        for _ in range(4):
+            arguments = section, np.float64(length), np.bool_(by_arclength), self.measure
+            anchor, summary = _summarised_step(self.problem, self.path, anchor, *arguments)
+            summary = jax.tree.map(np.asarray, summary)
+            if not (summary.converged and np.isfinite([summary.place, summary.heading]).all()):
+                return None
+            if not self._refitted(summary):
+                break
+            length = 0.0
+        return BranchPoint(anchor, summary, Spectrum.of(summary.matrix, self.periodic, self.rate))
+
+    def _refitted(self, summary: Summary) -> bool:
+        """Follow conserved quantities that move with the parameter. True if they have moved."""
+        old = self.problem.conserved
+        if not old.count:
+            return False
+        theta = self.theta.copy()
+        theta[self.index] = self.value + self.span * summary.position
+        states = np.stack([self.problem.initial_state, summary.y0])
+        new = old.refitted(theta, states)
+        self.problem = dataclasses.replace(self.problem, conserved=new)
+        return new is not old

@@ -1,0 +1,189 @@
+"""What a solution of the periodic equations really is.
+
+An equilibrium solves them, and so does a cycle that is traversed twice or that repels.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from lcjax.control import finite, when
+from lcjax.custom_types import Result
+from lcjax.flow.section import Section, choose_section, model_section
+from lcjax.flow.simulation import MAX_LAPS
+from lcjax.periodic.crossing import lap_lengths, upward
+from lcjax.periodic.floquet import lasting_map, multipliers_of, reduced_map
+from lcjax.periodic.problem import AbstractProblem, Point, Profile
+from lcjax.results import RESULTS, first_that_holds
+
+#: A multiplier this near the unit circle cannot be told from one on it.
+MARGIN = 3e-7
+# Swings below these shares of a state's size are rest. A spontaneous orbit that Newton has shrunk
+# onto an equilibrium keeps a swing of about the tolerance; a forced one keeps only rounding.
+_STILL, _STILL_FORCED = 3e-5, 1e-11
+# An ODE solver's errors sustain a spiral into rest at up to this many times `atol`, and more if
+# the spiral is weakly damped.
+_SOLVER_HUM = 1e3
+# A cycle that returns to within this share of its swing before its end has a shorter period.
+_RETURNED = 1e-4
+_PRIMES = np.array([n for n in range(2, MAX_LAPS + 1) if all(n % d for d in range(2, n))])
+# A paced membrane that stays below this, in millivolts, has not fired.
+_EXCITED = -30.0
+# A lasting change above this share of a state's swing is drift, not the solver's error.
+_DRIFT = 1e-3
+# A conserved quantity that changes by more than this many tolerances a cycle is not conserved.
+_LEAK = 10.0
+# Eigenvalues are known to this share of the largest.
+_ROUNDING = 1e-13
+_LARGEST_EXPONENT = 700.0
+
+
+class Classification(NamedTuple):
+    result: Result
+    multipliers: Complex[Array, " multipliers"]
+    section: Section
+    singular: Bool[Array, ""]  # a multiplier is +1, so the solution is not isolated
+    laps: Int[Array, ""]  # beats or crossings in the shortest period
+    misplaced: Bool[Array, ""]  # it starts on the wrong lap, or has more laps than `laps`
+    drift: Float[Array, " n"]  # how much each state is to blame for a drift
+
+
+def unclassified(problem: AbstractProblem, section: Section, result: Result) -> Classification:
+    size = len(problem.equations.state_names)
+    multipliers = jnp.zeros(max(size - problem.conserved.count - problem.has_phase, 0), complex)
+    no = jnp.zeros((), bool)
+    return Classification(result, multipliers, section, no, jnp.ones((), int), no, jnp.zeros(size))
+
+
+def _observed(problem: AbstractProblem, point: Point, profile: Profile) -> Array:
+    equations, theta = problem.equations, point.setting.theta
+    clock = profile.times % equations.edges(theta)[-1]
+    read = lambda t, y: equations.read(equations.observed, t, y, theta)  # noqa: E731
+    return jax.vmap(read)(clock, profile.states)
+
+
+def _repeats(problem: AbstractProblem, point: Point, profile: Profile, laps: Array) -> Array:
+    """A prime number of times that the orbit goes round, or one."""
+
+    def test(_: Array) -> Array:
+        times = profile.times[-1] / _PRIMES
+        states = problem.evaluate(point.x, point.mesh, point.setting.theta, times)
+        allowed = _RETURNED * jnp.ptp(profile.states, axis=0)
+        allowed += 10 * problem.rtol * point.linearisation.scale
+        returned = (jnp.abs(states - profile.states[0]) <= allowed).all(axis=1)
+        return jnp.where(returned & (laps % _PRIMES == 0), _PRIMES, 1).max()
+
+    return when(laps > 1, test, jnp.ones((), int))
+
+
+def _paced_laps(
+    problem: AbstractProblem, point: Point, profile: Profile
+) -> tuple[Array, Array, Array]:
+    """The beats, whether another should come first, and whether none of them fires."""
+    beats = point.mesh.beats
+    values = _observed(problem, point, profile)
+
+    def another_first(_: Array) -> Array:
+        beat = jnp.ceil(profile.times / profile.times[-1] * beats - 1e-9) - 1
+        means = (beat == jnp.arange(MAX_LAPS)[:, None]) @ (profile.weights * values)
+        best = jnp.where(jnp.arange(MAX_LAPS) < beats, means, -jnp.inf).max()
+        return means[0] < best - _RETURNED * jnp.ptp(values)
+
+    millivolts = problem.equations.millivolts(problem.equations.observed)
+    quiet = values.max() * millivolts < _EXCITED if millivolts else False
+    return beats, when(beats > 1, another_first, jnp.zeros((), bool)), jnp.asarray(quiet)
+
+
+def _spontaneous_laps(
+    problem: AbstractProblem, point: Point, profile: Profile, section: Section
+) -> tuple[Array, Array, Section]:
+    """The crossings, whether the orbit must start elsewhere, and the section for time zero."""
+    low, high = profile.states.min(axis=0), profile.states.max(axis=0)
+    chosen = choose_section(problem.equations, section, low, high)
+    fixed = problem.fixed_section(point.mesh)
+    section = chosen if fixed is None else fixed
+    crossed = upward(profile.states[:, section.state], section.level)
+    if fixed is None:
+        return crossed.sum(), jnp.zeros((), bool), section
+    lengths = lap_lengths(profile.times, crossed)
+    not_longest = jnp.maximum(lengths[0], lengths[-1]) < lengths.max() - 3 * profile.times[1]
+    own = model_section(problem.equations).level
+    return crossed.sum(), not_longest | ((chosen.level == own) & (fixed.level != own)), section
+
+
+def _classify_cycle(
+    problem: AbstractProblem, point: Point, section: Section, change: Array
+) -> Classification:
+    profile = problem.profile(point.x, point.mesh, point.setting.theta)
+    scale = point.linearisation.scale
+    swing = jnp.ptp(profile.states, axis=0) / scale
+    reduced, basis = reduced_map(problem, point)
+    multipliers = multipliers_of(reduced)
+    largest = jnp.abs(multipliers).max(initial=0.0)
+    singular = (jnp.abs(multipliers - 1) < MARGIN).any()
+    lasting = when(singular, lambda _: lasting_map(reduced, basis), jnp.zeros((len(scale),) * 2))
+    drifting = (jnp.abs(lasting @ (change / scale)) > _DRIFT * swing + 1e-14).any()
+    # States that follow a drifting one move too. The one to blame is that in which a change lasts,
+    # or failing that, the one that moves furthest for its swing.
+    moving = (lasting @ (change / scale) != 0) | ~change.any()
+    drift = jnp.where(singular, jnp.diag(lasting) * moving, change / scale / (swing + 1e-14))
+    leaking = (jnp.abs(problem.leak(point.x)) > _LEAK * problem.rtol).any()
+    leak = point.linearisation.gauge.unfolding @ problem.leak(point.x) / scale
+
+    if problem.equations.paced:
+        laps, misplaced, quiet = _paced_laps(problem, point, profile)
+        still = swing.max() < _STILL_FORCED
+    else:
+        laps, misplaced, section = _spontaneous_laps(problem, point, profile, section)
+        still, quiet = swing.max() < _STILL, jnp.zeros((), bool)
+        if problem.fixed_section(point.mesh) is not None:
+            sustained = _SOLVER_HUM * problem.atol / jnp.maximum(1 - largest, 1 / _SOLVER_HUM)
+            still = (swing < _STILL + sustained / scale).all()
+    repeats = _repeats(problem, point, profile, laps)
+    # Where the conserved quantities leave nothing but the phase, every orbit is periodic.
+    one_of_many = problem.has_phase and not len(multipliers)
+    result = first_that_holds(
+        (~jnp.isfinite(point.linearisation.monodromy).all(), RESULTS.nonfinite),
+        (drifting | leaking, RESULTS.drifting),
+        (still & problem.has_phase, RESULTS.at_rest),
+        (largest > 1 + MARGIN, RESULTS.unstable),
+        ((largest > 1 - MARGIN) | one_of_many, RESULTS.neutral),
+        (quiet, RESULTS.not_excited),
+        (still, RESULTS.at_rest),
+        otherwise=RESULTS.successful,
+    )
+    misplaced |= repeats > 1
+    drift = finite(jnp.where(leaking, -leak, drift))
+    return Classification(
+        result, multipliers, section, singular, laps // repeats, misplaced & ~still, drift
+    )
+
+
+def _classify_equilibrium(
+    problem: AbstractProblem, point: Point, section: Section
+) -> Classification:
+    """The multipliers of an equilibrium are those of one unit of time."""
+    rates = multipliers_of(reduced_map(problem, point)[0])
+    rates = rates[jnp.lexsort((-rates.imag, -rates.real))]
+    growth = rates.real.max(initial=-jnp.inf)
+    margin = _ROUNDING * jnp.abs(rates).max(initial=0.0)
+    result = first_that_holds(
+        ((jnp.abs(problem.leak(point.x)) > _LEAK * problem.rtol).any(), RESULTS.drifting),
+        (growth > margin, RESULTS.unstable),
+        (growth >= -margin, RESULTS.neutral),
+        otherwise=RESULTS.successful,
+    )
+    multipliers = jnp.exp(jnp.minimum(rates.real, _LARGEST_EXPONENT) + 1j * rates.imag)
+    return unclassified(problem, section, result)._replace(multipliers=multipliers)
+
+
+def classify(
+    problem: AbstractProblem, point: Point, section: Section, change: Array
+) -> Classification:
+    """Classify `point`, whose Jacobian must be its own. `change` is y(end) - y(0)."""
+    if problem.periodic:
+        return _classify_cycle(problem, point, section, change)
+    return _classify_equilibrium(problem, point, section)

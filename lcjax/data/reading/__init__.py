@@ -1,0 +1,1 @@
+"""Recordings and tables, from files as people save them."""

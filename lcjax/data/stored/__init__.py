@@ -1,0 +1,1 @@
+"""The files that lcjax writes and reads back."""

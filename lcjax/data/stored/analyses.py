@@ -1,0 +1,137 @@
+"""Files for branches and populations."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lcjax.branches.branch import Branch, SpecialPoint
+from lcjax.data.reading.table import write_csv
+from lcjax.data.stored.netcdf import PathLike, read_netcdf, write_netcdf
+from lcjax.errors import InputError
+from lcjax.populations.population import Population
+
+BRANCH_VERSION = POPULATION_VERSION = 1
+#: The axes of each array of a branch, after the first, "point".
+_BRANCH_AXES = {
+    "values": (),
+    "periods": (),
+    "beats": (),
+    "stable": (),
+    "y0": ("state",),
+    "low": ("state",),
+    "high": ("state",),
+    "observed": ("extreme",),
+    "apd90": ("beat",),
+}
+_POPULATION_AXES = {"periods": (), "beats": (), "y0": ("state",), "multipliers": ()}
+
+
+def save_branch(branch: Branch, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a netCDF file that `load_branch` opens."""
+    arrays = {
+        name: (("point", *axes), getattr(branch, name)) for name, axes in _BRANCH_AXES.items()
+    }
+    parts = np.stack([branch.multipliers.real, branch.multipliers.imag], axis=2)
+    arrays["multipliers"] = ("point", "multiplier", "part"), parts
+    names = "model_name", "parameter", "state_names", "observed_name", "ends"
+    metadata = {name: getattr(branch, name) for name in names}
+    metadata["special_points"] = [dataclasses.asdict(point) for point in branch.special_points]
+    write_netcdf(
+        path,
+        {"branch": arrays},
+        metadata,
+        kind="branch",
+        version=BRANCH_VERSION,
+        overwrite=overwrite,
+    )
+
+
+def _with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
+    return {
+        name: tuple(value) if isinstance(value, list) else value for name, value in fields.items()
+    }
+
+
+def load_branch(path: PathLike) -> Branch:
+    """Read what `save_branch` wrote."""
+    stored = read_netcdf(path, kind="branch", version=BRANCH_VERSION)
+    fields: dict[str, Any] = _with_tuples(stored.metadata) | stored.groups["branch"]
+    fields["multipliers"] = fields["multipliers"] @ np.array([1, 1j])
+    fields["special_points"] = tuple(
+        SpecialPoint(**_with_tuples(each)) for each in fields["special_points"]
+    )
+    return Branch(**fields)
+
+
+def save_population(population: Population, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a netCDF file that `load_population` opens or, if `path` ends in .csv, a table."""
+    if Path(path).suffix.lower() == ".csv":
+        if Path(path).exists() and not overwrite:
+            raise InputError(f"{path} exists already. Choose another name, or ask to overwrite it.")
+        write_csv(path, _columns(population))
+        return
+    kinds, codes = np.unique(population.results.astype(str), return_inverse=True)
+    members = {
+        name: (("member", *axes), getattr(population, name))
+        for name, axes in _POPULATION_AXES.items()
+    }
+    groups = {"members": members | {"result": (("member",), codes)}}
+    for group in ("parameters", "biomarkers"):
+        # netCDF would read a slash as a group.
+        columns = getattr(population, group).items()
+        groups[group] = {name.replace("/", "|"): (("member",), column) for name, column in columns}
+    metadata = {
+        "model_name": population.model_name,
+        "state_names": population.state_names,
+        "base": population.base,
+        "parameters": list(population.parameters),
+        "biomarkers": list(population.biomarkers),
+        "result_names": kinds.tolist(),
+        "labels": {name: column.tolist() for name, column in population.labels.items()},
+    }
+    write_netcdf(
+        path, groups, metadata, kind="population", version=POPULATION_VERSION, overwrite=overwrite
+    )
+
+
+def load_population(path: PathLike) -> Population:
+    """Read the netCDF file that `save_population` wrote."""
+    groups, metadata, _ = read_netcdf(path, kind="population", version=POPULATION_VERSION)
+
+    def columns(group: str) -> dict[str, np.ndarray]:
+        return {name: groups[group][name.replace("/", "|")] for name in metadata[group]}
+
+    return Population(
+        model_name=metadata["model_name"],
+        state_names=tuple(metadata["state_names"]),
+        base=tuple(metadata["base"]),
+        parameters=columns("parameters"),
+        labels={
+            name: np.array(column, dtype=object) for name, column in metadata["labels"].items()
+        },
+        results=np.array(metadata["result_names"], dtype=object)[groups["members"]["result"]],
+        biomarkers=columns("biomarkers"),
+        **{name: groups["members"][name] for name in _POPULATION_AXES},
+    )
+
+
+def _columns(population: Population) -> dict[str, np.ndarray]:
+    """One row a member. Cells that have no meaning for a member's result are empty."""
+    solved = np.isin(population.results, ["successful", "not_excited"])
+    measures = {
+        "beats": population.beats,
+        "multiplier": population.multipliers,
+    } | population.biomarkers
+    measures |= {
+        f"state:{name}": column
+        for name, column in zip(population.state_names, population.y0.T, strict=True)
+    }
+    own = {"result": population.results} | {
+        name: np.where(solved, column, np.nan) for name, column in measures.items()
+    }
+    given = population.labels | population.parameters
+    return {
+        f"given:{name}" if name in own else name: column for name, column in given.items()
+    } | own

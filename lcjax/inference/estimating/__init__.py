@@ -1,0 +1,1 @@
+"""Point estimates and predictions, driven from the host."""

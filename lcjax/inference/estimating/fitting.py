@@ -1,0 +1,215 @@
+"""Point estimates, from one start or many, with their Laplace approximation."""
+
+import math
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from lcjax.custom_types import Key
+from lcjax.errors import InputError, NoCycleError, chosen, count
+from lcjax.inference import diagnostics
+from lcjax.inference.arrays import generator
+from lcjax.inference.estimating import laplace
+from lcjax.inference.estimating.evaluator import Evaluator, Point
+from lcjax.inference.estimating.optimisers import OPTIMISERS, Objective, Trial, nelder_mead
+from lcjax.inference.estimating.predictive import at_samples
+from lcjax.inference.posterior.density import Posterior
+from lcjax.inference.posterior.noise import AR1
+from lcjax.inference.posterior.outcomes import Cycles
+from lcjax.progress import progress_bar
+
+#: The sd of random starts in free coordinates: about 40% of a positive parameter.
+START_SPREAD = 0.35
+#: A random start with no cycle is pulled halfway back at most this often.
+RETREATS = 3
+
+
+class Fit(eqx.Module):
+    """The best point that `fit` found. `fit["mle"]` is `fit.mle`, and so on.
+
+    Attributes:
+        mle: the estimate of each of the model's fitted parameters.
+        position: those, and the values of the noise and the other unknowns.
+        sd: the standard deviation of each unknown in the Laplace approximation.
+        covariance: its covariance, in the order of `names`.
+        rms: the root mean square error of each recording, in the data's unit.
+        rms_before: the same at the posterior's initial values.
+        cycles: the cycle of each recording.
+        optima: the best log-likelihood (or log-density) from each start; -inf if it had no cycle.
+        failures: how many of the `solves` failed, by the name of their result.
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    mle: dict[str, float]
+    position: dict[str, float]
+    sd: dict[str, float]
+    covariance: np.ndarray
+    log_likelihood: float
+    rms: np.ndarray
+    rms_before: np.ndarray
+    cycles: Cycles
+    converged: bool
+    optima: np.ndarray
+    solves: int
+    failures: dict[str, int]
+    seconds: float
+    warnings: tuple[str, ...] = eqx.field(static=True)
+
+    def __getitem__(self, key: str) -> Any:
+        if key not in self.__dataclass_fields__:
+            raise KeyError(key)
+        return getattr(self, key)
+
+    def summary(self) -> dict[str, Any]:
+        """The results as plain values, for JSON."""
+        keys = "mle", "position", "sd", "log_likelihood", "converged", "solves", "failures"
+        return {key: self[key] for key in keys} | {
+            "rms": self.rms.tolist(),
+            "rms_before": self.rms_before.tolist(),
+            "seconds": self.seconds,
+            "warnings": list(self.warnings),
+        }
+
+
+def fit(
+    posterior: Posterior,
+    *,
+    optimiser: str = "levenberg_marquardt",
+    starts: int | Fit | Sequence[Any] = 1,
+    key: Key = 0,
+    use_prior: bool = False,
+    max_evaluations: int | None = None,
+    progress: bool = True,
+) -> Fit:
+    """The maximum likelihood estimate within the priors' bounds.
+
+    Args:
+        optimiser: "levenberg_marquardt", "bfgs" or "nelder_mead". With Standard and Tracking,
+            derivatives are finite differences.
+        starts: positions or fits to search from, or how many: the initial values, then random ones.
+        key: a random key or a seed, for those.
+        use_prior: find the mode of the posterior instead.
+        max_evaluations: the budget of each search.
+        progress: show progress on stderr.
+    """
+    began = time.perf_counter()
+    search, allowance = chosen("optimiser", optimiser, OPTIMISERS)
+    evaluator = Evaluator(posterior)
+    budget = allowance * evaluator.shaping.size if max_evaluations is None else max_evaluations
+    count(budget, "max_evaluations")
+    positions = _starts(evaluator, starts, key)
+    results: list[tuple[Trial, bool]] = []
+    with progress_bar(progress, "Fitting (at most)", budget * len(positions), leave=False) as bar:
+        objective = Objective(evaluator, use_prior, bar.update)
+        before = objective.first(evaluator.space.initial, slopes=search is not nelder_mead)
+        for position in positions:
+            if isinstance(starts, int):
+                position = _retreat(evaluator, position)
+            results.append(search(objective, position, budget))
+            bar.total = bar.n + budget * (len(positions) - len(results))
+    best, converged = max(results, key=lambda result: result[0].value)
+    if best.point is None:
+        causes = ", ".join(evaluator.failures) or "the prior is zero there"
+        raise NoCycleError(f"No start gave a finite likelihood ({causes}). Start somewhere else.")
+    point, space = best.point, evaluator.space
+    sizes = laplace.sizes(space, point.position)
+    covariance = laplace.covariance(laplace.precision(evaluator, point), laplace.WIDEST * sizes)
+    sds = np.sqrt(np.diag(covariance))
+    gaps = np.minimum(point.position - space.lower, space.upper - point.position)
+    messages = [
+        *([] if converged else [_unconverged(evaluator)]),
+        *diagnostics.unidentified(posterior.parameters, sds, sizes),
+        *diagnostics.at_bounds(posterior.parameters, gaps, sds, sizes),
+        *fit_problems(posterior, point),
+    ]
+    diagnostics.warn(messages)
+    values = space.named(point.position)
+    return Fit(
+        names=space.names,
+        mle={name: values[name] for name in posterior.parameters},
+        position=values,
+        sd=space.named(sds),
+        covariance=covariance,
+        log_likelihood=evaluator.log_likelihood(point),
+        rms=_rms(evaluator, point),
+        rms_before=_rms(evaluator, before.point),
+        cycles=point.cycles,
+        converged=converged,
+        optima=np.array([trial.value for trial, _ in results]),
+        solves=evaluator.solves,
+        failures=dict(evaluator.failures),
+        seconds=time.perf_counter() - began,
+        warnings=tuple(messages),
+    )
+
+
+def fit_problems(posterior: Posterior, point: Point) -> list[str]:
+    """Sentences on what the likelihood assumes of the traces, and `point` does not bear out."""
+    messages = []
+    for each, observed, signal, cycle in zip(
+        posterior.target.experiments, posterior.observed, point.signals, point.cycles, strict=True
+    ):
+        if observed.prepared is None:
+            continue
+        residuals = observed.values - at_samples(each, observed, signal)
+        noise = each.noise_at(point.position)
+        white = each.noise.whiten(residuals[:, None], residuals, each.misfit.layout, noise)[:, 0]
+        messages += diagnostics.correlated_residuals(
+            observed.name, white, isinstance(each.noise, AR1)
+        )
+        if cycle.model.equations.paced and int(cycle.beats) > 1:
+            messages.append(
+                f"The model repeats only every {int(cycle.beats)} beats for {observed.name}, and "
+                "every beat of the data is compared with the first of them."
+            )
+    return messages
+
+
+def _starts(evaluator: Evaluator, starts: Any, key: Key) -> list[np.ndarray]:
+    space = evaluator.space
+    if isinstance(starts, Mapping | Fit):
+        starts = [starts]
+    if isinstance(starts, Sequence | np.ndarray) and len(starts):
+        positions = [np.array(space.vector(getattr(each, "position", each))) for each in starts]
+        for position, each in zip(positions, starts, strict=True):
+            space.require_inside(position)
+            if isinstance(each, Fit):
+                evaluator.adopt(position, each.cycles)
+        return positions
+    if not isinstance(starts, int) or starts < 1:
+        raise InputError(f"starts must be a list of positions or a count, not {starts!r}.")
+    moves = np.zeros((starts - 1, len(space.names)))
+    size = evaluator.num_parameters
+    if starts > 1:
+        moves[:, :size] = START_SPREAD * generator(key).standard_normal((starts - 1, size))
+    centre = space.to_free(space.initial)
+    return [space.initial, *(space.from_free(centre + move)[0] for move in moves)]
+
+
+def _retreat(evaluator: Evaluator, position: np.ndarray) -> np.ndarray:
+    for _ in range(RETREATS):
+        if evaluator.cycles(position) is not None:
+            break
+        position = (position + evaluator.space.initial) / 2
+    return position
+
+
+def _rms(evaluator: Evaluator, point: Point | None) -> np.ndarray:
+    if point is None:
+        return np.full(len(evaluator.experiments), math.inf)
+    pairs = zip(evaluator.experiments, point.residuals, strict=True)
+    return np.array([each.misfit.rms(residuals) for each, residuals in pairs])
+
+
+def _unconverged(evaluator: Evaluator) -> str:
+    text = "The fit stopped before it converged."
+    if evaluator.failures:
+        [(commonest, _)] = evaluator.failures.most_common(1)
+        text += (
+            f" {evaluator.failures.total()} of {evaluator.solves} solves failed, most often as "
+            f"{commonest}, so the best fit may lie where the cycle ends."
+        )
+    return f"{text} Raise `max_evaluations`, or try more `starts`."

@@ -1,0 +1,1 @@
+"""What a posterior is: data, noise, priors and the cycles that they are compared with."""

@@ -1,0 +1,177 @@
+"""Noise models: how the data scatter about the model. A setting left as None is inferred."""
+
+import abc
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from lcjax.custom_types import AnyArray, Real
+from lcjax.errors import InputError, chosen, number
+from lcjax.inference.arrays import log_gamma, namespace
+from lcjax.inference.posterior.priors import LOG_ROOT_TWO_PI
+
+__all__ = ["AR1", "Gaussian", "StudentT"]
+
+
+class Layout(NamedTuple):
+    """What a noise model must know about the samples behind a vector of residuals.
+
+    Attributes:
+        count: how many samples there are.
+        floor: the part of their sum of squares that pooling took out of the residuals.
+        lags: the distinct numbers of sampling intervals between one sample and the next.
+        lag_index: which of `lags` comes before each sample but the first.
+    """
+
+    count: AnyArray
+    floor: AnyArray
+    lags: AnyArray = None
+    lag_index: AnyArray = None
+
+
+class AbstractNoise(eqx.Module):
+    """`values` always maps the name of each setting to its fixed or inferred value."""
+
+    @property
+    @abc.abstractmethod
+    def settings(self) -> dict[str, Any]:
+        """Each setting by name: a number, or None."""
+
+    @abc.abstractmethod
+    def log_likelihood(
+        self, residuals: AnyArray, layout: Layout, values: Mapping[str, Real]
+    ) -> Real:
+        """The log-density of the residuals."""
+
+    @abc.abstractmethod
+    def whiten(
+        self, columns: np.ndarray, residuals: np.ndarray, layout: Layout, values: Mapping[str, Real]
+    ) -> np.ndarray:
+        """W `columns`, where the gradient of the log-likelihood is -W'W `residuals`."""
+
+    def efficiency(self, values: Mapping[str, Real]) -> float:
+        """The Fisher information of a residual, over the mean of W'W."""
+        return 1.0
+
+    def draw(self, rng: np.random.Generator, size: int, values: Mapping[str, Real]) -> np.ndarray:
+        """Independent draws from the distribution of one residual."""
+        return values["sigma"] * rng.standard_normal(size)
+
+
+def _positive(value: float | None, what: str) -> np.ndarray | None:
+    return None if value is None else number(value, what, positive=True)
+
+
+class Gaussian(AbstractNoise):
+    """Independent normal noise with standard deviation `sigma`, in the unit of the data."""
+
+    sigma: np.ndarray | None
+
+    def __init__(self, sigma: float | None = None) -> None:
+        self.sigma = _positive(sigma, "sigma")
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"sigma": self.sigma}
+
+    def log_likelihood(
+        self, residuals: AnyArray, layout: Layout, values: Mapping[str, Real]
+    ) -> Real:
+        sigma = values["sigma"]
+        squares = (residuals**2).sum() + layout.floor
+        normaliser = LOG_ROOT_TWO_PI + namespace(sigma).log(sigma)
+        return -layout.count * normaliser - 0.5 * squares / sigma**2
+
+    def whiten(
+        self, columns: np.ndarray, residuals: np.ndarray, layout: Layout, values: Mapping[str, Real]
+    ) -> np.ndarray:
+        return columns / values["sigma"]
+
+
+class StudentT(AbstractNoise):
+    """Independent noise with outliers: scale `sigma`, and `nu` degrees of freedom."""
+
+    sigma: np.ndarray | None
+    nu: np.ndarray | None
+
+    def __init__(self, sigma: float | None = None, nu: float | None = 4.0) -> None:
+        self.sigma = _positive(sigma, "sigma")
+        self.nu = _positive(nu, "nu")
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"sigma": self.sigma, "nu": self.nu}
+
+    def log_likelihood(
+        self, residuals: AnyArray, layout: Layout, values: Mapping[str, Real]
+    ) -> Real:
+        sigma, nu = values["sigma"], values["nu"]
+        xp = namespace(residuals, sigma, nu)
+        each = log_gamma((nu + 1) / 2) - log_gamma(nu / 2) - 0.5 * xp.log(math.pi * nu * sigma**2)
+        return layout.count * each - (nu + 1) / 2 * xp.log1p((residuals / sigma) ** 2 / nu).sum()
+
+    def whiten(
+        self, columns: np.ndarray, residuals: np.ndarray, layout: Layout, values: Mapping[str, Real]
+    ) -> np.ndarray:
+        sigma, nu = values["sigma"], values["nu"]
+        return columns * np.sqrt((nu + 1) / (nu * sigma**2 + residuals**2))[:, None]
+
+    def efficiency(self, values: Mapping[str, Real]) -> float:
+        return float((values["nu"] + 1) / (values["nu"] + 3))
+
+    def draw(self, rng: np.random.Generator, size: int, values: Mapping[str, Real]) -> np.ndarray:
+        return values["sigma"] * rng.standard_t(values["nu"], size)
+
+
+class AR1(AbstractNoise):
+    """Normal noise with standard deviation `sigma` and correlation `rho`^k at k samples apart."""
+
+    sigma: np.ndarray | None
+    rho: np.ndarray | None
+
+    def __init__(self, sigma: float | None = None, rho: float | None = None) -> None:
+        self.sigma = _positive(sigma, "sigma")
+        self.rho = None if rho is None else number(rho, "rho")
+        if self.rho is not None and abs(self.rho) >= 1:
+            raise InputError(f"rho is a correlation: choose it between -1 and 1, not {rho!r}.")
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"sigma": self.sigma, "rho": self.rho}
+
+    def log_likelihood(
+        self, residuals: AnyArray, layout: Layout, values: Mapping[str, Real]
+    ) -> Real:
+        sigma, rho = values["sigma"], values["rho"]
+        xp = namespace(residuals, sigma, rho)
+        by_lag = xp.asarray(rho**layout.lags)
+        kept = by_lag[layout.lag_index]
+        innovations = residuals[1:] - kept * residuals[:-1]
+        squares = residuals[0] ** 2 + (innovations**2 / (1 - kept**2)).sum()
+        narrowing = xp.log1p(-(by_lag**2))[layout.lag_index].sum()
+        normaliser = layout.count * (LOG_ROOT_TWO_PI + xp.log(sigma)) + 0.5 * narrowing
+        return -normaliser - 0.5 * squares / sigma**2
+
+    def whiten(
+        self, columns: np.ndarray, residuals: np.ndarray, layout: Layout, values: Mapping[str, Real]
+    ) -> np.ndarray:
+        kept = (values["rho"] ** layout.lags)[layout.lag_index, None]
+        innovations = (columns[1:] - kept * columns[:-1]) / np.sqrt(1 - kept**2)
+        return np.concatenate([columns[:1], innovations]) / values["sigma"]
+
+
+NOISE_MODELS: dict[str, type[AbstractNoise]] = {
+    "gaussian": Gaussian,
+    "student_t": StudentT,
+    "ar1": AR1,
+}
+
+
+def as_noise(noise: Any) -> AbstractNoise:
+    """A noise model from itself or from its name."""
+    return (
+        noise if isinstance(noise, AbstractNoise) else chosen("noise model", noise, NOISE_MODELS)()
+    )

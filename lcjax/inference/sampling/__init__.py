@@ -1,0 +1,1 @@
+"""Markov chains: kernels, the one loop, and its checkpoints."""

@@ -1,0 +1,116 @@
+"""The result of sampling, and its netCDF file."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from lcjax.data.stored.netcdf import PathLike, read_netcdf, write_netcdf
+from lcjax.inference import diagnostics
+
+KIND = "samples"
+VERSION = 1
+#: ArviZ's name for the group that each field is stored in.
+GROUPS = {
+    "draws": "posterior",
+    "stats": "sample_stats",
+    "warmup_draws": "warmup_posterior",
+    "warmup_stats": "warmup_sample_stats",
+}
+METADATA = ("names", "sampler", "fallbacks", "failures", "seconds", "warnings", "notes")
+
+
+class Samples(eqx.Module):
+    """Draws from a posterior. `samples["posterior"]` is `samples.posterior`, and so on.
+
+    Attributes:
+        draws: by name, arrays of shape (chains, iterations after the warm-up).
+        stats: `lp` (the log-density), `loglik`, `acceptance_rate`, `accepted` and `diverging`,
+            in the same shape.
+        warmup_draws, warmup_stats: the same for the warm-up.
+        posterior: by name, the `mean`, `sd`, `ess` and `rhat` of `draws`.
+        acceptance_rate: the mean probability of acceptance after the warm-up.
+        fallbacks: how many proposals were solved by each fallback, warm-up included.
+        failures: how many were rejected for a failed solve, by the name of its result.
+        seconds: how long this call took, compiling included.
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    sampler: str = eqx.field(static=True)
+    draws: dict[str, np.ndarray]
+    stats: dict[str, np.ndarray]
+    warmup_draws: dict[str, np.ndarray]
+    warmup_stats: dict[str, np.ndarray]
+    posterior: dict[str, dict[str, float]]
+    acceptance_rate: float
+    fallbacks: dict[str, int]
+    failures: dict[str, int]
+    seconds: float
+    warnings: tuple[str, ...] = eqx.field(static=True)
+    notes: tuple[str, ...] = eqx.field(static=True)
+
+    def __getitem__(self, key: str) -> Any:
+        """A field, or the draws of one unknown."""
+        return getattr(self, key) if key in self.__dataclass_fields__ else self.draws[key]
+
+    def summary(self) -> dict[str, Any]:
+        """The results as plain values, for JSON. An R-hat that cannot be computed is None."""
+        chains, draws = self.draws[self.names[0]].shape
+        return {
+            "posterior": {
+                name: {
+                    key: x if math.isfinite(x) else None for key, x in self.posterior[name].items()
+                }
+                for name in self.names
+            },
+            "acceptance_rate": self.acceptance_rate,
+            "sampler": self.sampler,
+            "chains": chains,
+            "draws": draws,
+            "fallbacks": self.fallbacks,
+            "failures": self.failures,
+            "seconds": self.seconds,
+            "warnings": list(self.warnings),
+        }
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write a netCDF file that `load_samples` and `arviz.from_netcdf` open."""
+        groups = {group: _group(getattr(self, field)) for field, group in GROUPS.items()}
+        metadata = {field: getattr(self, field) for field in METADATA}
+        write_netcdf(path, groups, metadata, kind=KIND, version=VERSION, overwrite=overwrite)
+
+
+def load_samples(path: PathLike) -> Samples:
+    """Read what `Samples.save` wrote."""
+    stored = read_netcdf(path, kind=KIND, version=VERSION)
+    fields: dict[str, Any] = {
+        field: {k: v for k, v in stored.groups[group].items() if k not in ("chain", "draw")}
+        for field, group in GROUPS.items()
+    }
+    for field in METADATA:
+        value = stored.metadata[field]
+        fields[field] = tuple(value) if isinstance(value, list) else value
+    rate = float(fields["stats"]["acceptance_rate"].mean())
+    return Samples(**fields, posterior=summarise(fields["draws"]), acceptance_rate=rate)
+
+
+def summarise(draws: Mapping[str, np.ndarray]) -> dict[str, dict[str, float]]:
+    return {
+        name: {
+            "mean": float(values.mean()),
+            "sd": float(values.std(ddof=min(1, values.size - 1))),
+            "ess": diagnostics.effective_sample_size(values),
+            "rhat": diagnostics.rhat(values),
+        }
+        for name, values in draws.items()
+    }
+
+
+def _group(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    chains, draws = next(iter(arrays.values())).shape
+    return {name: (("chain", "draw"), values) for name, values in arrays.items()} | {
+        "chain": (("chain",), np.arange(chains)),
+        "draw": (("draw",), np.arange(draws)),
+    }

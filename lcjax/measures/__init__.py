@@ -1,0 +1,1 @@
+"""What is read off cycles: biomarkers, and which attractors there are."""

@@ -1,0 +1,123 @@
+"""Rival attractors: what different initial states lead to at the same parameters."""
+
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from lcjax.compiling.program import program
+from lcjax.custom_types import AnyArray
+from lcjax.cycles.cycle import Cycle
+from lcjax.cycles.find import find_cycle
+from lcjax.cycles.interface import reached_from, section_of, state_sizes
+from lcjax.cycles.methods import Collocation, Equilibrium, Shooting
+from lcjax.errors import InputError, LcjaxWarning
+from lcjax.models.equations import Equations
+from lcjax.models.model import Model, as_state, theta_of
+from lcjax.results import result_name
+
+# Two solutions this close, relative to the period and to each state's size, are the same one.
+_SAME = 1e-3
+# The search for a centre doubles its step this often, and moves no state by more than this share.
+_IMPLICIT_STEPS, _LARGEST_CHANGE = 40, 0.2
+
+
+def same_attractor(first: Cycle, second: Cycle) -> bool:
+    """Whether two solutions are one orbit, whatever their phase."""
+    if first.beats != second.beats or abs(first.period - second.period) > _SAME * first.period:
+        return False
+    times = np.arange(int(first.beats)) * float(second.period / second.beats)
+    if (section := section_of(first)) is not None:
+        name = first.model.state_names[int(section.state)]
+        times = np.append(times, second.crossing(section.level, name))
+    distances = np.abs(np.subtract(second.evaluate(times), first.y0)) / state_sizes(first)
+    return bool(distances.max(axis=1).min() < _SAME)
+
+
+def attractor_from(model: Model, y0: AnyArray, like: Cycle) -> Cycle:
+    """The cycle or equilibrium that simulation from `y0` reaches, or a named failure."""
+    method = like.method if isinstance(like.method, Collocation | Shooting) else Collocation()
+    cycle = reached_from(model, y0, like, method, patient=True)
+    if result_name(cycle.result) == "at_rest" and not model.equations.paced:
+        return reached_from(model, cycle.y0, like, Equilibrium(), patient=True)
+    return cycle
+
+
+def _equilibrium_near(model: Model, state: np.ndarray, like: Cycle) -> np.ndarray:
+    """An equilibrium, stable or not, by following the flow with long implicit steps.
+
+    Gives `state` back if that does not settle.
+    """
+    theta, least = theta_of(model.values), like.method.atol / like.method.rtol
+    y, step = state, float(like.period or 1.0) / 100
+    for _ in range(_IMPLICIT_STEPS):
+        rate, jacobian = map(np.asarray, _linearised(model.equations, y, theta))
+        if not np.isfinite(jacobian).all():
+            break
+        change = np.linalg.lstsq(np.eye(len(y)) / step - jacobian, rate)[0]
+        size = np.abs(change / (np.maximum(np.abs(y), np.abs(state)) + least)).max()
+        y = y + change * min(1.0, _LARGEST_CHANGE / max(size, 1e-300))
+        step *= 2
+    return y if np.isfinite(jacobian).all() and size < _SAME else state
+
+
+@program("equations")
+def _linearised(equations: Equations, y: AnyArray, theta: AnyArray) -> tuple[Any, Any]:
+    return equations.rate(0.0, y, theta), jax.jacfwd(equations.rate, 1)(0.0, y, theta)
+
+
+def _scattered(model: Model, first: Cycle, count: int, seed: int) -> np.ndarray:
+    """The initial state, and blends of the first attractor's centre with its orbit.
+
+    Blends of valid states are valid: gates stay between 0 and 1, and concentrations positive. The
+    centre is an equilibrium if one is near, since small cycles and rest lie round those.
+    """
+    initial = np.asarray(model.initial_state)
+    orbit = np.asarray(first.evaluate(np.linspace(0, float(first.period), 256, endpoint=False)))
+    centre = orbit.mean(axis=0)
+    if not model.equations.paced:
+        centre = _equilibrium_near(model, centre, first)
+    random = np.random.default_rng(seed)
+    corners = np.concatenate([orbit, np.tile(initial, (32, 1))])
+    corners = corners[random.integers(len(corners), size=count - 1)]
+    shares = np.geomspace(0.01, 1, count - 1)[:, None] * random.uniform(0.5, 1, corners.shape)
+    return np.concatenate([[initial], centre + shares * (corners - centre)])
+
+
+def find_attractors(model: Model, initial_states: Any = 12, *, seed: int = 0) -> list[Cycle]:
+    """The distinct stable cycles and equilibria that several initial states lead to.
+
+    Each can be the `start` of `find_cycle`, `trace_branch` or a `Posterior`. An equilibrium has
+    period zero. All keep the conserved quantities of the model's own initial state. A warning
+    counts the states that lead to neither.
+
+    Args:
+        model: the model, at the parameters of interest.
+        initial_states: one state a row, or how many to scatter round the model's own attractor.
+        seed: for the scattered states.
+    """
+    counted = isinstance(initial_states, int | np.integer)
+    if not counted:
+        states = np.array([as_state(state, model.state_names) for state in initial_states])
+    if (initial_states if counted else len(states)) < 1:
+        raise InputError("Give at least one initial state, or a positive number of them.")
+    first = find_cycle(model, throw=False)
+    if counted:
+        states = _scattered(model, first, int(initial_states), seed)
+    attractors: list[Cycle] = []
+    failures = []
+    for state in states:
+        cycle = attractor_from(model, state, first)
+        if result_name(cycle.result) != "successful":
+            failures.append(result_name(cycle.result))
+        elif not any(same_attractor(known, cycle) for known in attractors):
+            attractors.append(cycle)
+    if failures:
+        warnings.warn(
+            f"{len(failures)} of {len(states)} initial states led to no stable cycle or "
+            f"equilibrium: {', '.join(sorted(set(failures)))}.",
+            LcjaxWarning,
+            stacklevel=2,
+        )
+    return attractors

@@ -1,0 +1,1 @@
+"""When a user's forcing jumps and repeats."""

@@ -1,0 +1,1 @@
+"""The periodic problem by collocation."""

@@ -1,0 +1,410 @@
+"""The periodic problem by Radau IIA collocation: the whole orbit is unknown at once."""
+
+import functools
+import operator
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from lcjax.control import marked_call
+from lcjax.flow.integrator import inside
+from lcjax.flow.simulation import RecordedLaps
+from lcjax.models.equations import Equations, Theta
+from lcjax.models.structure import structure_of
+from lcjax.periodic.collocation import radau
+from lcjax.periodic.collocation.mesh import CLOCK, PHASE, Mesh, Sketch, clock_times, lay_out
+from lcjax.periodic.collocation.radau import STAGES
+from lcjax.periodic.collocation.stages import Elimination, factorise, last_stages, solve_stages
+from lcjax.periodic.collocation.warp import warp
+from lcjax.periodic.problem import (
+    AbstractProblem,
+    Gauge,
+    Linearisation,
+    Point,
+    Profile,
+    Setting,
+    scaled_inverse,
+)
+
+# No interval is given less than this share of the mean mass: where an error estimate is tiny,
+# it says nothing about a much longer interval.
+_LEAST_MASS = 0.25
+# The share of a path over which its slope is measured.
+_NUDGE = 1e-5
+# Up to this many numbers, dispatching a term of a recurrence costs more than computing it.
+_SMALL_TERM = 128
+# The right side of the stages for a unit change in their interval's start.
+_FROM_START = radau.SLOPES.sum(axis=1, keepdims=True)
+
+
+class _Phase(NamedTuple):
+    """The integral phase condition, sum(normal * stages) = offset."""
+
+    normal: Float[Array, "n stages intervals"]
+    offset: Float[Array, ""]
+
+
+class _Factors(NamedTuple):
+    """An interval's inputs are its start, its length and, if paced, its place in time.
+
+    The border unknowns are y(0), the segment ends and the unfolding coefficients.
+    """
+
+    stages: Array
+    timing: Float[Array, "n stages timings intervals"]  # right sides for the length and the place
+    propagators: Float[Array, " intervals*n*n"]  # of the end to the start, transposed and flat
+    starts: Float[Array, "intervals n n+segments"]  # their response to y(0) and the ends
+    switch_normals: Float[Array, "segments n"]
+    phase_response: Float[Array, "intervals n"]  # of the phase condition to each start
+    border: Float[Array, "border border"]  # inverse
+
+
+@functools.lru_cache(maxsize=64)
+def _elimination(equations: Equations) -> Elimination:
+    return Elimination.of(structure_of(equations).coupling)
+
+
+def _over_stages(matrix: np.ndarray, values: Array) -> Float[Array, "n rows intervals"]:
+    """`matrix` times each state's values in each interval, written out so that XLA fuses it."""
+    first, *others = (column[:, None] * values[:, k, None] for k, column in enumerate(matrix.T))
+    return sum(others, first)
+
+
+def _by_time(values: Float[Array, "n stages intervals"]) -> Float[Array, "intervals*stages n"]:
+    return values.T.reshape(-1, len(values))
+
+
+def _accumulate(transposed: Array, forcing: Array, first: Array) -> tuple[Array, Array]:
+    """The earlier terms, and the last, of y[j + 1] = transposed[j].T y[j] + forcing[j]."""
+    small = first.size <= _SMALL_TERM
+
+    def advance(y: Array, interval: tuple[Array, Array]) -> tuple[Array, Array]:
+        columns, forcing = interval
+        if not small or y.ndim == 1:
+            return columns.T @ y + forcing, y
+        # A single kernel cannot hold a product of matrices.
+        return sum((columns[i, :, None] * y[i] for i in range(len(y))), forcing), y
+
+    def recurrence(columns: Array, forcing: Array, first: Array) -> tuple[Array, Array]:
+        return jax.lax.scan(advance, first, (columns, forcing))
+
+    call = marked_call if small else operator.call
+    last, earlier = call(recurrence, transposed, forcing, first)
+    return earlier, last
+
+
+def _at_ends(mesh: Mesh, starts: Array, end: Array) -> Array:
+    """The terms of that recurrence at the end of each segment."""
+    is_last = (mesh.last + 1 == len(starts)).reshape(-1, *[1] * end.ndim)
+    return jnp.where(is_last, end, starts.at[mesh.last + 1].get(mode="clip"))
+
+
+class CollocationProblem(AbstractProblem):
+    """Unknowns and equations are ordered: stages, y(0), segment ends, unfolding."""
+
+    intervals: int = eqx.field(static=True)
+    segments: int = eqx.field(static=True)
+
+    movable: ClassVar[bool] = True
+    knots: ClassVar[np.ndarray] = radau.KNOTS
+
+    def _unpack(self, x: Array) -> tuple[Float[Array, "n stages intervals"], Array, Array]:
+        size = len(self.equations.state_names)
+        cut = self.intervals * STAGES * size
+        stages = x[:cut].reshape(size, STAGES, self.intervals)
+        return stages, x[cut : cut + size], x[cut + size : cut + size + self.segments]
+
+    def _starts(self, x: Array) -> Float[Array, "n 1 intervals"]:
+        stages, y0, _ = self._unpack(x)
+        return jnp.concatenate([y0[:, None], stages[:, -1, :-1]], axis=1)[:, None]
+
+    def _rises(self, x: Array) -> Float[Array, "n stages intervals"]:
+        return self._unpack(x)[0] - self._starts(x)
+
+    def _slopes(self, x: Array) -> Float[Array, "n stages intervals"]:
+        return _over_stages(radau.SLOPES, self._rises(x))
+
+    def _times(self, x: Array, mesh: Mesh, positions: np.ndarray) -> tuple[Array, Array]:
+        """The times at these positions in every interval, and the intervals' lengths."""
+        points = mesh.spread @ self._unpack(x)[2]
+        lengths = jnp.diff(points)
+        return points[:-1] + lengths * positions[:, None], lengths
+
+    def _nodes(
+        self, times: Array, states: Array, mesh: Mesh, theta: Theta, held: bool
+    ) -> tuple[Array, Array, Theta, Array]:
+        """What the field takes at (position, interval). Switches are `held` on the mesh's sides."""
+        clock = jnp.zeros_like(times)
+        if self.equations.paced:
+            beat, start, end = clock_times(self.equations, theta, mesh.piece)
+            clock = inside(times - beat, start, end)
+        sides = jnp.tile(mesh.sides.T * held, len(times))
+        return clock.ravel(), states.reshape(len(states), -1), theta, sides
+
+    def _rates(self, times: Array, states: Array, mesh: Mesh, theta: Theta, held: bool) -> Array:
+        rate = jax.vmap(structure_of(self.equations).kernel_rate, (0, 1, None, 1), 1)
+        return rate(*self._nodes(times, states, mesh, theta, held)).reshape(states.shape)
+
+    def _distances(self, states: Float[Array, "segments n"], mesh: Mesh, theta: Theta) -> Array:
+        """How far the end of each segment is from the switch that should end it."""
+        structure = structure_of(self.equations)
+        distances = jax.vmap(structure.distances, (None, 0, None))(0.0, states, theta)
+        return jnp.where(mesh.ending[:, None] == jnp.arange(structure.switches), distances, 0).sum(
+            1
+        )
+
+    def residual(self, x: Array, mesh: Mesh, setting: Setting, gauge: Gauge) -> Array:
+        stages, _, ends = self._unpack(x)
+        times, lengths = self._times(x, mesh, radau.NODES)
+        rates = self._rates(times, stages, mesh, setting.theta, held=True)
+        collocation = self._slopes(x) - lengths * rates
+        if self.equations.paced:
+            beat, _, end = clock_times(self.equations, setting.theta, mesh.piece[mesh.last])
+            endings = ends - jnp.where(mesh.ending == CLOCK, beat + end, 0.0)
+        else:
+            phase = jnp.vdot(gauge.phase.normal, stages) - gauge.phase.offset
+            endings = jnp.where(mesh.ending == PHASE, phase, ends)
+        if structure_of(self.equations).switches:
+            distances = self._distances(stages[:, -1, mesh.last].T, mesh, setting.theta)
+            endings = jnp.where(mesh.ending >= 0, distances, endings)
+        periodicity, levels = self.closure(x, stages[:, -1, -1], setting, gauge)
+        return jnp.concatenate([collocation.ravel(), periodicity, endings, levels])
+
+    def slope(
+        self, x: Array, mesh: Mesh, setting: Setting, gauge: Gauge, direction: Setting
+    ) -> Array:
+        """By central differences, which are ample for a predictor.
+
+        Differentiating by every parameter at once would take longer to compile than the Jacobian.
+        """
+
+        def nudged(step: Array) -> Array:
+            return self.residual(
+                x, mesh, jax.tree.map(lambda a, b: a + step * b, setting, direction), gauge
+            )
+
+        behind, ahead = jax.lax.map(nudged, jnp.array([-_NUDGE, _NUDGE]))
+        return (ahead - behind) / (2 * _NUDGE)
+
+    def _eliminate(self, x: Array, mesh: Mesh, theta: Theta) -> tuple[Array, Array]:
+        """The factors of the stages, and the right sides for each interval's length and place."""
+        stages = self._unpack(x)[0]
+        times, lengths = self._times(x, mesh, radau.NODES)
+        tangents = structure_of(self.equations).tangents(
+            *self._nodes(times, stages, mesh, theta, held=True)
+        )
+        rates, by_time, by_state = (part.reshape(-1, *times.shape) for part in tangents)
+        factors = factorise(_elimination(self.equations), lengths * by_state)
+        if not self.equations.paced:
+            return factors, rates[:, :, None]
+        from_place = lengths * by_time
+        return factors, jnp.stack([rates + radau.NODES[:, None] * from_place, from_place], axis=2)
+
+    def _timings(self, mesh: Mesh) -> Float[Array, "intervals timings segments"]:
+        """How each interval's length and, if paced, its place follow the segment ends."""
+        places = [jnp.diff(mesh.spread, axis=0), mesh.spread[:-1]]
+        return jnp.stack(places[: 1 + self.equations.paced], axis=1)
+
+    def linearise(self, x: Array, mesh: Mesh, setting: Setting) -> Linearisation:
+        stages, y0, _ = self._unpack(x)
+        size, segments, count = len(y0), self.segments, self.conserved.count
+        scale = self.scale_of(stages.reshape(size, -1).T)
+        gauge = Gauge(self.unfolding(y0, setting.theta, scale), None)
+        elimination = _elimination(self.equations)
+        stage_factors, timing = self._eliminate(x, mesh, setting.theta)
+
+        # Carry the response to y(0) and the segment ends through the mesh.
+        responses, timings = last_stages(elimination, stage_factors, timing), self._timings(mesh)
+        propagators = responses[:, :size]
+        forcing = sum(
+            responses[:, size + k, :, None] * timings[:, k, None] for k in range(timings.shape[1])
+        )
+        forcing = jnp.pad(forcing, ((0, 0), (0, 0), (size, 0)))
+        starts, end = _accumulate(propagators, forcing, jnp.eye(size, size + segments))
+
+        distance = lambda y: self._distances(y, mesh, setting.theta).sum()  # noqa: E731
+        switch_normals = jax.grad(distance)(stages[:, -1, mesh.last].T)
+        endings = (mesh.ending < 0)[:, None] * jnp.eye(segments, size + segments, size)
+        if structure_of(self.equations).switches:
+            endings += jnp.einsum("en,enz->ez", switch_normals, _at_ends(mesh, starts, end))
+        monodromy, velocity = self._return_map(end, endings, mesh)
+        phase_response = jnp.zeros((0, size))
+        if not self.equations.paced:
+            normal = self._slopes(x) * radau.WEIGHTS[:, None] / scale[:, None, None] ** 2
+            gauge = gauge._replace(phase=_Phase(normal, jnp.vdot(normal, stages)))
+            adjoint = solve_stages(elimination, stage_factors, normal, transposed=True)
+            phase_response = _over_stages(_FROM_START.T, adjoint)[:, 0].T
+            by_ends = (adjoint * timing[:, :, 0]).sum(axis=(0, 1)) @ timings[:, 0]
+            phase_row = jnp.einsum("ji,jiz->z", phase_response, starts) + jnp.pad(
+                by_ends, (size, 0)
+            )
+            endings = jnp.where(mesh.ending[:, None] == PHASE, phase_row, endings)
+        border = jnp.block([
+            [end - (1 + setting.pin) * jnp.eye(size, size + segments), gauge.unfolding],
+            [endings, jnp.zeros((segments, count))],
+            [self.normals(y0, setting.theta), jnp.zeros((count, segments + count))],
+        ])  # fmt: skip
+        sizes = jnp.concatenate([scale, jnp.full(segments, self.period(x, mesh)), jnp.ones(count)])
+        factors = _Factors(
+            stage_factors,
+            timing,
+            propagators.ravel(),
+            starts,
+            switch_normals,
+            phase_response,
+            scaled_inverse(border, sizes),
+        )
+        sizes = jnp.concatenate([jnp.repeat(scale, self.intervals * STAGES), sizes])
+        return Linearisation(gauge, 1 / (self.rtol * sizes), scale, monodromy, velocity, factors)
+
+    def _return_map(self, end: Array, endings: Array, mesh: Mesh) -> tuple[Array, Array]:
+        """How the end state moves with y(0) and the period, while the switch times follow."""
+        size = len(end)
+        right = jnp.concatenate([-endings[:, :size], (mesh.ending == PHASE)[:, None]], axis=1)
+        if structure_of(self.equations).switches:
+            right = jnp.linalg.solve(endings[:, size:], right)
+        moved = end[:, size:] @ right
+        return end[:, :size] + moved[:, :size], moved[:, size]
+
+    def _local(self, linearisation: Linearisation, collocation: Array) -> Array:
+        return solve_stages(_elimination(self.equations), linearisation.factors.stages, collocation)
+
+    def _complete(
+        self, mesh: Mesh, linearisation: Linearisation, local: Array, rest: Array
+    ) -> Array:
+        """Finish a solve from each interval's own correction and the border's residuals."""
+        factors: _Factors = linearisation.factors
+        size = len(local)
+        propagators = factors.propagators.reshape(self.intervals, size, size)
+        starts, end = _accumulate(propagators, local[:, -1].T, jnp.zeros(size))
+        endings = jnp.zeros(self.segments)
+        if structure_of(self.equations).switches:
+            endings = (factors.switch_normals * _at_ends(mesh, starts, end)).sum(axis=1)
+        if not self.equations.paced:
+            phase = jnp.vdot(linearisation.gauge.phase.normal, local)
+            phase += jnp.vdot(factors.phase_response, starts)
+            endings = jnp.where(mesh.ending == PHASE, phase, endings)
+        known = jnp.concatenate([end, endings, jnp.zeros(self.conserved.count)])
+        border = factors.border @ (rest - known)
+        starts += factors.starts @ border[: size + self.segments]
+        timings = self._timings(mesh) @ border[size : size + self.segments]
+        right = sum(
+            (factors.timing[:, :, k] * timings[:, k] for k in range(timings.shape[1])),
+            _FROM_START * starts.T[:, None],
+        )
+        return jnp.concatenate([(local + self._local(linearisation, right)).ravel(), border])
+
+    def solve(self, mesh: Mesh, linearisation: Linearisation, residual: Array) -> Array:
+        collocation = self._unpack(residual)[0]
+        local = self._local(linearisation, collocation)
+        return self._complete(mesh, linearisation, local, residual[collocation.size :])
+
+    def error(self, point: Point) -> tuple[Array, Array]:
+        """Defect correction: put the residual of a more exact quadrature through the Jacobian.
+
+        The solve closes the orbit, so slow modes magnify the estimate as they do the true error.
+        Switches take their true sides, so a crossing that the mesh misses shows as an error too.
+        """
+        x, mesh, setting, linearisation = point
+        times, lengths = self._times(x, mesh, radau.CHECKS)
+        states = self._starts(x) + _over_stages(radau.AT_CHECKS[:, 1:], self._rises(x))
+        rates = self._rates(times, states, mesh, setting.theta, held=False)
+        slopes = lengths * _over_stages(radau.SLOPES_FROM_CHECKS, rates)
+        local = self._local(linearisation, self._slopes(x) - slopes)
+        whole = self._complete(mesh, linearisation, local, jnp.zeros(len(x) - local.size))
+        density = jnp.abs(local * self._unpack(linearisation.weights)[0]).max(axis=(0, 1))
+        return jnp.where(mesh.fits, whole, jnp.inf), jnp.nan_to_num(density, nan=1e6, posinf=1e6)
+
+    def _on_mesh(
+        self, sketch: Sketch, theta: Theta, laps: Array, sample: Any
+    ) -> tuple[Array, Mesh]:
+        mesh, ends = lay_out(self.equations, theta, sketch, laps, self.intervals, self.segments)
+        points = mesh.spread @ ends
+        stages = sample((points[:-1] + jnp.diff(points) * radau.NODES[:, None]).ravel()).T
+        unfolding = jnp.zeros(self.conserved.count)
+        return jnp.concatenate([stages.ravel(), sketch.states[0], ends, unfolding]), mesh
+
+    def guess(self, recording: RecordedLaps, theta: Theta) -> tuple[Array, Mesh]:
+        times, states, count = recording.trajectory
+        sketch = Sketch(times, states, jnp.minimum(jnp.arange(len(times)), count - 1).astype(float))
+
+        def sample(at: Array) -> Array:
+            row = jnp.clip(jnp.searchsorted(times, at), 1, count - 1)
+            share = (at - times[row - 1]) / jnp.maximum(times[row] - times[row - 1], 1e-300)
+            return states[row - 1] + share.clip(0, 1)[:, None] * (states[row] - states[row - 1])
+
+        return self._on_mesh(sketch, theta, recording.laps, sample)
+
+    def moved(self, x: Array, mesh: Mesh, change: Array, scale: Array) -> tuple[Array, Mesh]:
+        slopes, lengths = self._slopes(x), self._times(x, mesh, radau.NODES)[1]
+        sizes = scale[:, None, None]
+        mesh, along = warp(mesh, lengths, slopes / sizes, self._unpack(change)[0] / sizes)
+        carried = (slopes * along).ravel()
+        return x + change + jnp.pad(carried, (0, len(x) - len(carried))), mesh
+
+    def even_density(self) -> Array:
+        return jnp.ones(self.intervals)
+
+    def remesh(self, x: Array, mesh: Mesh, theta: Theta, density: Array) -> tuple[Array, Mesh]:
+        return self.remesh_onto(self, x, mesh, theta, density)
+
+    def remesh_onto(
+        self, other: "CollocationProblem", x: Array, mesh: Mesh, theta: Theta, density: Array
+    ) -> tuple[Array, Mesh]:
+        """`remesh`, onto a mesh of the size that `other` has."""
+        mass = density ** (1 / (STAGES + 1))
+        # An estimate can dip where a derivative changes sign, so neighbours prop it up.
+        padded = jnp.pad(mass, 1, mode="edge")
+        mass = jnp.maximum(mass, (padded[:-2] + 2 * mass + padded[2:]) / 4)
+        mass = jnp.maximum(mass, _LEAST_MASS * mass.mean() + 1e-12)
+        masses = (jnp.cumsum(mass) - mass)[:, None] + mass[:, None] * radau.NODES
+        times, _, states = self.profile(x, mesh, theta)
+        sketch = Sketch(jax.lax.cummax(times), states, jnp.pad(masses.ravel(), (1, 0)))
+        laps = mesh.beats if self.equations.paced else jnp.array(self.segments)
+        return other._on_mesh(sketch, theta, laps, lambda at: self.evaluate(x, mesh, theta, at))
+
+    def start(self, x: Array) -> Array:
+        return self._unpack(x)[1]
+
+    def period(self, x: Array, mesh: Mesh) -> Array:
+        return mesh.spread[-1] @ self._unpack(x)[2]
+
+    def evaluate(self, x: Array, mesh: Mesh, theta: Theta, times: Array) -> Array:
+        return self._interpolate(x, mesh, times, slice(None))
+
+    def evaluate_state(self, x: Array, mesh: Mesh, theta: Theta, times: Array, index: int) -> Array:
+        return self._interpolate(x, mesh, times, slice(index, index + 1))[:, 0]
+
+    def _interpolate(self, x: Array, mesh: Mesh, times: Array, which: slice) -> Array:
+        points = mesh.spread @ self._unpack(x)[2]
+        interval = jnp.searchsorted(points[1:-1], times, side="right")
+        lengths = jnp.diff(points)
+        position = (times - points[interval]) / jnp.where(lengths == 0, 1.0, lengths)[interval]
+        knots = jnp.concatenate([self._starts(x)[which], self._unpack(x)[0][which]], axis=1)
+        coefficients = _over_stages(radau.POWERS, knots).T[interval]
+        states = coefficients[:, -1]
+        for power in reversed(range(STAGES)):
+            states = states * (position[:, None] - 0.5) + coefficients[:, power]
+        return states
+
+    def profile(self, x: Array, mesh: Mesh, theta: Theta) -> Profile:
+        stages, y0, _ = self._unpack(x)
+        times, lengths = self._times(x, mesh, radau.NODES)
+        weights = lengths[:, None] * radau.WEIGHTS / lengths.sum()
+        states = jnp.concatenate([y0[None], _by_time(stages)])
+        return Profile(jnp.pad(times.T.ravel(), (1, 0)), jnp.pad(weights.ravel(), (1, 0)), states)
+
+    def features(self, x: Array, mesh: Mesh, scale: Array) -> Array:
+        """Each state's mean, spread and first harmonic, and the logarithm of the period."""
+        times, weights, states = self.profile(x, mesh, ())
+        period = self.period(x, mesh)
+        mean = weights @ states / scale
+        centred = states / scale - mean
+        angle = 2 * np.pi * times / period
+        cosine, sine = (weights * jnp.cos(angle)) @ centred, (weights * jnp.sin(angle)) @ centred
+        squares = jnp.concatenate([jnp.abs(weights @ centred**2), cosine**2 + sine**2])
+        return jnp.concatenate([mean, jnp.sqrt(squares + 1e-20), jnp.log(period)[None]])

@@ -1,0 +1,151 @@
+"""The collocation mesh: segments between jumps of the vector field, cut into intervals.
+
+The end of each segment is an unknown, set by the clock of the forcing, by the state reaching a
+switch, or by the phase condition. So a jump stays on a mesh point as parameters change.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from lcjax.custom_types import Integer
+from lcjax.models.equations import Equations, Theta
+from lcjax.models.structure import structure_of
+
+#: What ends a segment, where it is not the number of a switch.
+CLOCK, PHASE, UNUSED = -1, -2, -3
+
+# A switch that the orbit passes by less than this share of its swing is left to the error
+# estimate: the time of so shallow a crossing is an ill-conditioned unknown.
+_GRAZING = 1e-3
+# More crossings than this in one lap are chatter.
+_MOST_CROSSINGS = 6
+
+
+class Mesh(NamedTuple):
+    """Sizes are fixed under `jit`; the contents are not."""
+
+    spread: Float[Array, "intervals+1 segments"]  # maps segment ends to mesh times
+    ending: Int[Array, " segments"]
+    last: Int[Array, " segments"]  # the last interval of each segment
+    piece: Int[Array, " intervals"]  # which piece of the forcing, counted over all beats
+    sides: Int[Array, "intervals switches"]
+    beats: Int[Array, ""]
+    fits: Bool[Array, ""]  # whether there were segments enough for the forcing
+
+
+class Sketch(NamedTuple):
+    """Samples of an orbit, with the cumulative share of intervals that it deserves up to each."""
+
+    times: Float[Array, " k"]
+    states: Float[Array, "k n"]
+    mass: Float[Array, " k"]
+
+
+def clock_times(equations: Equations, theta: Theta, piece: Array) -> tuple[Array, Array, Array]:
+    """When the beat of each piece begins, and the piece's start and end within that beat."""
+    edges = equations.edges(theta)
+    beat, index = jnp.divmod(piece, len(edges) - 1)
+    return beat * edges[-1], edges[index], edges[index + 1]
+
+
+def crossings(
+    equations: Equations, theta: Theta, sketch: Sketch, laps: Integer
+) -> tuple[Array, Array]:
+    """Distances above each switch, and where those switches that are worth following change."""
+    distances = structure_of(equations).distances
+    above = jax.vmap(distances, (None, 0, None))(0.0, sketch.states, theta)
+    if not equations.paced:
+        # A crossing at the very start must be counted exactly once.
+        above = above.at[0].set(above[-1])
+    changes = (above[1:] > 0) != (above[:-1] > 0)
+    high, low = above.max(axis=0), above.min(axis=0)
+    clear = jnp.minimum(high, -low) > _GRAZING * (high - low)
+    return above, changes & clear & (changes.sum(axis=0) <= _MOST_CROSSINGS * laps)
+
+
+def _switch_events(
+    equations: Equations, theta: Theta, sketch: Sketch, laps: Array, room: Array, size: int
+) -> tuple[Array, Array, Array]:
+    """Times (infinite if unused) and switches of at most `room` events, and the first sides."""
+    if not structure_of(equations).switches:
+        return jnp.zeros(0), jnp.zeros(0, int), jnp.zeros(0, int)
+    above, changes = crossings(equations, theta, sketch, laps)
+    changes &= jnp.cumsum(changes.sum(axis=0)) <= room
+    row, switch = jnp.nonzero(changes, size=size)
+    before, after = above[row, switch], above[row + 1, switch]
+    share = before / jnp.where(before == after, 1.0, before - after)
+    times = sketch.times[row] + share * (sketch.times[row + 1] - sketch.times[row])
+    sides = jnp.where(changes.any(axis=0), jnp.where(above[0] > 0, 1, -1), 0)
+    return jnp.where(jnp.arange(size) < changes.sum(), times, jnp.inf), switch, sides
+
+
+def _segments(
+    equations: Equations, theta: Theta, sketch: Sketch, laps: Array, size: int
+) -> tuple[Array, Array, Array, Array]:
+    """The end, the kind of ending and the sides of each segment, and how many the clock needs."""
+    index = jnp.arange(size)
+    if equations.paced:
+        needed = laps * (len(equations.edges(theta)) - 1)
+        beat, _, end = clock_times(equations, theta, index)
+        fixed, kind = beat + end, CLOCK
+    else:
+        needed, fixed, kind = jnp.ones((), int), sketch.times[-1], PHASE
+    fixed = jnp.where(index < needed, fixed, jnp.inf)
+    times, switches, first_sides = _switch_events(
+        equations, theta, sketch, laps, size - needed, size
+    )
+    ends, ending = fixed, jnp.full(size, kind)
+    if len(times):
+        times = jnp.where(jnp.isfinite(times), jnp.minimum(times, fixed[needed - 1]), jnp.inf)
+        ends, ending = jnp.concatenate([times, ends]), jnp.concatenate([switches, ending])
+        order = jnp.argsort(ends, stable=True)[:size]
+        ends, ending = ends[order], ending[order]
+    ending = jnp.where(jnp.isfinite(ends), ending, UNUSED)
+    flips = ending[:, None] == jnp.arange(len(first_sides))
+    sides = first_sides * (1 - 2 * ((jnp.cumsum(flips, axis=0) - flips) % 2))
+    return jnp.where(ending == UNUSED, 0.0, ends), ending, sides, needed
+
+
+def spread_of(segment: Array, fraction: Array, segments: int) -> Array:
+    """`Mesh.spread` for intervals that end at these fractions of these segments."""
+    own, fraction = segment[:, None] - jnp.arange(segments), fraction[:, None]
+    spread = jnp.where(own == 0, fraction, 0.0) + jnp.where(own == 1, 1 - fraction, 0.0)
+    return jnp.concatenate([jnp.zeros((1, segments)), spread])
+
+
+def lay_out(
+    equations: Equations, theta: Theta, sketch: Sketch, laps: Array, intervals: int, segments: int
+) -> tuple[Mesh, Float[Array, " segments"]]:
+    """A mesh whose intervals share the sketch's mass evenly, and the ends of its segments."""
+    ends, ending, sides, needed = _segments(equations, theta, sketch, laps, segments)
+    used = ending != UNUSED
+    count = used.sum()
+    total = sketch.mass[-1]
+    mass = jnp.where(used, jnp.interp(ends, sketch.times, sketch.mass), total)
+    mass = jnp.where(jnp.arange(segments) == count - 1, total, mass)
+    # Every segment gets one interval, and the rest go by mass.
+    stop = jnp.round(mass / total * (intervals - count)).astype(int) + jnp.cumsum(used)
+
+    def previous(values: Array) -> Array:
+        return jnp.concatenate([jnp.zeros(1, values.dtype), values[:-1]])
+
+    interval = jnp.arange(intervals)
+    segment = (interval[:, None] >= stop).sum(axis=1)
+    share = (interval + 1 - previous(stop)[segment]) / (stop - previous(stop))[segment]
+    wanted = previous(mass)[segment] + share * (mass - previous(mass))[segment]
+    start, length = previous(ends)[segment], (ends - previous(ends))[segment]
+    fraction = (jnp.interp(wanted, sketch.mass, sketch.times) - start) / length
+    fraction = jnp.where((share < 1) & (length > 0), jnp.clip(fraction, 0, 1), share)
+    mesh = Mesh(
+        spread=spread_of(segment, fraction, segments),
+        ending=ending,
+        last=stop - 1,
+        piece=previous(jnp.cumsum(ending == CLOCK))[segment],
+        sides=sides[segment],
+        beats=laps if equations.paced else jnp.ones((), int),
+        fits=needed <= segments,
+    )
+    return mesh, ends

@@ -1,0 +1,316 @@
+"""Conserved quantities: the user's, or those found from the vector field."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from types import ModuleType
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from lcjax.control import has_tracers, when
+from lcjax.custom_types import AnyArray
+from lcjax.errors import InputError
+from lcjax.models.equations import Equations, Theta
+from lcjax.periodic.conserved.coefficients import (
+    Frame,
+    Layout,
+    Rates,
+    constant,
+    curves,
+    finite_rows,
+    fit,
+    imbalance,
+    mask,
+)
+from lcjax.periodic.conserved.dependencies import with_dependencies
+from lcjax.periodic.conserved.discovery import search
+from lcjax.periodic.conserved.region import (
+    BATCH,
+    HostField,
+    Region,
+    edges_of,
+    jittered,
+    phase_times,
+)
+
+#: The imbalance allowed to a user's quantity, whose constants may have been typed to 9 digits.
+DECLARED = 1e-8
+#: A range that a state has left grows past it by this share of its width.
+GROWTH = 0.125
+#: A frozen state counts as unchanged to this relative error, which a Newton step can leave.
+UNCHANGED = 1e-10
+
+
+class Conserved(eqx.Module):
+    """Independent quantities H(y) that the flow keeps constant.
+
+    `Conserved(equations, 0)` is the empty set. Only differences of H have a meaning, and only
+    between values of one instance.
+    """
+
+    equations: Equations = eqx.field(static=True)
+    count: int = eqx.field(static=True)
+    # The rest is None unless the quantities were discovered.
+    layout: Layout | None = eqx.field(static=True, default=None)
+    linear: AnyArray = None
+    series: AnyArray = None
+    frame: AnyArray = None
+    fitted_at: AnyArray = None
+    valid: AnyArray = None
+
+    def __call__(self, y: Float[Array, " n"], theta: Theta) -> Float[Array, " count"]:
+        """H(y). Discovered quantities follow `theta` only through `refitted`."""
+        if self.count == 0:
+            return jnp.zeros(0)
+        if self.layout is None:
+            return _declared(self.equations, y, theta)
+        y = jnp.asarray(y)
+        total = (self.linear * y).sum(axis=1)
+        if not self.layout.terms:
+            return total
+        owner, state = np.array(self.layout.terms).T
+        terms = curves(jnp, self.series, Frame(*self.frame[:, state]), y[state])
+        return total + jnp.where(owner == np.arange(self.count)[:, None], terms, 0.0).sum(axis=1)
+
+    def holds(self, y: Float[Array, " n"]) -> AnyArray:
+        """Whether the last refit succeeded and `y` is in the range where H is accurate."""
+        if self.layout is None:
+            return np.True_
+        return self._covers(jnp if has_tracers((self.frame, self.valid, y)) else np, y)
+
+    def refitted(
+        self, theta: Theta, states: Float[AnyArray, "k n"], moved: tuple[int, ...] = ()
+    ) -> "Conserved":
+        """The same quantities at `theta`, accurate at `states`, whose first row is the initial one.
+
+        `moved` lists the parameters being differentiated; the result has no derivative without
+        it. If none of them moves H, this instance is returned, so refit it to `theta` first.
+        """
+        layout = self.layout
+        if layout is None or not (layout.parameters or layout.terms or layout.settings):
+            return self
+        if moved and not set(moved) & set(layout.parameters):
+            return self
+        if not has_tracers((self, theta, states)):
+            return self._refitted_on_host(theta, np.asarray(states))
+        if moved:
+            return self._refit(jnp, theta, states, _differentiable_rates(self.equations, theta))
+        return _refitted_if_stale(*jax.lax.stop_gradient((self, theta, jnp.asarray(states))))
+
+    def moves_with(self, parameters: tuple[int, ...]) -> bool:
+        """Whether a change in any of these parameters calls for `refitted`."""
+        return self.layout is not None and bool(set(parameters) & set(self.layout.parameters))
+
+    def is_stale(self, theta: Theta, states: Float[Array, "k n"]) -> AnyArray:
+        """Whether `refitted` would change anything. It is traceable and cheap."""
+        return jnp.asarray(False) if self.layout is None else self._stale(jnp, theta, states)
+
+    def involved(self, y: Float[Array, " n"], theta: Theta) -> tuple[tuple[str, ...], ...]:
+        """The names of the states in each quantity. A user's are read from its gradient near y."""
+        names = self.equations.state_names
+        if self.layout is not None:
+            return tuple(tuple(names[i] for i in each.states) for each in self.layout.quantities)
+        if self.count == 0:
+            return ()
+        # Off any axis, where a gradient could vanish by symmetry.
+        slopes = np.asarray(jax.jacfwd(self)(np.asarray(y) * 0.99 + 1e-9, theta))
+        return tuple(tuple(names[i] for i in np.flatnonzero(row)) for row in slopes)
+
+    def _covers(self, xp: ModuleType, states: AnyArray) -> AnyArray:
+        assert self.layout is not None
+        frame, states = Frame(*xp.asarray(self.frame)), xp.asarray(states)
+        size = len(frame.unit)
+        outside = ~((states >= frame.low) & (states <= frame.high)) & mask(self.layout.curved, size)
+        reset = xp.abs(states - frame.origin) > UNCHANGED * xp.hypot(frame.origin, frame.unit)
+        return (
+            xp.asarray(self.valid) & ~(outside | (reset & mask(self.layout.settings, size))).any()
+        )
+
+    def _watched(self, xp: ModuleType, theta: Theta) -> AnyArray:
+        assert self.layout is not None
+        if isinstance(theta, Sequence):
+            return xp.asarray([theta[index] for index in self.layout.parameters], dtype=float)
+        return theta[np.array(self.layout.parameters, dtype=int)]
+
+    def _stale(self, xp: ModuleType, theta: Theta, states: AnyArray) -> AnyArray:
+        moved = self._watched(xp, theta) != xp.asarray(self.fitted_at)
+        return moved.any() | ~self._covers(xp, states)
+
+    def _refitted_on_host(self, theta: Theta, states: np.ndarray) -> "Conserved":
+        values = np.asarray(theta, dtype=float)
+        if not self._stale(np, values, states):
+            return self
+        host = jax.tree.map(np.asarray, self)
+        with np.errstate(all="ignore"):
+            return jax.device_put(
+                host._refit(np, values, states, HostField(self.equations, values))
+            )
+
+    def _refit(self, xp: ModuleType, theta: Theta, states: AnyArray, rates: Rates) -> "Conserved":
+        """Fit afresh. A failure keeps the old coefficients, so that H stays finite."""
+        assert self.layout is not None
+        old = Frame(*constant(xp, self.frame))
+        frame = _covering(xp, self.layout, old, constant(xp, xp.asarray(states)))
+        result = fit(xp, self.layout, frame, rates, constant(xp, self.linear))
+        valid = result.conserved.all() & result.resolved.all()
+        return dataclasses.replace(
+            self,
+            linear=xp.where(valid, result.linear, self.linear),
+            series=xp.where(valid, result.series, self.series),
+            frame=xp.where(valid, xp.stack(frame), self.frame),
+            fitted_at=xp.where(valid, self._watched(xp, theta), self.fitted_at),
+            valid=valid,
+        )
+
+
+def _covering(xp: ModuleType, layout: Layout, frame: Frame, states: AnyArray) -> Frame:
+    """`frame` grown to hold `states`, with the frozen states of their first row."""
+    low, high = xp.arcsinh(frame.low / frame.unit), xp.arcsinh(frame.high / frame.unit)
+    least, most = states.min(axis=0), states.max(axis=0)
+    room = GROWTH * (high - low)
+    lower = frame.unit * xp.sinh(xp.arcsinh(least / frame.unit) - room)
+    higher = frame.unit * xp.sinh(xp.arcsinh(most / frame.unit) + room)
+    size = len(frame.unit)
+    curved = mask(layout.curved, size)
+    # A positive range stays positive while it can, since many fields end at zero.
+    lower = xp.where(least > 0, xp.maximum(lower, least * xp.exp(-room)), lower)
+    return frame._replace(
+        origin=xp.where(mask(layout.frozen, size), states[0], frame.origin),
+        low=xp.where(curved & (least < frame.low), lower, frame.low),
+        high=xp.where(curved & (most > frame.high), higher, frame.high),
+    )
+
+
+def _sample_times(equations: Equations, theta: Theta, phases: np.ndarray) -> Array:
+    return phase_times(jnp, edges_of(equations, jax.lax.stop_gradient(theta)), phases)
+
+
+def _traced_rates(equations: Equations, theta: Theta, times: Array, states: Array) -> Array:
+    return jax.vmap(equations.rate, in_axes=(0, 0, None))(times, states, theta)
+
+
+def _differentiable_rates(equations: Equations, theta: Theta) -> Rates:
+    """Rates whose reverse derivative is not spoilt by samples outside the field's domain."""
+
+    def rates(phases: np.ndarray, states: Array) -> Array:
+        times = _sample_times(equations, theta, phases)
+        plain = _traced_rates(equations, jax.lax.stop_gradient(theta), times, states)
+        finite = finite_rows(jnp, plain)
+        rows = jnp.where(finite, jnp.arange(len(finite)), finite.argmax())
+        values = _traced_rates(equations, theta, times[rows], states[rows])
+        return jnp.where(finite[:, None], values, jnp.nan)
+
+    return rates
+
+
+def _refitted_if_stale(conserved: Conserved, theta: Theta, states: Array) -> Conserved:
+    equations = conserved.equations
+
+    def refit(old: Conserved) -> Conserved:
+        # The barrier keeps the compiler from hoisting the refit out of the loop.
+        old, values, points = jax.lax.optimization_barrier((old, theta, states))
+
+        def rates(phases: np.ndarray, samples: Array) -> Array:
+            times = _sample_times(equations, values, phases)
+            return _traced_rates(equations, values, times, samples)
+
+        return old._refit(jnp, values, points, rates)
+
+    return when(conserved._stale(jnp, theta, states), refit, conserved)
+
+
+def _declared(equations: Equations, y: AnyArray, theta: Theta) -> Array:
+    assert equations.conserved is not None
+    return jnp.asarray(equations.conserved(y, equations.named(theta)), dtype=float).ravel()
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _declared_samples(
+    equations: Equations, times: Array, states: Array, theta: Array
+) -> tuple[Array, Array]:
+    """Gradients and rates at `states`: half at their own times, half all over the period."""
+    phases = np.arange(BATCH) * (5**0.5 - 1) / 2 % 1
+    edges = edges_of(equations, theta)
+    own = times % edges[-1]
+    keep = (np.arange(BATCH) % 2 == 0) & (own[:, None] != edges).all(axis=1)
+    times = jnp.where(keep, own, phase_times(jnp, edges, phases))
+    slopes = jax.vmap(jax.jacrev(lambda y: _declared(equations, y, theta)))(states)
+    return slopes, _traced_rates(equations, theta, times, states)
+
+
+def _checked(
+    equations: Equations, theta: np.ndarray, states: np.ndarray, times: AnyArray
+) -> Conserved:
+    """The user's quantities, once they are seen to be conserved and independent."""
+    count = jax.eval_shape(functools.partial(_declared, equations), states[0], theta).size
+    if count == 0:
+        return Conserved(equations, 0)
+    picked, points = jittered(states, BATCH, 0)
+    with jax.core.eval_context():
+        slopes, rates = map(np.asarray, _declared_samples(equations, times[picked], points, theta))
+    kept = finite_rows(np, rates) & finite_rows(np, slopes).all(axis=1)
+    if not kept.any():
+        raise InputError(
+            "`conserved` has no finite gradient along the trajectory. Correct it, or leave it "
+            "out to have the quantities found."
+        )
+    slopes, rates = slopes[kept], rates[kept]
+    for index in range(count):
+        worst = imbalance(np, slopes[:, index] * rates).max()
+        if worst > DECLARED:
+            raise InputError(
+                f"Quantity {index} of `conserved` is not conserved: its rate of change reaches "
+                f"{worst:.1e} of the size of its terms. Correct it, or leave `conserved` out to "
+                "have the quantities found."
+            )
+    peak = np.abs(states).max(axis=0)
+    scaled = slopes * np.where(peak > 0, peak, 1.0)
+    lengths = np.linalg.norm(scaled, axis=-1, keepdims=True)
+    if np.linalg.matrix_rank(scaled / np.where(lengths > 0, lengths, 1), tol=1e-10).max() < count:
+        raise InputError(
+            "The quantities of `conserved` are not independent along the trajectory. Leave out "
+            "those that are constant or that follow from the others."
+        )
+    return Conserved(equations, count)
+
+
+def find_conserved(
+    equations: Equations, theta: Theta, states: Float[AnyArray, "k n"], times: Float[AnyArray, " k"]
+) -> Conserved:
+    """The model's conserved quantities. This runs on the host and needs concrete values.
+
+    Args:
+        equations: the model. If it declares quantities, they are checked and no others are sought.
+        theta: parameter values.
+        states: the initial state, then points along the first few beats.
+        times: the time of each row, within the period if the model is paced.
+
+    Raises:
+        InputError: if declared quantities are not conserved, or not independent.
+    """
+    values = np.asarray(theta, dtype=float)
+    path, clock = np.asarray(states, dtype=float), np.asarray(times, dtype=float)
+    # Samples may overflow or leave the field's domain; those are dropped.
+    with np.errstate(all="ignore"):
+        kept = finite_rows(np, path) & np.isfinite(clock)
+        kept[0] = True
+        path, clock = path[kept], clock[kept]
+        if equations.conserved is not None:
+            return _checked(equations, values, path, clock)
+        region = Region(HostField(equations, values), path, clock)
+        found = search(region)
+        if found is None:
+            return Conserved(equations, 0)
+        layout, frame, result = with_dependencies(region, found)
+    arrays = (
+        result.linear,
+        result.series,
+        np.stack(frame),
+        values[list(layout.parameters)],
+        np.True_,
+    )
+    return Conserved(equations, len(layout.quantities), layout, *jax.device_put(arrays))

@@ -1,0 +1,185 @@
+"""Where the search for conserved quantities samples the vector field, and how it does so."""
+
+import copy
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from lcjax.compiling.program import program
+from lcjax.custom_types import AnyArray
+from lcjax.models.equations import Equations
+from lcjax.periodic.conserved.coefficients import (
+    Frame,
+    Layout,
+    Samples,
+    draw,
+    finite_rows,
+    level_values,
+    mask,
+)
+
+#: Samples in one call of the compiled field. One size means one compilation.
+BATCH = 256
+#: The unit of a positive state over its least value. It leaves room for the widest range.
+LOG_UNIT = 0.01
+#: Samples of a positive state stop at this share of its peak; smaller ones add only rounding.
+DEPTH = 1e-5
+#: An occupancy this near zero, on either side, is an empty one.
+EMPTY = 1e-10
+#: How far beyond the trajectory the search samples, and then the check, in u.
+SEARCH_MARGIN, CHECK_MARGIN = 0.25, 0.75
+#: Relative noise on trajectory points, where fast fluxes balance and leave only rounding.
+JITTER = 0.01
+#: A sampled time keeps this share of its segment between itself and a jump.
+EDGE_GAP = 1e-3
+
+
+def phase_times(xp: ModuleType, edges: AnyArray, phases: np.ndarray) -> AnyArray:
+    """Times for `phases` in [0, 1), which give each segment an equal share however brief it is."""
+    segment, fraction = np.divmod(phases * (len(edges) - 1), 1)
+    start, end = edges[segment.astype(int)], edges[segment.astype(int) + 1]
+    times = start + np.clip(fraction, EDGE_GAP, 1 - EDGE_GAP) * (end - start)
+    # A jump at zero or at the period leaves an empty segment, on which the field is not defined.
+    return xp.where(end > start, times, edges[-1] * np.clip(phases, EDGE_GAP, 1 - EDGE_GAP))
+
+
+def edges_of(equations: Equations, theta: Any) -> Array:
+    return equations.edges(theta) if equations.paced else jnp.array([0.0, 1.0])
+
+
+@program("equations")
+def _batch(equations: Equations, times: Array, states: Array, theta: Array) -> tuple[Array, Array]:
+    """The field with its own parameters for each sample, and the edges for the first sample."""
+    rates = jax.vmap(equations.rate, in_axes=(0, 1, 1), out_axes=1)(times, states, theta)
+    return rates, edges_of(equations, theta[:, 0])
+
+
+class HostField:
+    """The vector field at fixed parameters, on NumPy arrays of any number of samples."""
+
+    def __init__(self, equations: Equations, theta: np.ndarray) -> None:
+        self.equations = equations
+        self.theta = theta
+        self._repeated = np.repeat(theta[:, None], BATCH, axis=1)
+        blank = np.zeros((len(equations.state_names), BATCH))
+        self.edges = self._call(blank[0], blank, self._repeated)[1]
+
+    @staticmethod
+    def prepare(equations: Equations) -> None:
+        """Start compiling the field, unless the model declares its quantities."""
+        if equations.conserved is None:
+            sizes = (), (len(equations.state_names),), (len(equations.parameter_names),)
+            _batch.prepare(equations, *(np.zeros((*size, BATCH)) for size in sizes))
+
+    def __call__(self, phases: np.ndarray, states: np.ndarray, theta: Any = None) -> np.ndarray:
+        """Rates, a row for each sample. `theta` may give each its own row of parameters."""
+        times = phase_times(np, self.edges, phases)
+        rates = []
+        for start in range(0, len(states), BATCH):
+            rows = np.minimum(np.arange(start, start + BATCH), len(states) - 1)
+            values = self._repeated if theta is None else theta[rows].T
+            rates.append(self._call(times[rows], states[rows].T, values)[0].T)
+        return np.concatenate(rates)[: len(states)]
+
+    def phases(self, times: np.ndarray) -> np.ndarray:
+        """The phases of times within the period."""
+        return np.interp(times % self.edges[-1], self.edges, np.linspace(0, 1, len(self.edges))) % 1
+
+    def _call(self, *arguments: np.ndarray) -> list[np.ndarray]:
+        # The values are concrete even when a caller is being traced.
+        with jax.core.eval_context():
+            return [np.asarray(part) for part in _batch(self.equations, *arguments)]
+
+
+def jittered(states: np.ndarray, rows: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Indices of `rows` points spread along a trajectory, and those points slightly moved."""
+    generator = np.random.default_rng(seed)
+    picked = ((np.arange(rows) + generator.random()) * len(states) / rows).astype(int)
+    # Towards zero, so that a fraction never passes one.
+    return picked, states[picked] * (1 - JITTER * generator.random((rows, states.shape[1])))
+
+
+class Region:
+    """The part of state space round a trajectory, cut back to where the field is finite."""
+
+    def __init__(self, field: HostField, states: np.ndarray, times: np.ndarray) -> None:
+        self.field, self.states, self.phases = field, states, field.phases(times)
+        least, most = states.min(axis=0), states.max(axis=0)
+        peak = np.maximum(-least, most)
+        self.size = np.where(peak > 0, peak, 1.0)
+        # A solver's error can take a positive state just below zero.
+        self.positive = least >= -DEPTH * peak
+        floor = np.where(least > 0, np.maximum(least, 1e-30 * peak), DEPTH * peak)
+        unit = np.where(self.positive & (peak > 0), LOG_UNIT * floor, self.size)
+        bottom = np.where(self.positive, np.maximum(least, DEPTH * peak), least)
+        # Nothing is known about a state that stayed at zero, so it gets the range of a fraction.
+        bottom, top = np.where(peak > 0, bottom, 0.3), np.where(peak > 0, most, 0.6)
+        self._fraction = (self.positive | (least > -EMPTY)) & (top <= 1)
+        # Beside states of ordinary size, fluxes of an empty occupancy are lost in rounding.
+        empty = self._fraction & (top < EMPTY * min(peak.max(), 1.0))
+        bottom, top = np.where(empty, DEPTH, bottom), np.where(empty, 10 * DEPTH, top)
+        bottom, top = np.arcsinh(bottom / unit), np.arcsinh(top / unit)
+        self.hull = Frame(states[0], unit, bottom, top, least, most)
+        self.frame = self._finite_frame()
+
+    def at(self, field: HostField) -> "Region":
+        """The same region for the field at other parameters."""
+        other = copy.copy(self)
+        other.field = field
+        return other
+
+    def widened(self, frame: Frame, below: Any, above: Any) -> Frame:
+        """`frame` with wider sampling, which keeps positive states so and fractions below one."""
+        bottom, top = frame.bottom - below, frame.top + above
+        bottom = np.where(self.positive, np.maximum(bottom, frame.bottom / 8), bottom)
+        top = np.where(self._fraction, np.minimum(top, np.arcsinh(1 / frame.unit)), top)
+        return frame._replace(bottom=bottom, top=top)
+
+    def _finite_frame(self) -> Frame:
+        """The hull widened on each side of each state as far as the field stays finite."""
+        size = len(self.size)
+        margins = SEARCH_MARGIN * np.array([1, 1 / 4, 1 / 16, 1 / 256])
+        frames = [self.widened(self.hull, margin, margin) for margin in margins]
+        ends = self.hull.unit * np.sinh([[each.bottom, each.top] for each in frames])
+        middle = len(self.states) // 2
+        probes = np.where(np.eye(size, dtype=bool), ends[:, :, None, :], self.states[middle])
+        rates = self.field(
+            np.full(probes.size // size, self.phases[middle]), probes.reshape(-1, size)
+        )
+        finite = finite_rows(np, rates).reshape(len(margins), 2, size)
+        below, above = np.where(finite, margins[:, None, None], 0.0).max(axis=0)
+        return self.widened(self.hull, below, above)
+
+    def test_samples(self, layout: Layout, rows: int, seed: int, gridded: bool = True) -> Samples:
+        """Samples to test a quantity on: near the trajectory, round it and far from it.
+
+        Curved states lie on their levels if `gridded`, where their slopes are known exactly.
+        """
+        size = len(self.size)
+        generator = np.random.default_rng([seed, 1])
+        near = draw(np, self.frame, rows, seed, layout, ())
+        wide = self.widened(self.frame, CHECK_MARGIN, CHECK_MARGIN)
+        far = draw(np, wide, rows, seed + 1, layout, ()).states
+        # A gate that stayed shut hides its current, so open a few in each sample.
+        opened = self._fraction & (generator.random((rows, size)) < 0.2)
+        kind = generator.integers(4, size=(rows, 1))
+        far = np.where(opened & (kind == 3), generator.random((rows, size)), far)
+        picked, path = jittered(self.states, rows, seed)
+        order = generator.permutation(rows)
+        states = np.where(kind == 0, path[order], np.where(kind == 1, near.states, far))
+        phases = np.where(kind[:, 0] == 0, self.phases[picked[order]], near.phases)
+        if gridded:
+            on_levels = level_values(np, self.frame, layout.levels)[near.levels, np.arange(size)]
+            states = np.where(mask(layout.curved, size), on_levels, states)
+        states = np.where(mask(layout.frozen, size), self.frame.origin, states)
+        return Samples(phases, states, near.levels)
+
+    def evaluate(self, samples: Samples) -> tuple[Samples, np.ndarray]:
+        """The samples that lie in the field's domain, and the rates there."""
+        rates = self.field(samples.phases, samples.states)
+        kept = finite_rows(np, rates)
+        return Samples(*(part[kept] for part in samples)), rates[kept]

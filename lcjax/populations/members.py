@@ -1,0 +1,58 @@
+"""Solving one member of a population: quickly from a neighbour, or by every means."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from lcjax.custom_types import Result
+from lcjax.cycles.cycle import Cycle
+from lcjax.cycles.interface import Seed, from_seed, reached_from, seed_of
+from lcjax.measures.biomarkers import biomarkers
+from lcjax.models.model import Model
+from lcjax.results import RESULTS
+
+# A member that needs more Newton steps than this is set aside, so that its chunk need not wait.
+_QUICK_STEPS = 120
+
+
+class Row(NamedTuple):
+    """What is kept of one member."""
+
+    result: Result
+    period: Float[Array, ""]
+    beats: Int[Array, ""]
+    y0: Float[Array, " n"]
+    multiplier: Float[Array, ""]
+    biomarkers: dict[str, Array]
+
+
+class Family(eqx.Module):
+    """What all members share: the model's own cycle, what varies, and what is measured."""
+
+    base: Cycle
+    names: tuple[str, ...] = eqx.field(static=True)
+    levels: tuple[float, ...] = eqx.field(static=True)
+
+    def model_at(self, values: Array | np.ndarray) -> Model:
+        return self.base.model.with_parameters(dict(zip(self.names, values, strict=True)))
+
+    def row_of(self, cycle: Cycle) -> Row:
+        leading, measures = abs(cycle.multipliers).max(initial=0.0), biomarkers(cycle, self.levels)
+        return Row(cycle.result, cycle.period, cycle.beats, cycle.y0, leading, measures)
+
+
+def solve_quickly(family: Family, job: tuple[Array, Seed]) -> tuple[Row, Seed, Bool[Array, ""]]:
+    """Continue a neighbour's solution to these values. The flag says if that settled the matter."""
+    values, seed = job
+    cycle, finished = from_seed(family.model_at(values), family.base, seed, _QUICK_STEPS)
+    certain = (cycle.result == RESULTS.successful) | (cycle.result == RESULTS.not_excited)
+    return family.row_of(cycle), seed_of(cycle), certain & finished
+
+
+def solve_fully(family: Family, values: np.ndarray, y0: np.ndarray) -> Row:
+    """Simulate from a neighbour's state, and solve from there."""
+    model, base = family.model_at(values), family.base
+    return jax.device_get(family.row_of(reached_from(model, y0, base, base.method, patient=False)))
