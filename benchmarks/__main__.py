@@ -36,7 +36,7 @@ _WITH_MODELS = {
         for name in cardiac.MODELS
     },
     "cardiac-inference": cardiac.inference,
-    "cipa-gradient": cardiac.gradient,
+    "cipa-compiling": cardiac.compiling,
     "cycle-command": commands.cycle,
     "population": populations.ten_tusscher,
 }

@@ -13,7 +13,7 @@ import numpy as np
 
 import lcjax
 from benchmarks import peer_auto
-from benchmarks.measure import Row, Settings, side_by_side
+from benchmarks.measure import Row, Settings, once, side_by_side
 from lcjax.control import single_kernel
 
 Noble = lcjax.models.NobleConcentration
@@ -70,6 +70,8 @@ def inference(settings: Settings) -> Iterator[Row]:
         name: lcjax.Posterior(model, data, NAMES, method=METHODS[name])
         for name in ("Collocation", "Shooting")
     }
+    optimised = lcjax.NumpyLogDensity(posteriors["Collocation"])
+    host = once(lambda: optimised.value_and_gradient(1.001 * optimised.initial))
     best = lcjax.fit(posteriors["Collocation"], progress=False)
     lengths = (
         {"Collocation": 2000, "Shooting": 50}
@@ -106,6 +108,8 @@ def inference(settings: Settings) -> Iterator[Row]:
     timings = side_by_side(
         {name: functools.partial(f, position) for name, f in functions.items()}, 7
     )
+    # What optimisers use, from nothing compiled but the solver's own steps.
+    yield Row("a first gradient from the host", host, "one under jit", timings["both"].first)
     yield timings["both"].row(
         "log-posterior with its gradient", "its value alone", timings["value"].seconds
     )

@@ -199,7 +199,12 @@ def flow(
 
 
 def return_map(
-    integrator: Integrator, theta: Theta, y0: Array, section: Section, laps: Array, max_time: Array
+    integrator: Integrator,
+    theta: Theta,
+    y0: Float[Array, " n"],
+    section: Section,
+    laps: Array,
+    max_time: Array,
 ) -> Float[Array, " n+1"]:
     """The state and the time at which a start on the section has come back to it `laps` times.
 

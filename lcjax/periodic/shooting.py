@@ -69,7 +69,7 @@ class ShootingProblem(AbstractProblem):
         shot = self.shot(recording.section, recording.laps, self.scale_of(states))
         return self.at(states[0], times[-1]), shot
 
-    def _shoot(self, theta: Theta, y0: Array, period: Array, mesh: Shot) -> Float[Array, " n+1"]:
+    def _shoot(self, theta: Theta, y0: Array, period: Array, mesh: Shot) -> Array:
         """The state at the end of the orbit, and the time that it took."""
         from lcjax.flow.orbit import flow, return_map
 

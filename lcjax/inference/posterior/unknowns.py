@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lcjax.custom_types import Flag, Position, Real
+from lcjax.custom_types import AnyArray, Flag, Position, Real
 from lcjax.errors import InputError, resolve_name
 from lcjax.inference.arrays import namespace
 from lcjax.inference.posterior.priors import AbstractPrior, as_prior, interval

@@ -124,7 +124,7 @@ def _allocated(bundles: np.ndarray, reads: np.ndarray, results: np.ndarray) -> n
     return np.array(slots)
 
 
-def _play(tape: Tape, weights: ArrayLike, inputs: Float[Array, "inputs *points"]) -> Array:
+def _play(tape: Tape, weights: ArrayLike, inputs: Float[Array, " inputs *points"]) -> Array:
     points = inputs.shape[1:]
 
     def rows(registers: Array, sources: Array) -> Array:
@@ -154,8 +154,8 @@ def _play(tape: Tape, weights: ArrayLike, inputs: Float[Array, "inputs *points"]
 
 
 def play(
-    tape: Tape, weights: Float[ArrayLike, "steps 2 width"], inputs: Float[Array, "inputs *points"]
-) -> Float[Array, "outputs *points"]:
+    tape: Tape, weights: Float[ArrayLike, "steps 2 width"], inputs: Float[Array, " inputs *points"]
+) -> Float[Array, " outputs *points"]:
     """Run a tape, given the values of its weights, at one point or at a row of them."""
     if inputs.ndim == 1 or inputs.shape[1] <= _MOST_POINTS:
         return _play(tape, weights, inputs)
