@@ -120,12 +120,14 @@ def test_fold_and_hopf_of_the_bautin_form():
     np.testing.assert_allclose(branch.values, square**2 - square, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_torus_of_a_focus_beside_a_cycle():
     branch = lcjax.trace_branch(form(mu=0.1, c=1, d=-1, focus=1), "mu", (0, 1))
     check(branch, [("torus", 0.5, 2 * np.pi)])
     assert branch.ends == ("bound", "bound")
 
 
+@pytest.mark.slow
 def test_an_isola_closes():
     # The radius solves mu^2 + (r^2 - 2)^2 = 1.
     branch = lcjax.trace_branch(form(mu=0.1, b=-1, c=-3, d=4, e=1, decay=1), "mu", (-2, 2))

@@ -68,7 +68,9 @@ def twisted(t, y, p):
 
 
 @every_method
-@pytest.mark.parametrize("system", ["harmonic", "lotka_volterra", "twisted"])
+@pytest.mark.parametrize(
+    "system", ["harmonic", "lotka_volterra", pytest.param("twisted", marks=pytest.mark.slow)]
+)
 def test_families_of_orbits_are_neutral(system, method):
     fields = {"lotka_volterra": lotka_volterra, "twisted": twisted}
     model = lcjax.ode(fields[system], [2.0, 1.0]) if system in fields else oscillator(0.0)
@@ -149,6 +151,7 @@ def channel(t, y, p):
 
 
 @every_method
+@pytest.mark.slow
 def test_channel_keeps_its_total(method):
     model = lcjax.ode(channel, [0.5, 0.2], {"opening": 0.1}, period=2 * np.pi)
     cycle = solve(model, method)
@@ -201,6 +204,7 @@ def square_wave(t, y, p):
 
 
 @every_method
+@pytest.mark.slow
 def test_section_crossing_at_a_stimulus_edge(method):
     onset = -np.tanh(0.25)
     model = lcjax.ode(square_wave, [onset], period=1.0, jumps=[0.5], section=(0, onset))
@@ -217,6 +221,7 @@ def two_humps(t, y, p):
 
 
 @every_method
+@pytest.mark.slow
 def test_two_crossings_in_a_period(method):
     states = []
     for y0 in ([0.0, 0.5, 0.0], [0.0, -0.5, 0.0]):

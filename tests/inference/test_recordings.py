@@ -121,8 +121,9 @@ def test_pints_can_drive_the_numpy_density(build):
 
 
 @pytest.mark.parametrize("noise", ["gaussian", StudentT(nu=None), "ar1"])
-def test_the_numpy_gradient_matches_finite_differences(build, noise):
-    options = {"noise": noise, "priors": {"leak": lambda x: -1e4 * x**2}}
+@pytest.mark.parametrize("prior", [lambda x: -1e4 * x**2, lambda x: -1e4 * float(x) ** 2])
+def test_the_numpy_gradient_matches_finite_differences(build, noise, prior):
+    options = {"noise": noise, "priors": {"leak": prior}}
     density = NumpyLogDensity(build(recorded(), **options))
     at = density.initial + 0.3 * (np.array(density.names) == "rho")
     moves = np.diag(1e-4 * at)

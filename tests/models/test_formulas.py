@@ -106,12 +106,18 @@ def test_a_published_field_and_its_jacobian_match_straight_line_code(shared, nam
     assert np.isfinite(found.rates).all() and np.isfinite(found.by_state).all()
     assert not np.nan_to_num(jacobian[~structure.coupling]).any()
     entries = jacobian[structure.coupling]
-    for ours, theirs in ((found.rates, rates), (one_by_one, rates), (found.by_state, entries)):
+    # An entry whose terms cancel is only known as well as the rounding of its rate allows.
+    rounding = 1e-16 * np.abs(np.nan_to_num(rates)).max(axis=1)[np.nonzero(structure.coupling)[0]]
+    for ours, theirs, floor in (
+        (found.rates, rates, 1e-300),
+        (one_by_one, rates, 1e-300),
+        (found.by_state, entries, rounding[:, None] + 1e-300),
+    ):
         # JAX's own derivative is NaN where a branch that is not taken overflows.
         usable = np.isfinite(theirs)
         assert usable.mean() > 0.95
         size = np.abs(np.where(usable, theirs, 0)).max(axis=1, keepdims=True)
-        assert (np.abs(ours - theirs) <= 1e-9 * size + 1e-300)[usable].all()
+        assert (np.abs(ours - theirs) <= 1e-9 * size + floor)[usable].all()
 
 
 @pytest.fixture(scope="module")
