@@ -70,6 +70,7 @@ def test_evaluate_follows_scipy_and_wraps(method, start):
         assert (error <= 3e-6 * np.abs(expected).max(axis=0)).all()
 
 
+@pytest.mark.slow
 def test_tolerance_controls_the_error(start):
     fine = lcjax.find_cycle(noble(), start=start, method=lcjax.Collocation(rtol=1e-9, atol=1e-13))
     times = np.linspace(0, 0.5, 2000)

@@ -105,7 +105,12 @@ def test_samples_fill_every_stratum(count, seed):
     [
         (noble, "g_na", lcjax.Collocation()),
         pytest.param(noble, "g_na", lcjax.Shooting(), marks=pytest.mark.slow),
-        (lambda: lcjax.load_model(STORED / "paced_cell.mmt"), "g_in", lcjax.Collocation()),
+        pytest.param(
+            lambda: lcjax.load_model(STORED / "paced_cell.mmt"),
+            "g_in",
+            lcjax.Collocation(),
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_hot_path_lowers_for_cuda_without_callbacks(make, name, method, monkeypatch):
