@@ -39,7 +39,10 @@ def choose_sundials() -> None:
 
 
 def accelerate(beat: Callable[[np.ndarray], np.ndarray], state: np.ndarray, plain: int) -> Paced:
-    """The fixed point of `beat`. An extrapolation that cannot be simulated is taken back."""
+    """The fixed point of `beat`.
+
+    An extrapolation that cannot be simulated is taken back. If a plain beat cannot, it gives up.
+    """
     began, steady = time.perf_counter(), 0
     starts: list[np.ndarray] = []
     ends: list[np.ndarray] = []
@@ -47,8 +50,8 @@ def accelerate(beat: Callable[[np.ndarray], np.ndarray], state: np.ndarray, plai
         try:
             end = beat(state)
         except myokit.SimulationError:
-            if not ends:
-                raise
+            if not ends or state is ends[-1]:
+                break
             state, starts, ends, steady = ends[-1], starts[-1:], ends[-1:], 0
             continue
         starts, ends = [*starts, state][-_MEMORY:], [*ends, end][-_MEMORY:]

@@ -29,7 +29,7 @@ def outcome(paced: Paced, right: Any) -> str:
     """How many beats it took, and how near it ended to the `right` state."""
     error = misfit(paced.state, np.asarray(right))
     ending = "right state" if error < 1 else f"off by {error * 1e-4:.1g}"
-    return f"{paced.beats:,} beats{' (the cap)' * paced.capped}, {ending}"
+    return f"{paced.beats:,} beats{' (unsettled)' * paced.capped}, {ending}"
 
 
 class Peer:
@@ -83,11 +83,14 @@ class Peer:
             self.simulation.set_tolerance(*self.tolerances)
 
     def pace(self, state: Any, cap: int = 5000, change: float = 1e-6) -> Paced:
-        """Pace until the L1 change over a beat is below `change`."""
+        """Pace until the L1 change over a beat is below `change`, or CVODES fails."""
         assert self.period is not None
-        began, state = time.perf_counter(), np.asarray(state)
+        began, state, settled = time.perf_counter(), np.asarray(state), False
         for beat in itertools.count(1):
-            previous, (state, _) = state, self.run(state, self.period)
+            try:
+                previous, (state, _) = state, self.run(state, self.period)
+            except myokit.SimulationError:
+                break
             settled = np.abs(state - previous).sum() < change
             if settled or beat == cap:
                 break
