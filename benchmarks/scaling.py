@@ -54,7 +54,7 @@ def states(settings: Settings) -> Iterator[Row]:
     yield from _rows("that on 60 states with its gradient", "parameters", works, 5)
 
 
-def _cable(cells: int) -> str:
+def cable(cells: int) -> str:
     """A row of Hodgkin-Huxley cells, paced at one end, as the text of a Myokit model."""
     rest = {"V": -65, "m": 0.053, "h": 0.596, "n": 0.318}
     lines = ["[[model]]"]
@@ -81,7 +81,7 @@ def files(settings: Settings) -> Iterator[Row]:
     cold, warm = {}, {}
     for size in (20, 40) if settings.quick else (20, 48, 100, 200):
         path = settings.scratch / f"cable{size}.mmt"
-        path.write_text(_cable(size // 4))
+        path.write_text(cable(size // 4))
         model = lcjax.load_model(path, stimulus="cable.i_stim", observe="c0.V")
         cold[size] = functools.partial(lcjax.find_cycle, model)
     rows = _rows("a cable from a file, cold", "states", cold, 3)

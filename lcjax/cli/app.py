@@ -2,13 +2,10 @@
 
 import argparse
 import contextlib
-import ctypes
-import functools
 import gc
 import importlib.metadata
 import json
 import os
-import platform
 import signal
 import sys
 import warnings
@@ -23,7 +20,6 @@ from lcjax.compiling.cache import use_cache
 from lcjax.errors import InputError, LcjaxWarning, NoCycleError
 
 SUCCESS, NO_CYCLE, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
-_LONG_COMPILE = 0.5  # seconds
 _COMMANDS = {"cycle": cycle, "fit": fit, "branch": branch, "population": population}
 
 
@@ -53,20 +49,7 @@ def _version() -> str:
         return "lcjax (not installed)"
 
 
-def _trim_heaps(event: str, duration_secs: float, **_: Any) -> None:
-    """Hand back what the compiler has freed, which glibc keeps in a heap for each thread."""
-    if event.endswith("backend_compile_duration") and duration_secs > _LONG_COMPILE:
-        ctypes.CDLL(None).malloc_trim(0)
-
-
-@functools.cache
-def _return_memory_after_compiling() -> None:
-    if platform.libc_ver()[0] == "glibc":
-        jax.monitoring.register_event_duration_secs_listener(_trim_heaps)
-
-
 def _set_up_jax(options: argparse.Namespace) -> None:
-    _return_memory_after_compiling()
     jax.config.update("jax_enable_x64", True)
     with warnings.catch_warnings():
         # A command works as well without a cache, only more slowly.

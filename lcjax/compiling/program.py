@@ -1,7 +1,9 @@
 """`jax.jit` for the steps that the host calls: they can compile ahead, and outlive the process."""
 
+import ctypes
 import functools
 import inspect
+import platform
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -23,9 +25,23 @@ Result = TypeVar("Result")
 # Compiling holds no lock of Python's, so it goes on while the next step is traced.
 _compilers = ThreadPoolExecutor(3, "lcjax-compile")
 _MOST_KEPT = 64
+_LONG_COMPILE = 0.5  # seconds
+
+
+def _trim_heaps(event: str, duration_secs: float, **_: Any) -> None:
+    """Hand back what the compiler has freed, which glibc keeps in a heap for each thread."""
+    if event.endswith("backend_compile_duration") and duration_secs > _LONG_COMPILE:
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+@functools.cache
+def _return_memory_after_compiling() -> None:
+    if platform.libc_ver()[0] == "glibc":
+        jax.monitoring.register_event_duration_secs_listener(_trim_heaps)
 
 
 def _compiler_options(hot: bool) -> dict[str, Any] | None:
+    _return_memory_after_compiling()
     if jax.default_backend() != "cpu":
         return None
     options: dict[str, Any] = {} if hot else {"xla_backend_optimization_level": 0}

@@ -40,9 +40,6 @@ class _Watching(diffrax.AbstractAdaptiveSolver):
     def order(self, terms: Term) -> Any:
         return self.solver.order(terms)
 
-    def error_order(self, terms: Term) -> Any:
-        return self.solver.error_order(terms)
-
     def func(self, terms: Term, t0: Real, y0: Array, args: Piece) -> Array:
         return self.solver.func(terms, t0, y0, args)
 

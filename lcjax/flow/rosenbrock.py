@@ -79,9 +79,6 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
     def order(self, terms: Term) -> int:
         return 4
 
-    def error_order(self, terms: Term) -> int:
-        return 4
-
     def init(self, terms: Term, t0: Real, t1: Real, y0: Array, args: PyTree) -> None:
         return None
 

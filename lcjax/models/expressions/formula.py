@@ -192,7 +192,8 @@ def _on_a_tape(*operands: Array, formula: Formula) -> Array:
         values = as_kernel(functools.partial(tape.play, recorded, numbers), joined(uniform))
         return jax.lax.broadcast_in_dim(values, (len(values), *points), [0])
     recorded, weights, places = _tape_for_many(formula, varying, uniform)
-    table = _on_a_tape(joined(uniform), formula=weights)[places]
+    # The barrier keeps the table from becoming a constant, on which a kernel can abort XLA.
+    table = jax.lax.optimization_barrier(_on_a_tape(joined(uniform), formula=weights))[places]
     values = as_kernel(functools.partial(tape.play, recorded), table, joined(varying, count))
     return values.reshape(len(values), *points)
 
