@@ -1,7 +1,4 @@
-"""Control flow that is compiled under a trace, and plain Python outside one.
-
-Run from Python, a driver written with these compiles only the branches that it takes.
-"""
+"""Control flow that is compiled under a trace, and plain Python outside one."""
 
 import contextlib
 import contextvars
@@ -10,13 +7,18 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PyTree
 
-from lcjax.custom_types import Flag
+from lcjax.arrays import tracing, xp
+from lcjax.custom_types import Flag, Integer
 from lcjax.imports import optional
 
 State = TypeVar("State")
+
+# Python's own numbers raise on a division by zero, and `~` does not negate its flags.
+_AS_NUMPY: dict[type, Any] = {bool: np.bool_, int: np.int64, float: np.float64}
 
 _sequential_vmap = optional("jax.custom_batching", "sequential_vmap")
 # A marked call cannot be batched, so it needs that too.
@@ -36,23 +38,49 @@ def has_tracers(tree: PyTree) -> bool:
 
 def is_traced(tree: PyTree) -> bool:
     """Whether a computation on `tree` would give tracers rather than numbers."""
-    return has_tracers(tree) or has_tracers(_probe())
+    return tracing() and (has_tracers(tree) or has_tracers(_probe()))
 
 
-def when(predicate: Flag, function: Callable[[State], State], state: State) -> State:
+def when(predicate: Flag, function: Callable[[Any], Any], state: State) -> State:
     """`function(state)` if `predicate`, otherwise `state`.
 
     Under `vmap`, `lax.cond` would run the function even if no member needs it. A loop of at most
     one pass does not, and it updates large states in place.
     """
-    if not has_tracers(predicate):
+    if not isinstance(predicate, jax.core.Tracer):
         return function(state) if predicate else state
     _, state = jax.lax.while_loop(
         lambda carry: carry[0],
         lambda carry: (jnp.zeros((), bool), function(carry[1])),
-        (predicate, state),
+        (jnp.asarray(predicate), state),
     )
     return state
+
+
+def while_loop(
+    condition: Callable[[State], Flag], body: Callable[[State], State], state: State
+) -> State:
+    if tracing():
+        return jax.lax.while_loop(condition, body, state)
+    while condition(state):
+        state = body(state)
+    return state
+
+
+def repeat(count: Integer, body: Callable[[Any, State], State], state: State) -> State:
+    """`state = body(index, state)` for each index below `count`."""
+    if tracing():
+        return jax.lax.fori_loop(0, count, body, state)
+    for index in np.arange(count):
+        state = body(index, state)
+    return state
+
+
+def for_each(function: Callable[..., State], *arrays: Any) -> State:
+    """`vmap` of `function` over a few rows, which Python takes one at a time."""
+    if tracing():
+        return jax.vmap(function)(*arrays)
+    return jax.tree.map(lambda *leaves: np.array(leaves), *map(function, *arrays))
 
 
 def entry(array: ArrayLike, index: ArrayLike) -> Array:
@@ -68,19 +96,29 @@ def with_entry(array: Array, value: Array, index: ArrayLike, axis: int = 0) -> A
 
 
 def select(predicate: Flag, chosen: State, otherwise: State) -> State:
-    """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(predicate, a, b), chosen, otherwise)
+    """One of two pytrees, by a single flag."""
+    if tracing():
+        return jax.tree.map(lambda a, b: jnp.where(predicate, a, b), chosen, otherwise)
+    value = chosen if predicate else otherwise
+    return _AS_NUMPY[type(value)](value) if type(value) in _AS_NUMPY else value
+
+
+def first_that_holds(*cases: tuple[Flag, State], otherwise: State) -> State:
+    """The value of the first `(condition, value)` pair whose condition is true."""
+    for condition, value in reversed(cases):
+        otherwise = select(condition, value, otherwise)
+    return otherwise
 
 
 def finite(tree: State) -> State:
     """`tree` with zeros in place of NaN and infinity."""
-    return jax.tree.map(
-        lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, jnp.zeros_like(leaf)), tree
-    )
+    return jax.tree.map(lambda leaf: xp.where(xp.isfinite(leaf), leaf, xp.zeros_like(leaf)), tree)
 
 
 def strongly_typed(tree: State) -> State:
     """`tree` without weak types, each mix of which would compile its consumers again."""
+    if not tracing():
+        return tree
     return jax.tree.map(
         lambda leaf: jax.lax.convert_element_type(leaf, jnp.result_type(leaf)), tree
     )
@@ -88,7 +126,7 @@ def strongly_typed(tree: State) -> State:
 
 def one_at_a_time(function: Callable[..., State]) -> Callable[..., State]:
     """On a CPU, make `vmap` of `function` a loop, in which no member waits for the slowest."""
-    looped = _sequential_vmap and jax.default_backend() == "cpu"
+    looped = tracing() and _sequential_vmap and jax.default_backend() == "cpu"
     return _sequential_vmap(function) if looped else function
 
 

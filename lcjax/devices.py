@@ -24,7 +24,7 @@ def _mapped(function: Work, mesh: Mesh | None, shared: PyTree, items: PyTree) ->
     def each(shared: PyTree, items: PyTree) -> PyTree:
         one = functools.partial(function, shared)
         # A CPU core is quicker on one item after another: under vmap, each waits for the slowest.
-        return jax.lax.map(one, items) if jax.default_backend() == "cpu" else jax.vmap(one)(items)
+        return jax.vmap(one)(items) if on_accelerator() else jax.lax.map(one, items)
 
     if mesh is None:
         return each(shared, items)
@@ -71,27 +71,30 @@ def spread(function: Work, shared: PyTree, items: PyTree) -> PyTree:
     return row_at(gathered(results), np.argsort(dealt)[:count])
 
 
-def spread_on_hosts(
-    function: Callable[[Any], Any], jobs: Sequence[Any]
-) -> Generator[tuple[Sequence[Any], Any], None, None]:
-    """`spread` for work that Python must drive. It yields some jobs, and their stacked results.
+def on_accelerator() -> bool:
+    return jax.default_backend() != "cpu"
 
-    Each process runs as many jobs at a time as it has devices. They share the first device's
-    compiled code, and on a CPU each thread's calls run on a core of their own.
+
+def spread_on_hosts(
+    function: Callable[[Any], Tree], jobs: Sequence[Any]
+) -> Generator[Tree, None, None]:
+    """`function` of each job in turn, from Python: on the threads of every process.
+
+    With several processes, all must make the same call, and the results must have one shape.
     """
     hosts = jax.process_count()
     batches = [jobs[begin : begin + hosts] for begin in range(0, len(jobs), hosts)]
 
-    def run(batch: Sequence[Any]) -> PyTree:
+    def run(batch: Sequence[Any]) -> Tree:
         # A thread does not inherit precision that its caller set for a `with` block.
         with jax.enable_x64(True):
-            result = function(batch[min(jax.process_index(), len(batch) - 1)])
-        return stacked([result])
+            return function(batch[min(jax.process_index(), len(batch) - 1)])
 
-    pool = ThreadPoolExecutor(jax.local_device_count())
+    pool = ThreadPoolExecutor(host_threads())
     try:
         for batch, result in zip(batches, pool.map(run, batches), strict=True):
-            yield batch, row_at(gathered(result), slice(len(batch)))
+            results = gathered(stacked([result]))
+            yield from (row_at(results, host) for host in range(len(batch)))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 

@@ -1,11 +1,14 @@
 """How a search for a cycle can end."""
 
+import functools
+import operator
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
-#: What `cycle.stats["fallback"]` indexes: the last means that the solve had to turn to.
+#: What `cycle.stats["fallback"]` indexes: the last fallback that was used.
 FALLBACKS = ("full_step", "halved_steps", "arclength", "tracking")
 
 
@@ -65,16 +68,13 @@ def message_of(result: Any) -> str:
     return RESULTS[result]  # type: ignore[misc, return-value]
 
 
-def either(condition: Any, result: Any, otherwise: Any) -> Any:
-    return RESULTS.where(condition, result, otherwise)
-
-
-def first_that_holds(*cases: tuple[Any, Any], otherwise: Any) -> Any:
-    """The result of the first `(condition, result)` pair whose condition is true."""
-    result = otherwise
-    for condition, candidate in reversed(cases):
-        result = RESULTS.where(condition, candidate, result)
-    return result
+def is_result(result: Any, *candidates: Any) -> Any:
+    """Whether `result` is one of the `candidates`. Unlike `==`, it compiles nothing."""
+    code = (
+        result._value if isinstance(result._value, jax.core.Tracer) else np.asarray(result._value)
+    )
+    first, *others = (code == each._value for each in candidates)
+    return functools.reduce(operator.or_, others, first)
 
 
 def result_name(result: Any) -> Any:

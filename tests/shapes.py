@@ -19,6 +19,8 @@ def _for_any_library(annotation):
 
 def check(function):
     """Only shapes are checked: public functions must see bad input, to name it."""
+    if function.__name__ == "__init__":
+        return function  # JAX rebuilds a dataclass with placeholders for its arrays.
     shapes = {name: _for_any_library(each) for name, each in function.__annotations__.items()}
     function.__annotations__ = {name: shape for name, shape in shapes.items() if shape}
     return beartype.beartype(function) if function.__annotations__ else function

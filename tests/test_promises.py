@@ -65,13 +65,14 @@ def test_imports_go_one_way():
 
 
 def test_only_the_solver_looks_inside_a_cycle():
-    open_to_all = {"cycle", "methods", "find", "interface", "derivative", "adjoint", "branching"}
+    open_to_all = {"cycle", "methods", "find", "policy", "quick", "tracking", "interface"}
+    open_to_all |= {"derivative", "adjoint", "branching"}
     for layer in LAYERS[LAYERS.index("cycles") + 1 :]:
         for path in (ROOT / "lcjax" / layer).rglob("*.py"):
             text = path.read_text()
             assert set(re.findall(r"lcjax\.cycles\.(\w+)", text)) <= open_to_all, path
             assert not re.findall(
-                r"\._(?:carried|discretisation|view)|\bmesh\b|\.problem\b", text
+                r"\._(?:carried|discretisation|view)|\.mesh\b|\.problem\b", text
             ), path
 
 

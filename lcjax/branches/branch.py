@@ -4,14 +4,13 @@ import dataclasses
 import warnings
 from collections.abc import Iterable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from lcjax.branches.axis import Axis
 from lcjax.branches.special import SLACK, SpecialPoint, special_point, with_turns
 from lcjax.branches.walk import Found, Walk, reversed_point
+from lcjax.compiling.host import on_host
+from lcjax.custom_types import AnyArray
 from lcjax.cycles.branching.doubling import doubled
 from lcjax.cycles.branching.hopf import small_cycles
 from lcjax.cycles.branching.stepper import BranchPoint, Stepper
@@ -84,13 +83,12 @@ class Branch:
             object.__setattr__(self, "trusted", modest | np.equal(self.periods, 0))
 
 
-def apd90_of(view: View, beats: Array) -> Array:
-    def of_beat(beat: Array) -> Array:
-        return measure(view, beats, beat, (90.0,), view.equations.observed, None)["apd90"]
-
-    return (
-        jax.lax.map(of_beat, jnp.arange(_MEASURED_BEATS)) if view.equations.paced else jnp.zeros(0)
-    )
+def apd90_of(view: View, beats: AnyArray) -> np.ndarray:
+    if not view.equations.paced:
+        return np.zeros(0)
+    name, count = view.equations.observed, min(beats, _MEASURED_BEATS)
+    found = [measure(view, beats, beat, (90.0,), name, None)["apd90"] for beat in range(count)]
+    return np.resize(found, _MEASURED_BEATS)
 
 
 def _first_point(
@@ -107,9 +105,9 @@ def _first_point(
         usable = is_solved(cycle) and result_name(cycle.result) != "neutral"
         guesses = [(cycle, None)] if usable else []
     span = bounds[1] - bounds[0]
-    for cycle, heading in guesses:
+    for cycle, tangent in guesses:
         stepper = Stepper(cycle, value, axis.across(bounds) / span, span, apd90_of)
-        if (solution := stepper.settle(heading)) is not None:
+        if (solution := stepper.settle(tangent)) is not None:
             return stepper, solution
     raise NoCycleError(
         f"The branch has no start: {reason} Start at another value of the parameter."
@@ -140,7 +138,7 @@ def _warn_if_untrusted(branch: Branch) -> Branch:
             f"{values.max():.9g}; `trusted` marks the others. Stability is uncertain there, and "
             "bifurcations may be missing.",
             LcjaxWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     return branch
 
@@ -177,6 +175,7 @@ def _assembled(
     )
 
 
+@on_host()
 def trace_branch(
     model: Model,
     parameter: str,

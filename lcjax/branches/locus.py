@@ -9,6 +9,7 @@ from lcjax.branches.axis import Axis
 from lcjax.branches.branch import apd90_of
 from lcjax.branches.locus_walk import Corrector, LocusWalk
 from lcjax.branches.special import ORBITS, SLACK, SpecialPoint
+from lcjax.compiling.host import on_host
 from lcjax.cycles.branching.plane import Plane
 from lcjax.cycles.branching.starts import Orbit, guessed, simulated
 from lcjax.cycles.cycle import Cycle
@@ -83,6 +84,7 @@ def _guess(model: Model, point: SpecialPoint, method: Method | None) -> Cycle | 
     return None if samples is None else guessed(model, method, samples)[0]
 
 
+@on_host()
 def trace_locus(
     model: Model,
     point: SpecialPoint,

@@ -64,7 +64,7 @@ class Walk:
         self.first = self.here.summary
         self.scale = self.stepper.first_scale
         self.stepper.measure_by(self.scale)
-        self.solutions = [self.here._replace(anchor=None)]  # type: ignore[arg-type]
+        self.solutions = [self.here._replace(iterate=None)]  # type: ignore[arg-type]
         self.found: list[Found] = []
         self.end: str | None = None
         self.length = _FIRST_STEP
@@ -95,7 +95,7 @@ class Walk:
             return
         trial = self._reach(length, ending)
         if trial is not None and trial.summary.error > 1:
-            if not self.stepper.refine(float(trial.summary.error)):
+            if not self.stepper.refine(trial):
                 self.end = "no_convergence"
             return
         effort = np.inf if trial is None else self._effort(trial, length)
@@ -113,32 +113,32 @@ class Walk:
         if trial.summary.jacobians > 3:
             self.length = min(self.length, length)
         before, self.here = self.here, trial
-        self.solutions.append(trial._replace(anchor=None))  # type: ignore[arg-type]
+        self.solutions.append(trial._replace(iterate=None))  # type: ignore[arg-type]
         self.end = ending or ("infinite_period" if self._endless(before) else None)
         self._rescale()
 
     def _rescale(self) -> None:
         """Measure a state that has outgrown its scale by a larger one, or the walk would crawl."""
-        anchor, summary, spectrum = self.here
+        summary = self.here.summary
         if (scale := outgrown(self.scale, summary)) is None:
             return
         ratio = self.stepper.feature_ratio(self.scale, scale)
 
         def converted(summary: Summary) -> Summary:
-            heading = ratio * summary.heading
+            tangent = ratio * summary.tangent
             return summary._replace(
-                place=ratio * summary.place, heading=heading / np.linalg.norm(heading)
+                place=ratio * summary.place, tangent=tangent / np.linalg.norm(tangent)
             )
 
         self.first, summary = converted(self.first), converted(summary)
-        self.here = BranchPoint(anchor._replace(heading=summary.heading), summary, spectrum)
+        self.here = self.here._replace(summary=summary)
         self.scale, self.slopes = scale, None
         self.stepper.measure_by(scale)
 
     def _planned(self) -> tuple[float, str | None]:
         """The next step's length, and the end that it would reach."""
         summary, length = self.here.summary, self.length
-        speed = summary.heading[-1]
+        speed = summary.tangent[-1]
         room = self.limits[int(speed > 0)] - summary.position
         if abs(room) < 1e-12:
             self.end = "bound"
@@ -150,8 +150,8 @@ class Walk:
         if length * abs(speed) >= abs(room) > 0:
             return float(room / speed), "bound"
         back = self.first.place - summary.place
-        ahead = back @ summary.heading
-        closing = len(self.solutions) > 4 and summary.heading @ self.first.heading > 0.5
+        ahead = back @ summary.tangent
+        closing = len(self.solutions) > 4 and summary.tangent @ self.first.tangent > 0.5
         if closing and 0 < ahead <= length and np.linalg.norm(back) < 1.1 * ahead:
             return float(ahead), "closed_loop"
         return length, None
@@ -164,15 +164,15 @@ class Walk:
         for kind, block in blocks:
             part = slice(block * size, (block + 1) * size)
             norm = float(np.linalg.norm(summary.place[part]))
-            amplitudes.append((kind, norm, summary.place[part] @ summary.heading[part] / norm))
+            amplitudes.append((kind, norm, summary.place[part] @ summary.tangent[part] / norm))
         return amplitudes
 
     def _vanish(self, kind: str, size: float, slope: float) -> None:
         """End where an amplitude reaches zero. Parameter and period are even in it."""
         summary = self.here.summary
         distance = size / -slope / 2
-        position = summary.position + distance * summary.heading[-1]
-        period = summary.period * np.exp(distance * summary.heading[-2])
+        position = summary.position + distance * summary.tangent[-1]
+        period = summary.period * np.exp(distance * summary.tangent[-2])
         while self.found and self._is_blurred(self.found[-1]):
             del self.solutions[self.found.pop().row :]
         if self.limits[0] <= position <= self.limits[1]:
@@ -196,7 +196,7 @@ class Walk:
                 trial is not None and self.limits[0] <= trial.summary.position <= self.limits[1]
             )
             return trial if inside else None
-        shift = length * float(self.here.summary.heading[-1])
+        shift = length * float(self.here.summary.tangent[-1])
         trial = self.stepper.advance(self.here, shift, by_arclength=False)
         # A step at a fixed parameter heads towards larger values, whichever way it came.
         return trial if trial is None or shift > 0 else reversed_point(trial)
@@ -206,7 +206,7 @@ class Walk:
         before, after = self.here.summary, trial.summary
         if np.linalg.norm(after.place - before.place) > 1.5 * length + 1e-5:
             return np.inf
-        turn = np.arccos(np.clip(before.heading @ after.heading, -1, 1)) / _SHARPEST_TURN
+        turn = np.arccos(np.clip(before.tangent @ after.tangent, -1, 1)) / _SHARPEST_TURN
         predicted = (
             None if self.slopes is None else self.here.spectrum.levels + length * self.slopes
         )
@@ -217,7 +217,7 @@ class Walk:
     def _passed(self, trial: BranchPoint, length: float) -> bool:
         """Note the special point in this step, if any. False if the step must be shorter."""
         change = change_between(self.here.spectrum, trial.spectrum)
-        speeds = np.array([self.here.summary.heading[-1], trial.summary.heading[-1]])
+        speeds = np.array([self.here.summary.tangent[-1], trial.summary.tangent[-1]])
         turned, vertical = speeds.prod() < 0, np.abs(speeds) < VERTICAL
         if change == "none":
             # Close in on a turn, which `turning.turns` then finds among the points.
@@ -242,7 +242,7 @@ class Walk:
             Found(kind, float(solution.summary.position), period, len(self.solutions), solution)
         )
         if solution is not trial:
-            self.solutions.append(solution._replace(anchor=None))  # type: ignore[arg-type]
+            self.solutions.append(solution._replace(iterate=None))  # type: ignore[arg-type]
         return True
 
     def _locate(self, trial: BranchPoint, length: float) -> BranchPoint | None:
@@ -252,7 +252,7 @@ class Walk:
         """
         mode = min(self.here.spectrum.unstable, trial.spectrum.unstable)
         ends = [self.here, trial]
-        length = float((trial.summary.place - self.here.summary.place) @ self.here.summary.heading)
+        length = float((trial.summary.place - self.here.summary.place) @ self.here.summary.tangent)
         places, levels = [0.0, length], [end.spectrum.levels[mode] for end in ends]
         best, last_side = min(ends, key=lambda end: abs(end.spectrum.levels[mode])), -1
         for _ in range(_MOST_PROBES):
@@ -280,9 +280,9 @@ class Walk:
     def _stalled(self) -> bool:
         """Whether the period grows while the parameter all but stops, short of its bound."""
         summary = self.here.summary
-        if not self.stepper.has_phase or summary.heading[-2] <= 0:
+        if not self.stepper.has_phase or summary.tangent[-2] <= 0:
             return False
-        speed = summary.heading[-1] / summary.heading[-2]
+        speed = summary.tangent[-1] / summary.tangent[-2]
         room = abs(self.limits[int(speed > 0)] - summary.position)
         return bool(abs(speed) < min(_STALLED, room / _FORESIGHT))
 
@@ -319,7 +319,5 @@ def outgrown(scale: np.ndarray, summary: Summary) -> np.ndarray | None:
 
 
 def reversed_point(solution: BranchPoint) -> BranchPoint:
-    """The same point, heading the other way."""
-    heading = -solution.summary.heading
-    anchor = solution.anchor._replace(heading=-solution.anchor.heading)
-    return BranchPoint(anchor, solution.summary._replace(heading=heading), solution.spectrum)
+    """The same point, pointing the other way."""
+    return solution._replace(summary=solution.summary._replace(tangent=-solution.summary.tangent))

@@ -12,9 +12,10 @@ from lcjax.cli import responses
 from lcjax.cli.options import add_model_options, method_of, model_of, positive_integer
 from lcjax.cli.output import Folder, Report, add_output_options, say, table
 from lcjax.cycles.cycle import Cycle
-from lcjax.cycles.interface import cold_cycle, is_solved
+from lcjax.cycles.find import find_cycle
+from lcjax.cycles.interface import is_solved
 from lcjax.measures.attractors import find_attractors
-from lcjax.measures.biomarkers import biomarkers, prepare_biomarkers
+from lcjax.measures.biomarkers import biomarkers
 from lcjax.models.files.file_model import FileModel
 from lcjax.models.files.save import save_model, suffixes_for
 from lcjax.plot.cycles import plot_cycle, plot_multipliers, plot_phase_plane
@@ -51,7 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _values(cycle: Cycle) -> dict[str, Any]:
-    model, beating = cycle.model, bool(is_solved(cycle) and cycle.period > 0)
+    model, beating = cycle.model, bool(is_solved(cycle) and float(cycle.period) > 0)
     beats = [
         {name: float(value) for name, value in biomarkers(cycle, beat=beat).items()}
         for beat in range(int(cycle.beats) if beating else 0)
@@ -119,7 +120,7 @@ def run(options: argparse.Namespace) -> Report:
     folder = Folder(options, [*names, *responses.FILES])
     responses.check(options, model)
     say(*model.equations.notes, "Solving; the first run on a model also compiles it.")
-    cycle = cold_cycle(model, method_of(options), prepare_biomarkers)
+    cycle = find_cycle(model, method=method_of(options), throw=False)
     values, rivals = _values(cycle), []
     if options.rivals:
         rivals = find_attractors(model, options.rivals)

@@ -14,6 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 from jax.tree_util import PyTreeDef
 
+from lcjax.arrays import to_numpy, tracing
 from lcjax.compiling import cache, memory
 from lcjax.compiling.description import UndescribableError, describe, from_outline, outline
 from lcjax.control import is_traced
@@ -83,8 +84,7 @@ class Program(Generic[Result]):
         self._lock = threading.Lock()
 
     def __call__(self, *arguments: Any) -> Result:
-        leaves, _ = self._flatten(arguments)
-        if is_traced(leaves):
+        if tracing() and is_traced(self._flatten(arguments)[0]):
             return self._nested(*arguments)
         if self._compiling:
             wait(self._compiling.copy())
@@ -93,7 +93,7 @@ class Program(Generic[Result]):
             with self._lock:
                 stored = self._stored(self._signature(arguments), folder)
             if stored is not None:
-                return stored.result.unflatten(stored.call(*leaves))
+                return stored.result.unflatten(stored.call(*self._flatten(arguments)[0]))
         return self._outermost(*arguments)
 
     def prepare(self, *arguments: Any) -> Result:
@@ -192,3 +192,15 @@ def program(*static: str, hot: bool = True) -> Callable[[Callable[..., Result]],
     One that is not `hot` does too little work to repay optimising, which doubles its compile time.
     """
     return lambda function: Program(function, static, hot)
+
+
+class Kernel(Program[Result]):
+    """Arithmetic for code that is written with `lcjax.arrays`. Python gets NumPy arrays."""
+
+    def __call__(self, *arguments: Any) -> Result:
+        return self._function(*arguments) if tracing() else to_numpy(super().__call__(*arguments))
+
+
+def kernel(*static: str, hot: bool = True) -> Callable[[Callable[..., Result]], Kernel[Result]]:
+    """Make a `Kernel`, as `program` makes a `Program`."""
+    return lambda function: Kernel(function, static, hot)

@@ -1,16 +1,25 @@
-"""From one setting to another: the full step, then halved steps, then arclength round folds."""
+"""Continuation to a target: the full step, then halved steps, then arclength round folds."""
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
 
-from lcjax.continuation.step import Anchor, StepPlan, keep, onwards, step
-from lcjax.control import select
-from lcjax.custom_types import Flag
-from lcjax.periodic.newton import FINAL, PROBE, ROUGH, Path, Work, at_rest_on, solve_in_place
-from lcjax.periodic.problem import AbstractProblem, Point, Setting
+from lcjax.arrays import xp
+from lcjax.continuation.step import StepPlan, Tangent, along_position, step, tangent_at
+from lcjax.control import first_that_holds, select, when, while_loop
+from lcjax.custom_types import Flag, Integer, Real
+from lcjax.periodic.newton import (
+    FINAL,
+    PROBE,
+    ROUGH,
+    Iterate,
+    Path,
+    Request,
+    Work,
+    initial_iterate,
+    newton,
+)
+from lcjax.periodic.problem import AbstractProblem, Homotopy, Point
 
 #: The first three of `lcjax.results.FALLBACKS`.
 FULL_STEP, HALVED_STEPS, ARCLENGTH = 0, 1, 2
@@ -28,117 +37,123 @@ _JACOBIANS_FROM_A_GUESS = 10
 
 class Arrival(NamedTuple):
     point: Point
-    arrived: Bool[Array, ""]
-    error: Float[Array, ""]
-    fallback: Int[Array, ""]
+    arrived: Flag
+    error: Real
+    fallback: Integer
     work: Work
 
 
 class _Walk(NamedTuple):
-    anchor: Anchor
-    length: Float[Array, ""]
-    fallback: Int[Array, ""]
-    probing: Bool[Array, ""]  # the first pass only finds the tangent
-    refresh: Bool[Array, ""]
-    arrived: Bool[Array, ""]
-    lost: Bool[Array, ""]
+    iterate: Iterate  # the last solution
+    tangent: Tangent  # along the position alone, until the walk turns to arclength
+    length: Real
+    fallback: Integer
+    probing: Flag  # the first pass only finds the sensitivity
+    refresh: Flag
+    arrived: Flag
+    lost: Flag
     work: Work
 
 
-def _advance(problem: AbstractProblem, path: Path, moving: Array, walk: _Walk) -> _Walk:
-    anchor = walk.anchor
-    arc = walk.fallback == ARCLENGTH
-    left = 1 - anchor.iterate.position
-    reach = walk.length * jnp.where(arc, anchor.heading[-1], 1.0)
-    last = ~walk.probing & (reach * jnp.sign(left) >= jnp.abs(left) * (1 - 1e-9))
-    plan = StepPlan(
-        length=jnp.where(walk.probing, 0.0, jnp.where(last, left, walk.length)),
-        by_arclength=arc & ~last,
-        effort=jnp.where(walk.probing, PROBE, jnp.where(last, FINAL, ROUGH)),
-        refresh=walk.refresh,
-        wants_tangent=~last,
-        max_jacobians=jnp.where(moving, _JACOBIANS_A_STEP, _JACOBIANS_FROM_A_GUESS),
-    )
-    trial, converged, work = step(problem, path, anchor, plan)
-    accepted = converged & (~plan.by_arclength | (trial.heading @ anchor.heading > _STRAIGHT))
+def _kept(accepted: Flag, trial: Iterate, last: Iterate) -> Iterate:
+    """`trial` if it is accepted, otherwise `last`, whose next step must then `refresh`.
 
-    tried = jnp.where(last & ~arc, left, walk.length)
-    growth = jnp.where(work.jacobians <= 1, 2.0, jnp.where(work.jacobians == 2, 1.4, 1.0))
-    length = tried * jnp.where(walk.probing, 1.0, jnp.where(accepted, growth, 0.5))
+    Both come back with the trial's factors, so that those are never held twice or copied.
+    """
+
+    def with_factors(iterate: Iterate, linearisation: Any) -> Iterate:
+        return iterate._replace(point=iterate.point._replace(linearisation=linearisation))
+
+    chosen = select(accepted, with_factors(trial, None), with_factors(last, None))
+    return with_factors(chosen, trial.point.linearisation)
+
+
+def _advance(problem: AbstractProblem, path: Path, moving: Flag, walk: _Walk) -> _Walk:
+    arc, left = walk.fallback == ARCLENGTH, 1 - walk.iterate.position
+    reach = walk.length * walk.tangent[-1]
+    last = ~walk.probing & (reach * xp.sign(left) >= xp.abs(left) * (1 - 1e-9))
+    plan = StepPlan(
+        length=first_that_holds((walk.probing, 0.0), (last, left), otherwise=walk.length),
+        tangent=select(last, along_position(problem), walk.tangent),
+        effort=first_that_holds((walk.probing, PROBE), (last, FINAL), otherwise=ROUGH),
+        refresh=walk.refresh,
+        wants_sensitivity=~last,
+        max_jacobians=select(moving, _JACOBIANS_A_STEP, _JACOBIANS_FROM_A_GUESS),
+    )
+    trial, converged, work = step(problem, path, walk.iterate, plan)
+
+    def tangent_if(wanted: Flag, iterate: Iterate, previous: Tangent) -> Tangent:
+        return when(wanted, lambda _: tangent_at(problem, path, iterate, previous), previous)
+
+    tangent = tangent_if(converged & arc & ~last, trial, walk.tangent)
+    accepted = converged & (tangent @ walk.tangent > _STRAIGHT)
+    iterate = _kept(accepted, trial, walk.iterate)
+    growth = first_that_holds(
+        (walk.probing, 1.0),
+        (~accepted, 0.5),
+        (work.jacobians <= 1, 2.0),
+        (work.jacobians == 2, 1.4),
+        otherwise=1.0,
+    )
+    length = growth * select(last & ~arc, left, walk.length)
     turn_to_arc = ~arc & (length < _SHORTEST_HALVING)
-    fallback = jnp.where(accepted, walk.fallback, jnp.maximum(walk.fallback, HALVED_STEPS))
-    anchor = keep(accepted, trial, anchor)
-    work = walk.work.plus(work._replace(continuation_steps=~walk.probing))
-    lost = (arc & (length < _SHORTEST_ARC)) | (anchor.iterate.position < _FURTHEST_BACK)
+    fallback = select(accepted | arc, walk.fallback, HALVED_STEPS)
     return _Walk(
-        anchor=anchor,
-        length=jnp.where(
-            turn_to_arc, _FIRST_ARC, jnp.minimum(length, jnp.where(arc, _LONGEST_ARC, 1))
-        ),
-        fallback=jnp.where(turn_to_arc, ARCLENGTH, fallback),
-        probing=jnp.zeros((), bool),
+        iterate=iterate,
+        tangent=tangent_if(turn_to_arc, iterate, select(accepted, tangent, walk.tangent)),
+        length=select(turn_to_arc, _FIRST_ARC, xp.minimum(length, select(arc, _LONGEST_ARC, 1.0))),
+        fallback=select(turn_to_arc, ARCLENGTH, fallback),
+        probing=np.False_,
         refresh=~walk.probing,
         arrived=accepted & last,
-        lost=lost | ~moving,
-        work=work,
-    )
-
-
-def stay(problem: AbstractProblem, point: Point, max_steps: int) -> Arrival:
-    """What `follow` does from a guess at the target, in a little over half the compiled code."""
-    iterate, converged, work = solve_in_place(problem, point, True, _JACOBIANS_FROM_A_GUESS)
-    x, mesh = select(converged, iterate.point[:2], point[:2])
-    return Arrival(
-        point=iterate.point._replace(x=x, mesh=mesh),
-        arrived=converged & (work.newton_steps <= max_steps),
-        error=jnp.where(converged, iterate.error, 0.0),
-        fallback=jnp.array(FULL_STEP, int),
-        work=work._replace(continuation_steps=jnp.ones((), int)),
+        lost=(arc & (length < _SHORTEST_ARC)) | (iterate.position < _FURTHEST_BACK) | ~moving,
+        work=walk.work.plus(work._replace(continuation_steps=~walk.probing)),
     )
 
 
 def follow(
     problem: AbstractProblem,
     point: Point,
-    target: Setting,
+    target: Homotopy,
     linearised: Flag,
-    limits: tuple[Any, int],
+    max_path_steps: int,
+    max_newton_steps: int,
 ) -> Arrival:
-    """Continue `point` from its own setting to `target`, within `limits` of steps.
+    """Continue `point` from its own homotopy parameters to `target`.
 
     If the two are the same, this is one Newton solve, and `point` need only be a guess. Unless
-    `linearised`, the point's factors are not used. The limits are on continuation and Newton steps.
+    `linearised`, the point's factors are not used.
     """
-    max_path_steps, max_steps = limits
 
-    def unfinished(walk: _Walk) -> Array:
-        within = (walk.work.continuation_steps < max_path_steps) & (
-            walk.work.newton_steps < max_steps
-        )
-        return ~walk.arrived & ~walk.lost & within
+    def unfinished(walk: _Walk) -> Flag:
+        within = walk.work.continuation_steps < max_path_steps
+        return ~walk.arrived & ~walk.lost & within & (walk.work.newton_steps < max_newton_steps)
 
-    direction = jax.tree.map(jnp.subtract, target, point.setting)
-    moving = jnp.any(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(direction)]) != 0)
-    path = Path(point.setting, direction, point.linearisation.scale)
-    iterate = at_rest_on(problem, point)
-    no = jnp.zeros((), bool)
+    direction = target.moved(point.homotopy, -1.0)
+    moving = xp.concatenate([xp.ravel(each) for each in direction]).any()
+    path = Path(point.homotopy, direction, point.linearisation.scale)
     walk = _Walk(
-        anchor=Anchor(iterate, onwards(problem, path, iterate)),
-        length=jnp.ones(()),
-        fallback=jnp.array(FULL_STEP, int),
+        iterate=initial_iterate(problem, point),
+        tangent=along_position(problem),
+        length=np.float64(1),
+        fallback=np.int64(FULL_STEP),
         probing=moving,
-        refresh=~jnp.asarray(linearised),
-        arrived=no,
-        lost=no,
-        work=Work.none(),
+        refresh=~linearised,
+        arrived=np.False_,
+        lost=np.False_,
+        work=Work(),
     )
-    walk = jax.lax.while_loop(
-        unfinished,
-        lambda walk: _advance(problem, path, moving, walk),
-        walk,
-    )
-    iterate = walk.anchor.iterate
-    arrived = walk.arrived & (walk.work.newton_steps <= max_steps)
+    walk = while_loop(unfinished, lambda walk: _advance(problem, path, moving, walk), walk)
+    arrived = walk.arrived & (walk.work.newton_steps <= max_newton_steps)
     # The sum along the path can differ from the target in its last bit.
-    point = iterate.point._replace(setting=target)
-    return Arrival(point, arrived, iterate.error, walk.fallback, walk.work)
+    point = walk.iterate.point._replace(homotopy=target)
+    return Arrival(point, arrived, walk.iterate.error, walk.fallback, walk.work)
+
+
+def correct(problem: AbstractProblem, point: Point, target: Homotopy) -> Arrival:
+    """`follow` with no steps: Newton at `target`, from the point's own mesh and factors."""
+    path = Path(target, target.moved(target, -1.0), point.linearisation.scale)
+    no = np.False_
+    request = Request(None, FINAL, no, no, no, _JACOBIANS_A_STEP, max_remeshes=0)
+    iterate, converged, work = newton(problem, path, initial_iterate(problem, point), request)
+    return Arrival(iterate.point, converged, iterate.error, np.int64(FULL_STEP), work)

@@ -1,6 +1,5 @@
 """What one transposed solve with a cycle's factors gives: a gradient, or the phase response."""
 
-import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from lcjax.compiling.program import program
+from lcjax.custom_types import AnyArray
 from lcjax.cycles.cycle import Carried, Cycle, View
 from lcjax.cycles.derivative import solved_with_factors
 from lcjax.cycles.jumps import largest_jump, warn_of
@@ -20,36 +20,33 @@ from lcjax.periodic.collocation.equations import CollocationProblem
 from lcjax.periodic.problem import AbstractProblem
 
 #: Some numbers, from a cycle and its count of beats.
-Measure = Callable[[View, Array], Array]
+Measure = Callable[[View, AnyArray], AnyArray]
 
 
 def _following(carried: Carried, theta: Theta, moved: tuple[int, ...]) -> AbstractProblem:
     """The problem, with conserved quantities that follow the parameters with these numbers."""
     problem = carried.problem
-    if not moved:
-        return problem
-    states = jax.lax.stop_gradient(
-        jnp.stack([problem.initial_state, problem.start(carried.point.x)])
-    )
-    return dataclasses.replace(problem, conserved=problem.conserved.refitted(theta, states, moved))
+    y0 = jax.lax.stop_gradient(problem.start(carried.point.x))
+    return problem.refitted(theta, y0, moved) if moved else problem
 
 
 @program("measure")
 def _gradients(
     carried: Carried, theta: Array, y0: Array, beats: Array, measure: Measure
 ) -> tuple[Array, Array]:
-    problem, (x, mesh, _, linearisation) = carried[:2]
+    problem, point = carried[:2]
+    x, mesh, *_ = point
 
     def measured(x: Array, theta: Array) -> Array:
         return measure(View(problem, x, mesh, theta, carried.origin, carried.solved, y0), beats)
 
     def residual(theta: Array) -> Array:
         here = _following(carried, theta, tuple(range(len(problem.equations.parameter_names))))
-        return here.differentiable_residual(x, mesh, here.target(theta), linearisation.gauge)
+        return here.differentiable_residual(point._replace(homotopy=here.target(theta)))
 
     values, from_measures = jax.vjp(measured, x, theta)
     from_residual = jax.vjp(residual, theta)[1]
-    transposed_solve = jax.vjp(lambda right: problem.solve(mesh, linearisation, right), x)[1]
+    transposed_solve = jax.vjp(lambda right: problem.solve(point, right), x)[1]
 
     def gradient(seed: Array) -> Array:
         by_x, direct = from_measures(seed)
@@ -79,15 +76,15 @@ def gradients(
 def _phase_response(
     carried: Carried, theta: Theta, times: Array, moved: tuple[int, ...]
 ) -> tuple[Array, Array]:
-    problem, (x, mesh, _, linearisation) = _following(carried, theta, moved), carried.point
+    problem, (x, mesh, *_) = _following(carried, theta, moved), carried.point
     assert isinstance(problem, CollocationProblem)
-    setting = problem.target(theta)
+    point = carried.point._replace(homotopy=problem.target(theta))
     by_period = jax.grad(problem.period)(x, mesh)
     # Forcing the field changes the residual, and this weighs that into a change of period.
     adjoint = solved_with_factors(
         problem,
         carried.point,
-        lambda x: problem.residual(x, mesh, setting, linearisation.gauge),
+        lambda x: problem.residual(point._replace(x=x)),
         x,
         by_period,
         transposed=True,

@@ -3,14 +3,13 @@
 import re
 import warnings
 
-import jax
 import numpy as np
 
 from lcjax.cycles.carrying import charge_of
 from lcjax.cycles.cycle import Cycle
 from lcjax.cycles.drift import NEAR, Outlook
 from lcjax.cycles.methods import AbstractSimulation
-from lcjax.cycles.rhythm import Rhythm, rhythm_from
+from lcjax.cycles.tracking import Rhythm, rhythm_from
 from lcjax.errors import InputError, LcjaxWarning, resolve_name
 from lcjax.models.model import Model
 from lcjax.results import message_of, result_name
@@ -48,9 +47,8 @@ def _lap(model: Model) -> str:
 
 
 def _rhythm(cycle: Cycle) -> Rhythm:
-    with jax.core.eval_context():
-        laps = 2 * _LAPS * max(int(cycle._carried.laps), int(cycle.beats))
-        return rhythm_from(cycle.model, cycle.y0_vector, laps, cycle._carried.section)
+    laps = 2 * _LAPS * max(int(cycle._carried.laps), int(cycle.beats))
+    return rhythm_from(cycle.model, cycle.y0_vector, laps, cycle._carried.section)
 
 
 def _movement(cycle: Cycle, rhythm: Rhythm) -> np.ndarray:
@@ -61,7 +59,7 @@ def _movement(cycle: Cycle, rhythm: Rhythm) -> np.ndarray:
 
 
 def _moves(cycle: Cycle, index: int, movement: np.ndarray) -> str:
-    model, size = cycle.model, abs(float(cycle.y0_vector[index]))
+    model, size = cycle.model, abs(float(np.asarray(cycle.y0_vector)[index]))
     share = f" ({100 * abs(movement[index]) / size:.2g}%)" if size > abs(movement[index]) else ""
     amount = _amount(model, index, movement[index], "+")
     return f"{_short(model, index)} moves by {amount}{share} a {_lap(model)}"
@@ -84,7 +82,7 @@ def _carrier(cycle: Cycle, rhythm: Rhythm) -> int | None:
     def fitness(index: int) -> tuple[bool, float]:
         name = model.state_names[index].rpartition(".")[2].replace("_", "").lower()
         return bool(_POTASSIUM.fullmatch(name)), abs(
-            charge.slopes[index] * float(cycle.y0_vector[index])
+            charge.slopes[index] * float(np.asarray(cycle.y0_vector)[index])
         )
 
     carrier, outlook = int(max(charge.carriers, key=fitness)), Outlook.of(*cycle._carried[:2])
@@ -148,7 +146,7 @@ def explained(cycle: Cycle) -> str:
         )
     if result == "not_converged" and cycle.method.periodic:
         return f"No cycle met the tolerance. {_wandering(cycle)}Take {_after_beats(model)}."
-    if result == "inaccurate" and not cycle._carried.problem.refinable:
+    if result == "inaccurate" and not cycle._carried.problem.has_mesh:
         return (
             "With this solver and controller, the cycle's error is "
             f"{float(cycle.stats['error']):.2g} times what `rtol` and `atol` allow. Give the "
@@ -178,11 +176,13 @@ def warn_if_remote(cycle: Cycle) -> None:
     if distances[index] < _FAR:
         return
     laps = float(f"{int(cycle._carried.laps) * np.log(distances[index] / _ARRIVED) / decay:.1g}")
-    before, after = (_amount(model, index, float(y[index])) for y in (first, cycle.y0_vector))
+    before, after = (
+        _amount(model, index, float(y[index])) for y in (first, np.asarray(cycle.y0_vector))
+    )
     warnings.warn(
         f"This cycle is far from the initial state: {_short(model, index)} has gone from {before} "
         f"to {after}, which simulation would take roughly {laps:,.0f} {_lap(model)}s to do. For "
         f"what a shorter run shows, take {_after_beats(model)}.",
         LcjaxWarning,
-        stacklevel=4,
+        stacklevel=3,
     )

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from lcjax.control import has_tracers
-from lcjax.cycles.rhythm import Rhythm, rhythm_from
+from lcjax.cycles.tracking import Rhythm, rhythm_from
 from lcjax.errors import InputError
 from lcjax.models.carrier import Carrier
 from lcjax.models.model import Model, theta_of

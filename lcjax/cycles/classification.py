@@ -5,20 +5,20 @@ An equilibrium solves them, and so does a cycle that is traversed twice or that 
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Complex, Float
 
-from lcjax.control import finite, when
-from lcjax.custom_types import Result
+from lcjax.arrays import solve, xp
+from lcjax.control import finite, first_that_holds, select, when
+from lcjax.custom_types import AnyArray, Flag, Integer, Result
+from lcjax.flow import field
 from lcjax.flow.section import Section, choose_section, model_section
 from lcjax.flow.simulation import MAX_LAPS
 from lcjax.models.membrane import stays_quiet
 from lcjax.periodic.crossing import lap_lengths, upward
 from lcjax.periodic.floquet import cycle_multipliers, lasting_map, multipliers_of, reduced_map
 from lcjax.periodic.problem import AbstractProblem, Point, Profile
-from lcjax.results import RESULTS, first_that_holds
+from lcjax.results import RESULTS
 
 #: A multiplier this near the unit circle cannot be told from one on it.
 MARGIN = 3e-7
@@ -27,7 +27,7 @@ MARGIN = 3e-7
 _STILL, _STILL_FORCED = 3e-5, 1e-11
 # An ODE solver's errors sustain a spiral into rest at up to this many times `atol`, and more if
 # the spiral is weakly damped.
-_SOLVER_HUM = 1e3
+_NOISE_FLOOR = 1e3
 # A cycle that returns to within this share of its swing before its end has a shorter period.
 _RETURNED = 1e-4
 _PRIMES = np.array([n for n in range(2, MAX_LAPS + 1) if all(n % d for d in range(2, n))])
@@ -46,65 +46,61 @@ _LARGEST_EXPONENT = 700.0
 
 class Classification(NamedTuple):
     result: Result
-    multipliers: Complex[Array, " multipliers"]
+    multipliers: Complex[AnyArray, " multipliers"]
     section: Section
-    singular: Bool[Array, ""]  # a multiplier is +1, so the solution is not isolated
-    remote: Bool[Array, ""]  # its other modes leave such an orbit far from closing
-    laps: Int[Array, ""]  # beats or crossings in the shortest period
-    misplaced: Bool[Array, ""]  # it starts on the wrong lap, or has more laps than `laps`
-    drift: Float[Array, " n"]  # how much each state is to blame for a drift
+    singular: Flag  # a multiplier is +1, so the solution is not isolated
+    remote: Flag  # its other modes leave such an orbit far from closing
+    laps: Integer  # beats or crossings in the shortest period
+    misplaced: Flag  # it starts on the wrong lap, or has more laps than `laps`
+    drift: Float[AnyArray, " n"]  # how much each state is to blame for a drift
 
 
 def unclassified(problem: AbstractProblem, section: Section, result: Result) -> Classification:
-    size = len(problem.equations.state_names)
-    multipliers = jnp.zeros(max(size - problem.conserved.count - problem.has_phase, 0), complex)
-    no = jnp.zeros((), bool)
-    return Classification(
-        result, multipliers, section, no, no, jnp.ones((), int), no, jnp.zeros(size)
-    )
+    size, no = problem.size, np.False_
+    multipliers = xp.zeros(max(size - problem.conserved.count - problem.has_phase, 0), complex)
+    return Classification(result, multipliers, section, no, no, np.int64(1), no, xp.zeros(size))
 
 
-def _observed(problem: AbstractProblem, point: Point, profile: Profile) -> Array:
-    equations, theta = problem.equations, point.setting.theta
-    clock = profile.times % equations.edges(theta)[-1]
-    read = lambda t, y: equations.read(equations.observed, t, y, theta)  # noqa: E731
-    return jax.vmap(read)(clock, profile.states)
+def _observed(problem: AbstractProblem, point: Point, profile: Profile) -> AnyArray:
+    equations, theta = problem.equations, point.homotopy.theta
+    clock = field.clock_of(equations, theta, profile.times)
+    return field.variables(equations, (equations.observed,), theta, clock, profile.states.T)[0]
 
 
-def _repeats(problem: AbstractProblem, point: Point, profile: Profile, laps: Array) -> Array:
+def _repeats(problem: AbstractProblem, point: Point, profile: Profile, laps: AnyArray) -> AnyArray:
     """A prime number of times that the orbit goes round, or one."""
 
-    def test(_: Array) -> Array:
+    def test(_: AnyArray) -> AnyArray:
         times = profile.times[-1] / _PRIMES
-        states = problem.evaluate(point.x, point.mesh, point.setting.theta, times)
-        allowed = _RETURNED * jnp.ptp(profile.states, axis=0)
+        states = problem.evaluate(point.x, point.mesh, point.homotopy.theta, times)
+        allowed = _RETURNED * xp.ptp(profile.states, axis=0)
         allowed += 10 * problem.rtol * point.linearisation.scale
-        returned = (jnp.abs(states - profile.states[0]) <= allowed).all(axis=1)
-        return jnp.where(returned & (laps % _PRIMES == 0), _PRIMES, 1).max()
+        returned = (xp.abs(states - profile.states[0]) <= allowed).all(axis=1)
+        return xp.where(returned & (laps % _PRIMES == 0), _PRIMES, 1).max()
 
-    return when(laps > 1, test, jnp.ones((), int))
+    return when(laps > 1, test, np.int64(1))
 
 
 def _paced_laps(
     problem: AbstractProblem, point: Point, profile: Profile
-) -> tuple[Array, Array, Array]:
+) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The beats, whether another should come first, and whether none of them fires."""
     beats = point.mesh.beats
     values = _observed(problem, point, profile)
 
-    def another_first(_: Array) -> Array:
-        beat = jnp.ceil(profile.times / profile.times[-1] * beats - 1e-9) - 1
-        means = (beat == jnp.arange(MAX_LAPS)[:, None]) @ (profile.weights * values)
-        best = jnp.where(jnp.arange(MAX_LAPS) < beats, means, -jnp.inf).max()
-        return means[0] < best - _RETURNED * jnp.ptp(values)
+    def another_first(_: AnyArray) -> AnyArray:
+        beat = xp.ceil(profile.times / profile.times[-1] * beats - 1e-9) - 1
+        means = (beat == xp.arange(MAX_LAPS)[:, None]) @ (profile.weights * values)
+        best = xp.where(xp.arange(MAX_LAPS) < beats, means, -xp.inf).max()
+        return means[0] < best - _RETURNED * xp.ptp(values)
 
     quiet = stays_quiet(problem.equations, values, profile.states, problem.initial_state)
-    return beats, when(beats > 1, another_first, jnp.zeros((), bool)), jnp.asarray(quiet)
+    return beats, when(beats > 1, another_first, np.False_), quiet
 
 
 def _spontaneous_laps(
     problem: AbstractProblem, point: Point, profile: Profile, section: Section
-) -> tuple[Array, Array, Section]:
+) -> tuple[AnyArray, AnyArray, Section]:
     """The crossings, whether the orbit must start elsewhere, and the section for time zero."""
     low, high = profile.states.min(axis=0), profile.states.max(axis=0)
     chosen = choose_section(problem.equations, section, low, high)
@@ -112,60 +108,62 @@ def _spontaneous_laps(
     section = chosen if fixed is None else fixed
     crossed = upward(profile.states[:, section.state], section.level)
     if fixed is None:
-        return crossed.sum(), jnp.zeros((), bool), section
+        return crossed.sum(), np.False_, section
     lengths = lap_lengths(profile.times, crossed)
-    not_longest = jnp.maximum(lengths[0], lengths[-1]) < lengths.max() - 3 * profile.times[1]
+    not_longest = xp.maximum(lengths[0], lengths[-1]) < lengths.max() - 3 * profile.times[1]
     own = model_section(problem.equations).level
     return crossed.sum(), not_longest | ((chosen.level == own) & (fixed.level != own)), section
 
 
-def _way_ahead(reduced: Array, basis: Array, change: Array) -> Array:
-    """The sum of a scaled `change` over all later cycles, in the modes that die away."""
-    shifted = (1 + _SLOWEST) * jnp.eye(len(reduced)) - reduced
-    return finite(basis @ jnp.linalg.solve(shifted, basis.T @ change))
+def _singular_drift(
+    reduced: AnyArray, basis: AnyArray, change: AnyArray, swing: AnyArray
+) -> tuple[Flag, Flag, AnyArray]:
+    """For a multiplier of one: whether a scaled `change` lasts or is remote, and the blame."""
+    lasting = lasting_map(reduced, basis)
+    drifting = (xp.abs(lasting @ change) > _DRIFT * swing + 1e-14).any()
+    # An orbit is one of a family only if the other modes, however slow, have nearly died away.
+    shifted = (1 + _SLOWEST) * xp.eye(len(reduced)) - reduced
+    ahead = finite(basis @ solve(shifted, basis.T @ change))
+    remote = ~drifting & (xp.abs(ahead).max() > _REMOTE)
+    # States that follow a drifting one move too. The one to blame is that in which a change lasts.
+    moving = (lasting @ change != 0) | ~change.any()
+    return drifting, remote, select(remote, ahead / (swing + _REMOTE), xp.diag(lasting) * moving)
 
 
 def _classify_cycle(
-    problem: AbstractProblem, point: Point, section: Section, change: Array
+    problem: AbstractProblem, point: Point, section: Section, change: AnyArray
 ) -> Classification:
-    profile = problem.profile(point.x, point.mesh, point.setting.theta)
+    profile = problem.profile(point.x, point.mesh, point.homotopy.theta)
     scale = point.linearisation.scale
-    swing = jnp.ptp(profile.states, axis=0) / scale
+    swing = xp.ptp(profile.states, axis=0) / scale
     reduced, basis = reduced_map(problem, point)
     multipliers = cycle_multipliers(problem, point, reduced)
-    largest = jnp.abs(multipliers).max(initial=0.0)
-    singular = (jnp.abs(multipliers - 1) < MARGIN).any()
-    lasting = when(singular, lambda _: lasting_map(reduced, basis), jnp.zeros((len(scale),) * 2))
-    drifting = (jnp.abs(lasting @ (change / scale)) > _DRIFT * swing + 1e-14).any()
-    # An orbit is one of a family only if the other modes, however slow, have nearly died away.
-    ahead = when(
-        singular, lambda _: _way_ahead(reduced, basis, change / scale), jnp.zeros(len(scale))
+    largest = xp.abs(multipliers).max(initial=0.0)
+    singular = (xp.abs(multipliers - 1) < MARGIN).any()
+    # Unless a multiplier is one, the state to blame is the one that moves furthest for its swing.
+    regular = np.False_, np.False_, change / scale / (swing + 1e-14)
+    drifting, remote, drift = when(
+        singular, lambda _: _singular_drift(reduced, basis, change / scale, swing), regular
     )
-    remote = ~drifting & (jnp.abs(ahead).max() > _REMOTE)
-    # States that follow a drifting one move too. The one to blame is that in which a change lasts,
-    # or failing that, the one that moves furthest for its swing.
-    moving = (lasting @ (change / scale) != 0) | ~change.any()
-    drift = jnp.where(singular, jnp.diag(lasting) * moving, change / scale / (swing + 1e-14))
-    drift = jnp.where(remote, ahead / (swing + _REMOTE), drift)
-    leaking = (jnp.abs(problem.leak(point.x)) > _LEAK * problem.rtol).any()
-    leak = point.linearisation.gauge.unfolding @ problem.leak(point.x) / scale
+    leaking = (xp.abs(problem.leak(point.x)) > _LEAK * problem.rtol).any()
+    leak = point.linearisation.unfolding @ problem.leak(point.x) / scale
 
     if problem.equations.paced:
         laps, misplaced, quiet = _paced_laps(problem, point, profile)
         if problem.equations.is_imposed(problem.equations.observed):
-            quiet = jnp.zeros((), bool)
+            quiet = np.False_
         still = swing.max() < _STILL_FORCED
     else:
         laps, misplaced, section = _spontaneous_laps(problem, point, profile, section)
-        still, quiet = swing.max() < _STILL, jnp.zeros((), bool)
+        still, quiet = swing.max() < _STILL, np.False_
         if problem.fixed_section(point.mesh) is not None:
-            sustained = _SOLVER_HUM * problem.atol / jnp.maximum(1 - largest, 1 / _SOLVER_HUM)
+            sustained = _NOISE_FLOOR * problem.atol / xp.maximum(1 - largest, 1 / _NOISE_FLOOR)
             still = (swing < _STILL + sustained / scale).all()
     repeats = _repeats(problem, point, profile, laps)
     # Where the conserved quantities leave nothing but the phase, every orbit is periodic.
     one_of_many = problem.has_phase and not len(multipliers)
     result = first_that_holds(
-        (~jnp.isfinite(point.linearisation.monodromy).all(), RESULTS.nonfinite),
+        (~xp.isfinite(point.linearisation.monodromy).all(), RESULTS.nonfinite),
         (drifting | remote | leaking, RESULTS.drifting),
         (still & problem.has_phase, RESULTS.at_rest),
         (largest > 1 + MARGIN, RESULTS.unstable),
@@ -175,7 +173,7 @@ def _classify_cycle(
         otherwise=RESULTS.successful,
     )
     misplaced |= repeats > 1
-    drift = finite(jnp.where(leaking, -leak, drift))
+    drift = finite(select(leaking, -leak, drift))
     return Classification(
         result, multipliers, section, singular, remote, laps // repeats, misplaced & ~still, drift
     )
@@ -186,21 +184,21 @@ def _classify_equilibrium(
 ) -> Classification:
     """The multipliers of an equilibrium are those of one unit of time."""
     rates = multipliers_of(reduced_map(problem, point)[0])
-    rates = rates[jnp.lexsort((-rates.imag, -rates.real))]
-    growth = rates.real.max(initial=-jnp.inf)
-    margin = _ROUNDING * jnp.abs(rates).max(initial=0.0)
+    rates = rates[xp.lexsort((-rates.imag, -rates.real))]
+    growth = rates.real.max(initial=-xp.inf)
+    margin = _ROUNDING * xp.abs(rates).max(initial=0.0)
     result = first_that_holds(
-        ((jnp.abs(problem.leak(point.x)) > _LEAK * problem.rtol).any(), RESULTS.drifting),
+        ((xp.abs(problem.leak(point.x)) > _LEAK * problem.rtol).any(), RESULTS.drifting),
         (growth > margin, RESULTS.unstable),
         (growth >= -margin, RESULTS.neutral),
         otherwise=RESULTS.successful,
     )
-    multipliers = jnp.exp(jnp.minimum(rates.real, _LARGEST_EXPONENT) + 1j * rates.imag)
+    multipliers = xp.exp(xp.minimum(rates.real, _LARGEST_EXPONENT) + 1j * rates.imag)
     return unclassified(problem, section, result)._replace(multipliers=multipliers)
 
 
 def classify(
-    problem: AbstractProblem, point: Point, section: Section, change: Array
+    problem: AbstractProblem, point: Point, section: Section, change: AnyArray
 ) -> Classification:
     """Classify `point`, whose Jacobian must be its own. `change` is y(end) - y(0)."""
     if problem.periodic:

@@ -8,18 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
-from lcjax.compiling.program import program
-from lcjax.control import has_tracers
-from lcjax.custom_types import AnyMesh, Real, Reals
+from lcjax.arrays import to_jax, tracing, xp
+from lcjax.compiling.host import numpy_or_jit
+from lcjax.control import has_tracers, select
+from lcjax.custom_types import AnyArray, AnyMesh, Flag, Integer, Real, Reals
 from lcjax.cycles.drift import Outlook, drifting_states
 from lcjax.cycles.methods import Method
 from lcjax.errors import InputError
+from lcjax.flow import field
 from lcjax.flow.section import Section
 from lcjax.models.equations import Equations, Theta
 from lcjax.models.model import Model, theta_of
 from lcjax.periodic.crossing import main_crossing
 from lcjax.periodic.problem import AbstractProblem, Point, Profile
-from lcjax.results import RESULTS, result_name
+from lcjax.results import RESULTS, is_result, result_name
 
 
 class Discretisation(NamedTuple):
@@ -36,22 +38,23 @@ class Carried(NamedTuple):
     problem: AbstractProblem
     point: Point
     section: Section
-    origin: Float[Array, ""]  # time zero, on the clock of the mesh
-    solved: Bool[Array, ""]  # whether `point` solves the equations
-    drift: Float[Array, " n"]
-    laps: Int[Array, ""]  # beats, or crossings of the section
+    origin: Real  # time zero, on the clock of the mesh
+    solved: Flag  # whether `point` solves the equations
+    linearised: Flag  # whether its factors are of any use
+    drift: Float[AnyArray, " n"]
+    laps: Integer  # beats, or crossings of the section
 
 
 class View(NamedTuple):
     """The part of a cycle that reading it needs. It leaves out the factors."""
 
     problem: AbstractProblem
-    x: Array
+    x: AnyArray
     mesh: AnyMesh
     values: Theta  # a tuple, if they may be differentiated
-    origin: Array
-    solved: Array
-    y0: Array
+    origin: AnyArray
+    solved: AnyArray
+    y0: AnyArray
 
     @property
     def equations(self) -> Equations:
@@ -70,49 +73,47 @@ class View(NamedTuple):
         return tuple(jnp.where(self.solved, v, jax.lax.stop_gradient(v)) for v in self.values)
 
     @property
-    def period(self) -> Array:
+    def period(self) -> AnyArray:
         return self.problem.period(self.x, self.mesh)
 
     @property
-    def span(self) -> Array:
+    def span(self) -> AnyArray:
         """The period, or one where there is none to wrap round."""
-        return jnp.where(self.solved & (self.period > 0), self.period, 1.0)
+        return select(self.solved & (self.period > 0), self.period, 1.0)
 
-    def read(self, name: str, times: Array, states: Array) -> Array:
+    def read(self, name: str, times: AnyArray, states: AnyArray) -> AnyArray:
         equations, theta = self.equations, self.theta
         if name in equations.state_names:
             return states[:, equations.state_names.index(name)]
-        clock = times % equations.edges(theta)[-1] if equations.paced else times
-        return jax.vmap(lambda t, y: equations.read(name, t, y, theta))(clock, states)
+        clock = field.clock_of(equations, theta, times)
+        return field.variables(equations, (name,), theta, clock, states.T)[0]
 
     def profile(self, fine: bool = False) -> Profile:
         """Samples over a period. If `fine`, they resolve the steepest fronts, at some cost."""
         sampled = self.problem.fine_profile if fine else self.problem.profile
         times, weights, states = sampled(self.x, self.mesh, self.theta)
-        return Profile(times, weights, jnp.where(self.solved, states, self.y0))
+        return Profile(times, weights, xp.where(self.solved, states, self.y0))
 
 
-@program("name")
-def _evaluate(view: View, times: Array, name: str | None) -> Array:
+@numpy_or_jit("name")
+def _evaluate(view: View, times: AnyArray, name: str | None) -> AnyArray:
     # The same as a remainder, which does not vectorise.
     shifted = times + view.origin
-    wrapped = shifted - view.span * jnp.floor(shifted / view.span)
+    wrapped = shifted - view.span * xp.floor(shifted / view.span)
     arguments, names = (view.x, view.mesh, view.theta, wrapped), view.equations.state_names
     if name in names:
         index = names.index(name)
-        return jnp.where(
-            view.solved, view.problem.evaluate_state(*arguments, index), view.y0[index]
-        )
-    states = jnp.where(view.solved, view.problem.evaluate(*arguments), view.y0)
+        return xp.where(view.solved, view.problem.evaluate_state(*arguments, index), view.y0[index])
+    states = xp.where(view.solved, view.problem.evaluate(*arguments), view.y0)
     return states if name is None else view.read(name, times, states)
 
 
-@program("name")
-def _crossing(view: View, level: Array, beats: Array, name: str) -> Array:
+@numpy_or_jit("name")
+def _crossing(view: View, level: AnyArray, beats: AnyArray, name: str) -> AnyArray:
     times, _, states = view.profile(fine=True)
     values = view.read(name, times, states)
     time = main_crossing(view.problem.knots, times, values, level, view.span / beats)
-    return jnp.where(view.solved, (time - view.origin) % view.span, 0.0)
+    return xp.where(view.solved, (time - view.origin) % view.span, 0.0)
 
 
 class Cycle(eqx.Module):
@@ -152,9 +153,9 @@ class Cycle(eqx.Module):
     @property
     def stable(self) -> Bool[Array, ""]:
         """Whether this is a solution that attracts its neighbours."""
-        inside = jnp.abs(self.multipliers).max(axis=-1, initial=0.0) < 1
-        isolated = (self.result != RESULTS.neutral) & (self.result != RESULTS.not_settled)
-        return self._carried.solved & inside & isolated
+        inside = xp.abs(xp.asarray(self.multipliers)).max(axis=-1, initial=0.0) < 1
+        isolated = ~is_result(self.result, RESULTS.neutral, RESULTS.not_settled)
+        return to_jax(xp.asarray(self._carried.solved) & inside & isolated)
 
     @property
     def message(self) -> str:
@@ -179,15 +180,17 @@ class Cycle(eqx.Module):
 
     def evaluate(self, ts: Reals) -> PyTree:
         """The states at times `ts`, in any order and wrapped round the period. Time comes first."""
-        return self.model.equations.as_given(self._at(ts, None))
+        return self.model.equations.as_given(to_jax(self._at(ts, None)))
 
     def observe(self, ts: Reals, name: str | None = None) -> Float[Array, "*times"]:
         """A state or intermediate variable at times `ts`; by default the model's observed one."""
-        return self._at(ts, self._full_name(name))
+        return to_jax(self._at(ts, self._full_name(name)))
 
     def crossing(self, level: Real, name: str | None = None) -> Float[Array, ""]:
         """When a variable rises through `level` in the first beat, or else comes nearest to it."""
-        return _crossing(self._view, jnp.asarray(level, float), self.beats, self._full_name(name))
+        return to_jax(
+            _crossing(self._view, xp.asarray(level, float), self.beats, self._full_name(name))
+        )
 
     def __repr__(self) -> str:
         if not isinstance(self.period, jax.Array) or isinstance(self.period, jax.core.Tracer):
@@ -197,10 +200,10 @@ class Cycle(eqx.Module):
             f"period={self.period}, beats={self.beats})"
         )
 
-    def _at(self, ts: Reals, name: str | None) -> Array:
-        ts = jnp.asarray(ts, float)
+    def _at(self, ts: Reals, name: str | None) -> AnyArray:
+        ts = xp.asarray(ts, float)
         values = _evaluate(self._view, ts.ravel(), name)
-        return values if ts.ndim == 1 else values.reshape(ts.shape + values.shape[1:])
+        return values.reshape(ts.shape + values.shape[1:])
 
     def _full_name(self, name: str | None) -> str:
         return self.model.equations.observed if name is None else self.model.variable_name(name)
@@ -211,5 +214,5 @@ class Cycle(eqx.Module):
             raise InputError("This is a batch of cycles. Read it under `jax.vmap`.")
         problem, point, _, origin, solved, *_ = self._carried
         values = self.model.values
-        theta = values if has_tracers(values) else theta_of(values)
+        theta = values if tracing() and has_tracers(values) else theta_of(values)
         return View(problem, point.x, point.mesh, theta, origin, solved, self.y0_vector)

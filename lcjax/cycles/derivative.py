@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from lcjax.arrays import xp
 from lcjax.control import finite, select
-from lcjax.custom_types import AnyMesh
+from lcjax.custom_types import AnyArray, AnyMesh
 from lcjax.cycles.cycle import Carried, Cycle, View
 from lcjax.cycles.jumps import watched
 from lcjax.cycles.methods import fixed_beats
@@ -44,13 +45,11 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
             # The guard drops whatever a failed solve sends back, NaN included.
             current[index] = jnp.where(carried.solved, value, jax.lax.stop_gradient(value))
         *theta, initial = current
-        conserved = problem.conserved
+        here = problem
         if moved != [len(values)]:
-            states = jnp.stack([problem.initial_state, problem.start(point.x)])
-            conserved = conserved.refitted(tuple(theta), states, tuple(moved))
-        here = dataclasses.replace(problem, conserved=conserved, initial_state=initial)
-        setting = here.target(tuple(theta))
-        return here.differentiable_residual(x, point.mesh, setting, point.linearisation.gauge)
+            here = problem.refitted(tuple(theta), problem.start(point.x), tuple(moved))
+        here = dataclasses.replace(here, initial_state=initial)
+        return here.differentiable_residual(point._replace(x=x, homotopy=here.target(tuple(theta))))
 
     changed = [inputs[index] for index in moved]
     _, slope = jax.jvp(lambda *c: residual(x, *c), changed, [directions[i] for i in moved])
@@ -68,13 +67,13 @@ def solved_with_factors(
     transposed: bool = False,
 ) -> Array:
     """A differentiable solve with the Jacobian of `residual` at `x`, whose factors `point` has."""
-    linearisation, mesh, like = jax.lax.stop_gradient((point.linearisation, point.mesh, point.x))
+    point = jax.lax.stop_gradient(point)
 
     def inverse(_: Any, right: Array) -> Array:
-        return problem.solve(mesh, linearisation, right)
+        return problem.solve(point, right)
 
     def transposed_inverse(_: Any, right: Array) -> Array:
-        return jax.vjp(functools.partial(inverse, None), like)[1](right)[0]
+        return jax.vjp(functools.partial(inverse, None), point.x)[1](right)[0]
 
     # The factors do the solving. The product is only used for higher derivatives.
     def product(direction: Array) -> Array:
@@ -87,12 +86,12 @@ def solved_with_factors(
 
 
 def timing(
-    problem: AbstractProblem, x: Array, mesh: AnyMesh, section: Section
-) -> tuple[Array, Array, Array]:
+    problem: AbstractProblem, x: AnyArray, mesh: AnyMesh, section: Section
+) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The period, time zero on the clock of the mesh, and the state then."""
     period = problem.period(x, mesh)
     if not problem.has_phase or problem.fixed_section(mesh) is not None:
-        return period, jnp.zeros(()), problem.start(x)
+        return period, xp.zeros(()), problem.start(x)
     times, _, states = problem.profile(x, mesh, ())
     origin = main_crossing(problem.knots, times, states[:, section.state], section.level, period)
     return period, origin, problem.evaluate(x, mesh, (), origin[None])[0]
@@ -101,13 +100,13 @@ def timing(
 @functools.partial(jax.jit, static_argnames="checked")
 def _outputs(
     inputs: tuple[Any, Array], carried: Carried, period: Array, y0: Array, checked: bool
-) -> tuple[Array, Array, Array, Array]:
+) -> tuple[AnyArray, ...]:
     carried, period, y0 = jax.lax.stop_gradient((carried, period, y0))
     x = _solution(inputs, carried)
     if checked:
         problem, point = carried.problem, carried.point
         view = View(
-            problem, point.x, point.mesh, point.setting.theta, carried.origin, carried.solved, y0
+            problem, point.x, point.mesh, point.homotopy.theta, carried.origin, carried.solved, y0
         )
         x = watched(view, point.linearisation.scale, x)
     found = timing(carried.problem, x, carried.point.mesh, carried.section)

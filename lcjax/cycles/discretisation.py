@@ -1,28 +1,28 @@
 """What a cold start learns from the first beats, and the problem that a method makes of it."""
 
+import dataclasses
 import math
-from collections.abc import Callable
-from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Array
 
-from lcjax.compiling.program import program
+from lcjax.arrays import static_field, tree_class, xp
+from lcjax.custom_types import AnyArray, Flag, Integer, Real
 from lcjax.cycles.cycle import Discretisation
 from lcjax.cycles.methods import Collocation, Equilibrium, Method, Shooting, looseness
+from lcjax.flow import field
 from lcjax.flow.integrator import Integrator
 from lcjax.flow.simulation import RecordedLaps
-from lcjax.models.equations import Equations
+from lcjax.models.equations import Equations, Theta
 from lcjax.models.model import Model, theta_of
 from lcjax.models.structure import structure_of
 from lcjax.periodic.collocation.equations import CollocationProblem
 from lcjax.periodic.collocation.many_pieces import ManyPiecesProblem
 from lcjax.periodic.collocation.mesh import Sketch, crossings
 from lcjax.periodic.collocation.radau import STAGES
+from lcjax.periodic.collocation.stages import GROUP
 from lcjax.periodic.conserved.quantities import Conserved, find_conserved
 from lcjax.periodic.equilibrium import EquilibriumProblem
-from lcjax.periodic.problem import AbstractProblem
+from lcjax.periodic.problem import AbstractProblem, Point
 from lcjax.periodic.shooting import ShootingProblem
 
 # Measured on cardiac models: intervals that meet the default tolerance with room to move, for
@@ -44,119 +44,26 @@ _STABILITY_LIMIT, _STIFF_STEPS = 3.5, 4000
 _SHOOTING_SLACK = 100
 
 
-def rung(intervals: float, segments: int) -> int:
-    """The next of a few sizes an octave, so that similar problems share compiled code."""
-    intervals = max(intervals, _FEWEST_INTERVALS)
-    most = max(_MOST_INTERVALS, _MOST_A_SEGMENT * segments)
-    spacing = 2 ** (math.floor(math.log2(intervals)) - 2)
-    return min(math.ceil(intervals / spacing) * spacing, most)
+@tree_class
+class Task:
+    """A method, the equations that it solves or is judged by, and the parameters to solve at."""
 
-
-@program("equations", hot=False)
-def _event_count(equations: Equations, theta: Array, recording: RecordedLaps) -> Array:
-    times, states, _ = recording.trajectory
-    return crossings(equations, theta, Sketch(times, states, times), recording.laps).crossed.sum()
-
-
-@program("equations", hot=False)
-def _jacobians(equations: Equations, theta: Array, times: Array, states: Array) -> Array:
-    return jax.vmap(jax.jacfwd(equations.rate, 1), (0, 0, None))(times, states, theta)
-
-
-def _steps(
-    equations: Equations, theta: Array, recording: RecordedLaps
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The recorded times, the same on the model's clock, and the states."""
-    count = int(recording.trajectory.count)
-    times, states = (np.asarray(rows)[:count] for rows in recording.trajectory[:2])
-    if not equations.paced:
-        return times, np.zeros_like(times), states
-    assert equations.period is not None
-    return times, times % float(equations.period(equations.named(np.asarray(theta)))), states
-
-
-def _is_stiff(equations: Equations, theta: Array, recording: RecordedLaps) -> bool:
-    if equations.stiff is not None:
-        return equations.stiff
-    times, clock, states = _steps(equations, theta, recording)
-    rows = np.searchsorted(times, np.linspace(0, times[-1], 32)).clip(max=len(times) - 1)
-    jacobians = np.nan_to_num(
-        _jacobians(equations, theta, clock[rows], states[rows]), posinf=0, neginf=0
-    )
-    fastest = np.abs(np.linalg.eigvals(jacobians)).max(axis=1).mean()
-    lap = times[-1] / int(recording.laps) if recording.valid else 0.0
-    return bool(fastest * lap / _STABILITY_LIMIT > _STIFF_STEPS)
-
-
-def sized(
-    sizes: Discretisation, equations: Equations, theta: Array, recording: RecordedLaps
-) -> Discretisation:
-    """`sizes`, grown if the recorded pattern needs it, with room for one more simple beat."""
-    if not recording.valid:
-        return sizes
-    laps = int(recording.laps)
-    switches = structure_of(equations).switches
-    needed = int(_event_count(equations, theta, recording)) if switches else 0
-    if equations.paced:
-        needed += laps * equations.pieces
-    segments = sizes.segments
-    if needed + (not equations.paced) > segments or (switches and segments < 3):
-        spare = math.ceil(needed / laps) if equations.paced else 1
-        if equations.many_pieces:
-            spare = _SPARE_CROSSINGS if switches else 0
-        segments = needed + spare + (2 if switches else 0)
-    steps = (
-        int(recording.trajectory.count) * (float(recording.rtol) / _DEFAULT_RTOL) ** _STEPS_POWER
-    )
-    wanted = max(_INTERVALS_A_STEP * steps, 2 * segments)
-    # A mesh that is nearly large enough is tried before compiling for another.
-    intervals = sizes.intervals if wanted < 1.2 * sizes.intervals else rung(wanted, segments)
-    return Discretisation(sizes.stiff, intervals, segments)
-
-
-def enlarged(sizes: Discretisation, error: float) -> Discretisation:
-    """`sizes` with a mesh that should bring an error of so many tolerances well within one."""
-    factor = min((error / _HEADROOM) ** (1 / (STAGES + 1)), _LARGEST_GROWTH)
-    return sizes._replace(intervals=rung(sizes.intervals * factor, sizes.segments))
-
-
-#: Chooses a discretisation from the present one and the one that is wanted.
-Growth = Callable[[Discretisation, Discretisation], Discretisation]
-
-
-def as_wanted(present: Discretisation, wanted: Discretisation) -> Discretisation:
-    return wanted
-
-
-def no_growth(present: Discretisation, wanted: Discretisation) -> Discretisation:
-    return present
-
-
-def by_doubling(present: Discretisation, wanted: Discretisation) -> Discretisation:
-    """Few sizes, for many searches from one start: each new size is compiled."""
-    need = max(wanted.intervals / present.intervals, wanted.segments / present.segments, 1)
-    factor = 2 ** math.ceil(math.log2(need))
-    segments = factor * present.segments if wanted.segments > 1 else 1
-    return Discretisation(present.stiff, rung(factor * present.intervals, segments), segments)
-
-
-class Task(NamedTuple):
-    """A model, the method asked for, and the equations that this solves or is judged by."""
-
-    model: Model
-    method: Method
-    sizes: Discretisation
+    method: Method = static_field()
+    sizes: Discretisation = static_field()
     problem: AbstractProblem
+    theta: AnyArray
 
     @staticmethod
-    def of(model: Model, method: Method, sizes: Discretisation, conserved: Conserved) -> "Task":
-        equations = model.equations
+    def of(
+        method: Method, sizes: Discretisation, conserved: Conserved, initial: AnyArray, theta: Theta
+    ) -> "Task":
+        equations = conserved.equations
         rtol, atol = (looseness(method) * each for each in (method.rtol, method.atol))
-        common = atol, conserved, model.initial_vector
+        common = atol, conserved, initial
         problem: AbstractProblem
         if isinstance(method, Collocation):
             finer = (_DEFAULT_RTOL / rtol) ** (1 / (STAGES + 1))
-            intervals = rung(max(sizes.intervals * finer, 2 * sizes.segments), sizes.segments)
+            intervals = mesh_size(max(sizes.intervals * finer, 2 * sizes.segments), sizes.segments)
             kind = ManyPiecesProblem if equations.many_pieces else CollocationProblem
             problem = kind(equations, rtol, *common, intervals, sizes.segments)
         elif isinstance(method, Equilibrium):
@@ -168,19 +75,120 @@ class Task(NamedTuple):
             problem = ShootingProblem(
                 equations, _SHOOTING_SLACK * rtol, *common, integrator, finder
             )
-        return Task(model, method, sizes, problem)
+        return Task(method, sizes, problem, theta)
 
     def resized(self, sizes: Discretisation) -> "Task":
-        return Task.of(self.model, self.method, sizes, self.problem.conserved)
+        if sizes == self.sizes:
+            return self
+        problem = self.problem
+        return Task.of(self.method, sizes, problem.conserved, problem.initial_state, self.theta)
+
+    def conserving(self, conserved: Conserved) -> "Task":
+        return Task.of(self.method, self.sizes, conserved, self.problem.initial_state, self.theta)
+
+    def refitted(self, y: AnyArray) -> "Task":
+        """The task, with conserved quantities that are accurate at its parameters and near `y`."""
+        problem = self.problem.refitted(self.theta, y)
+        return self if problem is self.problem else dataclasses.replace(self, problem=problem)
+
+    def is_stale(self, y: AnyArray) -> Flag:
+        """Whether its conserved quantities are not accurate there."""
+        states = xp.stack([self.problem.initial_state, y])
+        return self.problem.conserved.is_stale(self.theta, states)
+
+
+def mesh_size(intervals: float, segments: int) -> int:
+    """Round a mesh size up. There are few sizes, as a traced solver is compiled for each."""
+    most = max(_MOST_INTERVALS, _MOST_A_SEGMENT * segments)
+    intervals = min(max(intervals, _FEWEST_INTERVALS), most)
+    spacing = max(2 ** (math.floor(math.log2(intervals)) - 2), GROUP)
+    return math.ceil(intervals / spacing) * spacing
+
+
+def _clock(equations: Equations, theta: Theta, times: np.ndarray) -> np.ndarray:
+    return field.clock_of(equations, theta, times) * equations.paced
+
+
+def _is_stiff(equations: Equations, theta: Theta, recording: RecordedLaps) -> bool:
+    if equations.stiff is not None:
+        return equations.stiff
+    times, states, _ = recording.trajectory
+    rows = np.searchsorted(times, np.linspace(0, times[-1], 32)).clip(max=len(times) - 1)
+    jacobians = field.jacobians(
+        equations, theta, _clock(equations, theta, times[rows]), states[rows].T
+    )
+    rates = np.linalg.eigvals(np.nan_to_num(jacobians.T, posinf=0, neginf=0))
+    lap = times[-1] / recording.laps if recording.valid else 0.0
+    return bool(np.abs(rates).max(axis=1).mean() * lap / _STABILITY_LIMIT > _STIFF_STEPS)
+
+
+def _segment_count(
+    segments: int, equations: Equations, theta: Theta, sketch: Sketch, laps: Integer
+) -> int:
+    """`segments`, grown if this orbit needs it, with room for one more simple beat."""
+    switches = structure_of(equations).switches
+    needed = int(crossings(equations, theta, sketch, laps).crossed.sum()) if switches else 0
+    if equations.paced:
+        needed += int(laps) * equations.pieces
+    if needed + (not equations.paced) <= segments and not (switches and segments < 3):
+        return segments
+    spare = math.ceil(needed / laps) if equations.paced else 1
+    if equations.many_pieces:
+        spare = _SPARE_CROSSINGS if switches else 0
+    return needed + spare + (2 if switches else 0)
+
+
+def sized(
+    sizes: Discretisation, equations: Equations, theta: Theta, recording: RecordedLaps
+) -> Discretisation:
+    """`sizes`, grown if the recorded pattern needs it."""
+    if not recording.valid:
+        return sizes
+    times, states, count = recording.trajectory
+    sketch = Sketch(times, states, times)
+    segments = _segment_count(sizes.segments, equations, theta, sketch, recording.laps)
+    steps = count * (recording.rtol / _DEFAULT_RTOL) ** _STEPS_POWER
+    wanted = max(_INTERVALS_A_STEP * steps, 2 * segments)
+    # The estimate is rough, so a mesh that is nearly large enough is kept.
+    intervals = sizes.intervals if wanted < 1.2 * sizes.intervals else mesh_size(wanted, segments)
+    return Discretisation(sizes.stiff, intervals, segments)
+
+
+def enlarged(task: Task, point: Point, error: Real) -> Discretisation:
+    """Sizes that should bring the error of a solution, in tolerances, well within one."""
+    problem, (stiff, intervals, segments) = task.problem, task.sizes
+    assert isinstance(problem, CollocationProblem)
+    sketch, laps = problem.sketch(point, problem.even_density())
+    # A crossing for which the mesh had no segment is an error that no more intervals remove.
+    segments = _segment_count(segments, problem.equations, point.homotopy.theta, sketch, laps)
+    factor = min((float(error) / _HEADROOM) ** (1 / (STAGES + 1)), _LARGEST_GROWTH)
+    return Discretisation(stiff, mesh_size(intervals * factor, segments), segments)
+
+
+def remeshed(old: AbstractProblem, new: AbstractProblem, point: Point) -> Point:
+    """`point`, on a mesh of another size."""
+    assert isinstance(old, CollocationProblem) and isinstance(new, CollocationProblem)
+    x, mesh = old.remesh_onto(new, point, old.even_density())
+    return new.unlinearised(x, mesh, point.homotopy, point.linearisation.scale)
+
+
+def conserved_along(
+    equations: Equations, theta: Theta, initial: np.ndarray, times: np.ndarray, states: np.ndarray
+) -> Conserved:
+    """The quantities that are conserved round this orbit and the `initial` state."""
+    clock = np.append(0.0, _clock(equations, theta, times))
+    return find_conserved(equations, theta, np.vstack([initial, states]), clock)
 
 
 def first_task(model: Model, method: Method, recording: RecordedLaps) -> Task:
     """Stiffness, mesh sizes and conserved quantities, from the first simulated beats."""
-    equations, theta = model.equations, theta_of(model.values)
-    _, clock, states = _steps(equations, theta, recording)
-    states = np.concatenate([np.asarray(model.initial_vector)[None], states])
-    conserved = find_conserved(equations, theta, states, np.append(0.0, clock))
+    equations, theta, initial = (
+        model.equations,
+        theta_of(model.values),
+        np.asarray(model.initial_vector),
+    )
+    conserved = conserved_along(equations, theta, initial, *recording.trajectory[:2])
     least = Discretisation(_is_stiff(equations, theta, recording), 0, 1)
     sizes = sized(least, equations, theta, recording)
-    sizes = sizes._replace(intervals=rung(sizes.intervals, sizes.segments))
-    return Task.of(model, method, sizes, conserved)
+    sizes = sizes._replace(intervals=mesh_size(sizes.intervals, sizes.segments))
+    return Task.of(method, sizes, conserved, initial, theta)

@@ -30,10 +30,9 @@ class Outlook(NamedTuple):
 
     @staticmethod
     def of(problem: AbstractProblem, point: Point) -> "Outlook":
-        scale, setting = np.asarray(point.linearisation.scale), point.setting
-        change = np.asarray(setting.gap + setting.pin * problem.start(point.x))
+        scale, change = np.asarray(point.linearisation.scale), np.asarray(problem.change(point))
         monodromy = np.asarray(point.linearisation.monodromy) * scale / scale[:, None]
-        across = np.nan_to_num(np.asarray(point.linearisation.gauge.unfolding) / scale[:, None])
+        across = np.nan_to_num(np.asarray(point.linearisation.unfolding) / scale[:, None])
         level = np.eye(len(scale)) - across @ np.linalg.pinv(across)
         return Outlook(level @ np.nan_to_num(monodromy), np.nan_to_num(change / scale), scale)
 

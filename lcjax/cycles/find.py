@@ -1,20 +1,19 @@
 """`find_cycle`."""
 
 import dataclasses
+import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from lcjax.compiling.program import program
-from lcjax.control import has_tracers, is_traced
-from lcjax.cycles import drivers, search
+from lcjax.arrays import to_numpy, tracing, xp
+from lcjax.compiling.host import numpy_or_jit, on_host
+from lcjax.control import has_tracers, is_traced, one_at_a_time, select
+from lcjax.custom_types import AnyArray
 from lcjax.cycles.advice import warn_if_remote
-from lcjax.cycles.cycle import Cycle, View
+from lcjax.cycles.cycle import Carried, Cycle, View
 from lcjax.cycles.derivative import attach
-from lcjax.cycles.discretisation import Task, first_task
-from lcjax.cycles.drivers import Options
+from lcjax.cycles.discretisation import Task, first_task, remeshed
 from lcjax.cycles.jumps import largest_jump, warn_of
 from lcjax.cycles.methods import (
     AbstractMethod,
@@ -25,94 +24,118 @@ from lcjax.cycles.methods import (
     Tracking,
     fixed_beats,
 )
+from lcjax.cycles.outcome import Outcome, outcome_of
+from lcjax.cycles.policy import FULL, Policy
+from lcjax.cycles.search import FROM_START, SIMULATE, conclusion, finished, new_search, with_guess
 from lcjax.cycles.settle import settle
+from lcjax.cycles.tracking import guess_integrator, rule_for, track
 from lcjax.errors import InputError, NoCycleError, require_float64
+from lcjax.flow import field
 from lcjax.flow.section import Section, model_section
-from lcjax.flow.simulation import MAX_LAPS, begin, simulate_and_record
+from lcjax.flow.simulation import begin, simulate_and_record
 from lcjax.models.model import Model, theta_of
 from lcjax.models.structure import structure_of
+from lcjax.periodic.collocation import kernels
+from lcjax.periodic.collocation.equations import CollocationProblem
 from lcjax.periodic.conserved.region import HostField
-from lcjax.results import RESULTS, result_name
+from lcjax.periodic.problem import AbstractProblem, Point
+from lcjax.periodic.shooting import ShootingProblem
+from lcjax.results import RESULTS, is_result, result_name
 
 
-@program()
-def _trough(view: View, section: Section) -> Array:
-    """The state between upstrokes, from which Owen and Mirams start Tracking."""
-    states = view.profile().states
-    return states[jnp.argmin(states[:, section.state])]
-
-
-def _simulated(task: Task, y0: Array, section: Section) -> Cycle:
-    model, method, _, problem = task
-    tracking = isinstance(method, Tracking)
-    y0 = y0 if tracking else model.initial_vector
-    point, outcome = settle(problem, theta_of(model.values), y0, section, method, tracking)
-    return drivers.as_cycle(task, point, outcome)
-
-
-def _cold(model: Model, y0: Array, method: Method, options: Options) -> Cycle:
+def _cold(model: Model, y0: AnyArray, method: Method, policy: Policy) -> Outcome:
     """Search from the state `y0`, on the conserved level of the model's initial state."""
-    theta = theta_of(model.values)
-    section = model_section(model.equations)
-    integrator = search.guess_integrator(model.equations, method)
-    first = np.int64(0), np.int64(MAX_LAPS)
-    run = begin(y0, section)
-    simulate_and_record.prepare(integrator, theta, run, search.rule_for(*first))
-    HostField.prepare(model.equations)
-    run, recording = search.track(integrator, theta, run, *first)
+    equations, theta = model.equations, theta_of(model.values)
+    integrator, section = guess_integrator(equations, method), model_section(equations)
+    simulation = integrator, theta, begin(y0, section), rule_for(policy.attempts.start)
+    # Each kernel compiles while the next is traced.
+    simulate_and_record.prepare(*simulation)
+    if isinstance(method, Collocation):
+        kernels.prepare(equations, theta)
+    HostField.prepare(equations)
+    field.prepare(equations, theta)
+    run, recording = track(*simulation)
     task = first_task(model, method, recording)
     if isinstance(method, AbstractSimulation):
-        return _simulated(task, y0, run.section if fixed_beats(method) else section)
-    return drivers.on_host(task, (run, recording), options)
+        return settle(task, y0, run.section if fixed_beats(method) else section)
+    search = finished(policy, with_guess(policy, new_search(policy, task, None, run), recording))
+    return outcome_of(search, conclusion(search))
 
 
-def warm(model: Model, start: Cycle, method: Method, traced: bool, options: Options) -> Cycle:
-    theta = theta_of(model.values)
-    problem = start._carried.problem
-    conserved = problem.conserved
-    if conserved.count:
-        states = model.initial_vector, start.y0_vector
-        conserved = conserved.refitted(theta, jnp.stack(states) if traced else np.stack(states))
-        if not traced and not conserved.holds(start.y0_vector):
-            return _cold(model, model.initial_vector, method, Options())
-    task = Task(model, method, start._discretisation, problem)
-    unchanged = conserved is problem.conserved and model.initial_vector is problem.initial_state
-    if not (unchanged and method is start.method):
-        task = Task.of(model, method, task.sizes, conserved)
+def _converted(problem: AbstractProblem, start: Carried, y0: AnyArray) -> Point | None:
+    """The solution of `start` in the form of `problem`, if it has one."""
+    old, point, section, *_ = start
+    if old is problem or jax.tree.structure(old) == jax.tree.structure(problem):  # type: ignore[operator]
+        return point
+    if old.periodic and isinstance(problem, ShootingProblem):
+        shot = problem.shot(section, start.laps, point.linearisation.scale)
+        x = problem.at(y0, old.period(point.x, point.mesh))
+        return problem.unlinearised(x, shot, problem.target(point.homotopy.theta), shot.scale)
+    if isinstance(old, CollocationProblem) and isinstance(problem, CollocationProblem):
+        return remeshed(old, problem, point)
+    return None
+
+
+def _from_start(policy: Policy, task: Task, start: Carried, y0: AnyArray) -> Outcome:
+    point = _converted(task.problem, start, y0)
+    search = new_search(policy, task, point, begin(y0, start.section))._replace(
+        stage=select(start.solved & (point is not None), FROM_START, SIMULATE),
+        linearised=start.linearised & (point is start.point),
+        inherited=(task.theta != start.point.homotopy.theta).any(),
+    )
+    search = finished(policy, search)
+    return outcome_of(search, conclusion(search))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _traced_from_start(policy: Policy, task: Task, start: Carried, y0: AnyArray) -> Outcome:
+    return one_at_a_time(functools.partial(_from_start, policy))(task, start, y0)
+
+
+@numpy_or_jit()
+def _trough(view: View, section: Section) -> AnyArray:
+    """The state between upstrokes, from which Owen and Mirams start Tracking."""
+    states = view.profile().states
+    return states[xp.argmin(states[:, section.state])]
+
+
+def _warm(model: Model, start: Cycle, method: Method, policy: Policy) -> Outcome:
+    given = start._carried, start.y0_vector, model.initial_vector
+    carried, y0, initial = given if tracing() else to_numpy(given)
+    if fixed_beats(start.method):
+        carried = carried._replace(solved=np.False_)
+    conserved = carried.problem.conserved
+    task = Task.of(method, start._discretisation, conserved, initial, theta_of(model.values))
+    if policy.reshapes:
+        task = task.refitted(y0)
+        if task.is_stale(y0):
+            # The start's quantities are not conserved here, so there is no solution to continue.
+            return _cold(model, initial, method, policy)
     if isinstance(method, AbstractSimulation):
-        section = start._carried.section
         resting = isinstance(method, Tracking) and not model.equations.paced
-        y0 = _trough(start._view, section) if resting else start.y0_vector
-        return _simulated(task, y0, section)
-    if traced:
-        return drivers.as_cycle(task, *drivers.compiled(task.problem, theta, start, method))
-    return drivers.on_host(task, start, options)
+        y = _trough(start._view, carried.section) if resting else y0
+        return settle(task.refitted(y0), y, carried.section)
+    return (_traced_from_start if tracing() else _from_start)(policy, task, carried, y0)
 
 
-def _on_host(model: Model, start: Cycle | None, method: Method, options: Options) -> Cycle:
-    if start is None or start.model.equations != model.equations:
-        return _cold(
-            model, model.initial_vector if start is None else start.y0_vector, method, options
-        )
-    cycle = warm(model, start, method, False, options)
-    # New parameters can create or destroy conserved quantities, which only a cold start finds.
-    degenerate = result_name(cycle.result) in ("neutral", "drifting")
-    if degenerate and result_name(start.result) == "successful" and not options.impatient:
-        return _cold(model, model.initial_vector, method, options)
-    # Crossings of switches that change their order can leave a mesh that no refining mends.
-    tangled = isinstance(method, Collocation) and result_name(cycle.result) == "inaccurate"
-    if tangled and structure_of(model.equations).switches and not options.impatient:
-        return _cold(model, cycle.y0_vector, method, options)
-    return cycle
-
-
-def within_range(cycle: Cycle) -> Cycle:
-    """Solve again if the cycle lies outside the range for which its invariants were fitted."""
-    for _ in range(3):
-        if cycle._carried.problem.conserved.holds(cycle.y0_vector) or not cycle._carried.solved:
-            break
-        cycle = _on_host(cycle.model, cycle, cycle.method, Options())
-    return cycle
+def solve(model: Model, start: Cycle | None, method: Method | None, policy: Policy) -> Cycle:
+    """The search that every job makes. Failure is a result, and the cycle has no derivatives."""
+    if method is None:
+        inherit = start is not None and not isinstance(start.method, AbstractSimulation)
+        method = start.method if start is not None and inherit else Collocation()
+    warm = start is not None and start.model.equations == model.equations
+    if is_traced((model, start)):
+        if start is None or not warm:
+            raise InputError(
+                "Under jit, vmap or scan, `find_cycle` needs a `start` of the same model. Find one "
+                "cycle outside them first, and pass it as `start`."
+            )
+        return _warm(model, start, method, policy._replace(reshapes=False)).as_cycle(model)
+    with on_host():
+        if start is not None and warm:
+            return _warm(model, start, method, policy).as_cycle(model)
+        y0 = np.asarray(model.initial_vector if start is None else start.y0_vector)
+        return _cold(model, y0, method, policy).as_cycle(model)
 
 
 def _check(model: object, start: object, method: object) -> None:
@@ -159,45 +182,28 @@ def find_cycle(
         NoCycleError: if `throw` and no attracting cycle is found. Under `jit`, JAX reports it
             as a runtime error with the same message.
     """
-    return search_for(model, start, method, throw, Options())
-
-
-def search_for(
-    model: Model, start: Cycle | None, method: Method | None, throw: bool, options: Options
-) -> Cycle:
-    """`find_cycle`. The `options` apply outside `jit`."""
     _check(model, start, method)
-    if method is None:
-        inherit = start is not None and not isinstance(start.method, AbstractSimulation)
-        method = start.method if start is not None and inherit else Collocation()
-    if start is not None and fixed_beats(start.method) and not fixed_beats(method):
-        start = dataclasses.replace(
-            start, _carried=start._carried._replace(solved=jnp.array(False))
-        )
-    checked = method.periodic and not fixed_beats(method)
-    differentiated = has_tracers((model, start))
+    differentiated = tracing() and has_tracers((model, start))
     fixed, start = jax.lax.stop_gradient((model, start)) if differentiated else (model, start)
-    if not is_traced((fixed, start) if differentiated else ()):
-        cycle = within_range(_on_host(fixed, start, method, options))
-        result = result_name(cycle.result)
-        if (start is None or differentiated) and checked and cycle._carried.solved:
-            scale = cycle._carried.point.linearisation.scale
-            warn_of(model.equations, largest_jump(cycle._view, scale))
-        if start is None and checked and result in ("successful", "not_excited"):
-            warn_if_remote(cycle)
-        if throw and result not in ("successful", "not_settled"):
-            raise NoCycleError(f"{result}: {cycle.message}", cycle.drifting)
-        return attach(cycle, model) if differentiated else cycle
-    if start is None or start.model.equations != model.equations:
-        raise InputError(
-            "Under jit, vmap or scan, `find_cycle` needs a `start` of the same model. Find one "
-            "cycle outside them first, and pass it as `start`."
-        )
-    cycle = warm(fixed, start, method, True, options)
-    if throw:
-        failed = (cycle.result != RESULTS.successful) & (cycle.result != RESULTS.not_settled)
-        carried = cycle._carried
-        solved, result = cycle.result.error_if((carried.solved, cycle.result), failed)
-        cycle = dataclasses.replace(cycle, result=result, _carried=carried._replace(solved=solved))
-    # A warning takes a host callback, which a hot loop is spared unless its field is suspect.
-    return attach(cycle, model, checked and (throw or structure_of(model.equations).opaque))
+    cycle = solve(fixed, start, method, FULL)
+    checked = cycle.method.periodic and not fixed_beats(cycle.method)
+    if has_tracers(cycle.result):
+        if throw:
+            failed = ~is_result(cycle.result, RESULTS.successful, RESULTS.not_settled)
+            carried = cycle._carried
+            solved, result = cycle.result.error_if((carried.solved, cycle.result), failed)
+            cycle = dataclasses.replace(
+                cycle, result=result, _carried=carried._replace(solved=solved)
+            )
+        # A warning takes a host callback, which a hot loop is spared unless its field is suspect.
+        return attach(cycle, model, checked and (throw or structure_of(model.equations).opaque))
+    result = result_name(cycle.result)
+    if (start is None or differentiated) and checked and cycle._carried.solved:
+        with on_host():
+            jump = largest_jump(cycle._view, cycle._carried.point.linearisation.scale)
+            warn_of(model.equations, jump)
+            if start is None and result in ("successful", "not_excited"):
+                warn_if_remote(cycle)
+    if throw and result not in ("successful", "not_settled"):
+        raise NoCycleError(f"{result}: {cycle.message}", cycle.drifting)
+    return attach(cycle, model) if differentiated else cycle

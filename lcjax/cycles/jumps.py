@@ -1,4 +1,4 @@
-"""A net for jumps in the field that a solution does not follow, whatever their source.
+"""Detect discontinuities of the vector field that a solution does not follow.
 
 Crossing a jump earlier or later moves the orbit, and a linearisation knows that only of the
 switches that it follows. Any other jump leaves the cycle right, and its derivatives and multipliers
@@ -10,74 +10,76 @@ import warnings
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from lcjax.compiling.program import program
-from lcjax.control import finite
-from lcjax.custom_types import AnyArray
+from lcjax.arrays import xp
+from lcjax.compiling.host import numpy_or_jit
+from lcjax.control import finite, repeat, select
+from lcjax.custom_types import AnyArray, Integer, Real
 from lcjax.cycles.cycle import View
 from lcjax.errors import LcjaxWarning
+from lcjax.flow import field
 from lcjax.flow.integrator import gap_clocks
 from lcjax.models.equations import Equations
 from lcjax.models.parameters import theta_of
-from lcjax.models.structure import structure_of
 
 # A rate that jumps by this share of its size puts derivatives out by about as much.
 _NOTICEABLE = 1e-3
 # Gaps that are looked into more closely: those on which the field is least like a cubic.
 _SUSPECTS = 32
-_QUARTERS = np.linspace(0, 1, 5)
+_QUARTERS = np.linspace(0, 1, 5)[:, None]
 
 
 class Jump(NamedTuple):
     """The largest jump that is not followed."""
 
-    height: Float[Array, ""]  # relative to the rate, or to the state's size over the period
-    time: Float[Array, ""]
-    state: Int[Array, ""]  # whose rate jumps
+    height: Real  # relative to the rate, or to the state's size over the period
+    time: Real
+    state: Integer  # whose rate jumps
 
 
-@program()
-def largest_jump(view: View, scale: Array) -> Jump:
+def _roughness(steps: Float[AnyArray, "4 n gaps"]) -> Float[AnyArray, "n gaps"]:
+    """A jump of one, in any quarter, gives at least one. A cubic gives nothing."""
+    return xp.abs(steps[0] - 3 * steps[1] + 3 * steps[2] - steps[3])
+
+
+@numpy_or_jit()
+def largest_jump(view: View, scale: AnyArray) -> Jump:
     problem, theta = view.problem, view.theta
     theta = theta_of(theta) if isinstance(theta, tuple) else theta
     times, _, states = view.profile()
-    clocks = gap_clocks(view.equations, theta, times)
-    sides = problem.followed_sides(view.mesh, theta, clocks[0], states[:-1])
-    gaps = clocks[0], clocks[1] - clocks[0], states[:-1], jnp.diff(states, axis=0), sides
+    begins, ends = gap_clocks(view.equations, theta, times)
+    sides = problem.followed_sides(view.mesh, theta, begins, states[:-1].T)
+    gaps = begins, ends - begins, states[:-1].T, xp.diff(states, axis=0).T, sides
 
-    def steps(gap: tuple[Array, ...], shares: AnyArray) -> Float[Array, "4 n"]:
-        """The relative changes of the field between five points on a gap's chord."""
-        t, duration, y, rise, sides = gap
-        rate = structure_of(view.equations).rate
-        rates = jax.vmap(lambda s: rate(t + s * duration, y + s * rise, theta, sides))(shares)
-        return finite(jnp.diff(rates, axis=0) / (jnp.abs(rates).max(axis=0) + scale / view.span))
+    def steps(gaps: tuple[AnyArray, ...], shares: AnyArray) -> Float[AnyArray, "4 n gaps"]:
+        """The relative changes of the field between five points on the chord of each gap."""
+        t, duration, y, rise, sides = gaps
+        points = (y[:, None] + shares * rise[:, None]).reshape(len(y), -1)
+        clock, sides = (t + shares * duration).ravel(), xp.tile(sides, len(_QUARTERS))
+        rates = field.rates(view.equations, theta, clock, points, sides)
+        rates = rates.reshape(len(y), len(_QUARTERS), -1).swapaxes(0, 1)
+        sizes = xp.abs(rates).max(axis=0) + scale[:, None] / view.span
+        return finite(xp.diff(rates, axis=0) / sizes)
 
-    def roughness(steps: Array) -> Float[Array, " n"]:
-        """A jump of one, in any quarter, gives at least one. A cubic gives nothing."""
-        return jnp.abs(steps[0] - 3 * steps[1] + 3 * steps[2] - steps[3])
+    suspects = xp.argsort(-_roughness(steps(gaps, _QUARTERS)).max(axis=0))[:_SUSPECTS]
+    suspected, each = tuple(part[..., suspects] for part in gaps), xp.arange(len(suspects))
 
-    def closely(gap: tuple[Array, ...]) -> tuple[Array, Array]:
-        def zoom(carry: tuple[Array, Array], _: Any) -> tuple[tuple[Array, Array], Array]:
-            start, width = carry
-            changes = steps(gap, start + width * _QUARTERS)
-            rough = roughness(changes)
-            own = changes[:, jnp.argmax(rough)]
-            median = (own.sum() - own.max() - own.min()) / 2
-            quarter = jnp.argmax(jnp.abs(own - median))
-            return (start + quarter * width / 4, width / 4), rough
+    def zoom(level: Integer, carry: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
+        """Go into the quarter of each gap whose change is least like the others."""
+        start, width = carry[0], 0.25**level
+        changes = steps(suspected, start + width * _QUARTERS)
+        rough = _roughness(changes)
+        own = changes[:, xp.argmax(rough, axis=0), each]
+        median = (own.sum(axis=0) - own.max(axis=0) - own.min(axis=0)) / 2
+        return start + xp.argmax(xp.abs(own - median), axis=0) * width / 4, rough
 
-        last = jax.lax.scan(zoom, (jnp.zeros(()), jnp.ones(())), length=problem.jump_zooms)[1][-1]
-        return last.max(), jnp.argmax(last)
-
-    rough = jax.vmap(lambda gap: roughness(steps(gap, _QUARTERS)).max())(gaps)
-    suspects = jax.lax.top_k(rough, min(_SUSPECTS, len(rough)))[1]
-    heights, which = jax.vmap(closely)(jax.tree.map(lambda part: part[suspects], gaps))
-    worst = jnp.argmax(heights)
+    first = xp.zeros(len(suspects)), xp.zeros((len(scale), len(suspects)))
+    rough = repeat(problem.jump_zooms, zoom, first)[1]
+    worst = xp.argmax(rough.max(axis=0))
     time = (times[suspects[worst]] - view.origin) % view.span
-    return Jump(jnp.where(view.solved, heights[worst], 0.0), time, which[worst])
+    return Jump(select(view.solved, rough.max(), 0.0), time, xp.argmax(rough[:, worst]))
 
 
 def warn_of(equations: Equations, jump: Jump) -> None:
@@ -89,7 +91,7 @@ def warn_of(equations: Equations, jump: Jump) -> None:
             "its derivatives, multipliers and stability do not. Write the jump as a comparison, as "
             "in `jnp.where(y[0] > 0, a, b)`, outside `custom_jvp` and long loops; or smooth it.",
             LcjaxWarning,
-            stacklevel=4,
+            stacklevel=3,
         )
 
 

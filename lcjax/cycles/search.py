@@ -1,268 +1,256 @@
 """The search for a cycle by Newton's method, as stages that lead to one another.
 
-    FROM_START  Continue the start's solution to the new parameters.
+    FROM_START  Continue the solution in hand to the new parameters.
     SIMULATE    Simulate until the rhythm roughly repeats, and for longer at each attempt.
     FROM_GUESS  After the first simulation: Newton from its last orbit.
     OPEN_ORBIT  After a later one: solve for that orbit as it is, with the gap between its ends.
     CLOSE_GAP   Then continue that gap to zero.
 
-`classify` says what a solution is, and `assess` whether that settles the matter. If it does not,
+`classify` says what a solution is, and `_assessed` whether that settles the matter. If it does not,
 the search goes back to SIMULATE. When the attempts are spent, `conclusion` names the failure.
+
+From Python this is a plain loop over compiled kernels. Under a trace it is one program.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
 
-from lcjax.compiling.program import program
-from lcjax.continuation.follow import Arrival, follow, stay
-from lcjax.control import finite, has_tracers, select, strongly_typed, when
-from lcjax.custom_types import AnyMesh, Flag, Integer, Result
+from lcjax.arrays import tracing, xp
+from lcjax.continuation.follow import Arrival, correct, follow
+from lcjax.control import finite, first_that_holds, select, when, while_loop
+from lcjax.custom_types import AnyArray, Flag, Integer, Real, Result
 from lcjax.cycles.classification import Classification, classify, unclassified
-from lcjax.cycles.methods import Method
-from lcjax.flow.integrator import Integrator
-from lcjax.flow.section import Section
-from lcjax.flow.simulation import MAX_LAPS, RecordedLaps, Rule, Simulation, simulate_and_record
-from lcjax.models.equations import Equations
+from lcjax.cycles.discretisation import Task, conserved_along, enlarged, remeshed, sized
+from lcjax.cycles.policy import ATTEMPTS, LONG_ATTEMPT, PATH_STEPS, Policy
+from lcjax.cycles.tracking import guess_integrator, rule_for, track
+from lcjax.flow.section import model_section
+from lcjax.flow.simulation import MAX_LAPS, RecordedLaps, Simulation, begin
 from lcjax.periodic.newton import Work
-from lcjax.periodic.problem import AbstractProblem, Point, Setting
-from lcjax.results import FALLBACKS, RESULTS, either, first_that_holds
+from lcjax.periodic.problem import Homotopy, Point
+from lcjax.results import FALLBACKS, RESULTS, is_result
 
-FROM_START, SIMULATE, FROM_GUESS, OPEN_ORBIT, CLOSE_GAP, DONE = range(6)
-TRACKING = FALLBACKS.index("tracking")
+FROM_START, SIMULATE, FROM_GUESS, OPEN_ORBIT, CLOSE_GAP, DONE = np.arange(6)
+TRACKING = np.int64(FALLBACKS.index("tracking"))
 
-# For each attempt: the fewest and the most further laps, and the relative change per pattern at
-# which to stop between them. Together they bound a search at about 1,100 laps.
-_ATTEMPTS = np.array(
-    [(2, 10, 2e-2), (6, 30, 3e-3), (25, 80, 1e-3), (100, 250, 1e-4), (400, 600, 1e-5)]
-)
-#: The first attempt that follows the slow states for long enough to tell rival attractors apart.
-PATIENT = 2
-_CONTRAST = 0.1
-# Continuation steps after which a path is not leading to the target, and simulation is quicker.
-_PATH_STEPS, _IMPATIENT_STEPS = 60, 12
-#: No model's time scale is known, so this only stands for "no limit".
-FOREVER = 1e13
 # Small beside 1 - multiplier for most modes, and large beside the error of a multiplier.
-_PIN = 1e-4
+_SHIFT = np.float64(1e-4)
 # A rhythm that still changes by this much per pattern after all attempts is not periodic.
 _IRREGULAR = 2e-3
-# A push off an unstable equilibrium, relative to the state: well above the solver's noise.
-_KICK = 1e-3
+# How often the mesh may grow, and the range on which conserved quantities are fitted.
+_MOST_GROWTHS, _MOST_REFITS = 4, 3
+_LARGEST_ERROR = 1e30
 
 
-class Status(NamedTuple):
-    stage: Int[Array, ""]
-    attempts: Int[Array, ""]
-    impatient: Bool[Array, ""]  # whether to give up early, for a caller that can try elsewhere
-    linearised: Bool[Array, ""]  # whether the point's factors are of any use
-    solved: Bool[Array, ""]  # whether the point solves the equations at the target
+class Search(NamedTuple):
+    """The state of a search."""
+
+    task: Task
+    point: Point  # the last solution or guess; from Python, None before the first
+    run: Simulation
     kind: Classification
-    error: Float[Array, ""]
-    max_pattern: Int[Array, ""]
-    fallback: Int[Array, ""]
-    work: Work
+    stage: Integer = SIMULATE
+    attempt: Integer = np.int64(0)  # the next row of `ATTEMPTS`
+    linearised: Flag = np.False_  # whether the point's factors are of any use
+    solved: Flag = np.False_  # whether the point solves the equations at the target
+    inherited: Flag = np.False_  # whether the conserved quantities were found at other parameters
+    error: Real = np.float64(0)
+    max_pattern: Integer = np.int64(MAX_LAPS)
+    growths: Integer = np.int64(0)
+    refits: Integer = np.int64(0)
+    fallback: Integer = np.int64(0)
+    work: Work = Work()
 
 
-def first_status(
-    problem: AbstractProblem,
-    section: Section,
-    warm: Flag,
-    linearised: Flag,
-    impatient: Flag = False,
-) -> Status:
-    none = jnp.zeros((), int)
-    return Status(
-        stage=jnp.where(warm, FROM_START, none + SIMULATE),
-        attempts=none,
-        impatient=jnp.asarray(impatient),
-        linearised=jnp.asarray(linearised),
-        solved=jnp.zeros((), bool),
-        kind=unclassified(problem, section, RESULTS.not_converged),
-        error=jnp.zeros(()),
-        max_pattern=none + MAX_LAPS,
-        fallback=none,
-        work=Work.none(),
-    )
+def new_search(policy: Policy, task: Task, point: Point | None, run: Simulation) -> Search:
+    """A search that is about to continue `run`."""
+    kind = unclassified(task.problem, run.section, RESULTS.not_converged)
+    return Search(task, point, run, kind, attempt=np.int64(policy.attempts.start))  # type: ignore[arg-type]
 
 
-def _most_attempts(status: Status) -> Array:
-    return jnp.where(status.impatient, 1, len(_ATTEMPTS))
+def _simulate(policy: Policy, search: Search) -> Search:
+    task, run = search.task, search.run
+    problem, theta = task.problem, task.theta
+    if problem.conserved.count:
+        run = run._replace(y=when(run.laps == 0, lambda y: problem.onto_level(y, theta), run.y))
+    rule = rule_for(search.attempt, search.max_pattern)
+    run, recording = track(guess_integrator(problem.equations, task.method), theta, run, rule)
+    if policy.reshapes:
+        task = task.resized(sized(task.sizes, problem.equations, theta, recording))
+    return with_guess(policy, search._replace(task=task, run=run), recording)
 
 
-def guess_integrator(equations: Equations, method: Method) -> Integrator:
-    """The integrator for guesses: stiff and loose, since Newton supplies the accuracy."""
-    return Integrator(equations, True, 1e-6, min(method.atol, 1e-10), method.max_steps)
-
-
-def rule_for(attempts: Integer, max_pattern: Integer) -> Rule:
-    """How long to simulate after so many attempts."""
-    least, most, change = (jnp.asarray(_ATTEMPTS) if has_tracers(attempts) else _ATTEMPTS)[attempts]
-    laps = least.astype(int), most.astype(int)
-    return Rule(change, _CONTRAST, True, *laps, max_pattern, FOREVER)
-
-
-@program("integrator", hot=False)
-def _kicked(integrator: Integrator, theta: Array, run: Simulation) -> Simulation:
-    """Long implicit steps can settle on an equilibrium that repels. Push the run off one."""
-    scale = jnp.abs(run.y) + integrator.atol / integrator.rtol
-    jacobian = jax.jacfwd(integrator.equations.rate, 1)(0.0, run.y, theta) * scale / scale[:, None]
-    rates, modes = jnp.linalg.eig(finite(jacobian))
-    mode = modes[:, jnp.argmax(rates.real)].real
-    repels = rates.real.max() > 1e-10 * jnp.abs(rates).max()
-    kicked = run._replace(
-        y=run.y + _KICK * scale * mode,
-        known=0 * run.known,
-        aligned=jnp.zeros((), bool),
-        result=RESULTS.successful,
-        step=jnp.minimum(run.step, 1e-2 / jnp.abs(rates).max()),
-    )
-    return strongly_typed(select(repels, kicked, run))
-
-
-def track(
-    integrator: Integrator, theta: Array, run: Simulation, attempts: Integer, max_pattern: Integer
-) -> tuple[Simulation, RecordedLaps]:
-    """Simulate for as long as this attempt allows."""
-    run, recording = simulate_and_record(integrator, theta, run, rule_for(attempts, max_pattern))
-    if not integrator.equations.paced:
-        run = when(run.result == RESULTS.at_rest, lambda run: _kicked(integrator, theta, run), run)
-    return run, recording
-
-
-def unlinearised(
-    problem: AbstractProblem, x: Array, mesh: AnyMesh, setting: Setting, scale: Array
-) -> Point:
-    """A point whose factors are still to be made."""
-    shapes = jax.eval_shape(problem.linearise, x, mesh, setting)
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    return strongly_typed(Point(x, mesh, setting, blank._replace(scale=scale)))
-
-
-@program(hot=False)
-def restart(
-    problem: AbstractProblem, theta: Array, status: Status, run: Simulation, recording: RecordedLaps
-) -> tuple[Status, Point]:
-    """A new guess from what `track` saw, unless that already settles the matter."""
-    states = recording.trajectory.states
-    usable = problem.usable(run, recording)
-    direct = (status.attempts == 0) | (not problem.periodic)
+def with_guess(policy: Policy, search: Search, recording: RecordedLaps) -> Search:
+    """Take a new guess from the search's run, unless how that ended settles the matter."""
+    problem, theta, run = search.task.problem, search.task.theta, search.run
+    states, usable = recording.trajectory.states, problem.usable(run, recording)
+    direct = (search.attempt == 0) | (not problem.periodic)
     y0, y1 = states[0], states[-1]
-    beat = Setting(
-        theta, y1 - (1 + _PIN) * y0, jnp.full((), _PIN, float), problem.excess(y0, theta)
-    )
-    setting = select(direct, problem.target(theta), beat)
+    as_simulated = Homotopy(theta, y1 - (1 + _SHIFT) * y0, _SHIFT, problem.excess(y0, theta))
+    homotopy = select(direct, problem.target(theta), as_simulated)
     x, mesh = problem.guess(recording, theta)
-    point = unlinearised(problem, finite(x), mesh, setting, problem.scale_of(states))
-
-    attempts = status.attempts + 1
-    ended = (run.result != RESULTS.successful) & ~usable
-    stage = jnp.where(usable, jnp.where(direct, FROM_GUESS, OPEN_ORBIT), SIMULATE)
-    spent = ~usable & (attempts >= _most_attempts(status))
-    result = either(ended, run.result, RESULTS.not_converged)
-    status = status._replace(
-        stage=jnp.where(ended | spent, DONE, stage),
-        attempts=attempts,
-        linearised=jnp.zeros((), bool),
-        solved=jnp.zeros((), bool),
-        kind=unclassified(problem, recording.section, result),
-        max_pattern=0 * attempts + MAX_LAPS,
-        fallback=0 * attempts + TRACKING,
+    ended = ~usable & ~is_result(run.result, RESULTS.successful)
+    stage = first_that_holds(
+        (usable, select(direct, FROM_GUESS, OPEN_ORBIT)),
+        (ended | (search.attempt + 1 >= policy.attempts.stop), DONE),
+        otherwise=SIMULATE,
     )
-    return strongly_typed((status, point))
+    result = select(ended, run.result, RESULTS.not_converged)
+    return search._replace(
+        point=problem.unlinearised(finite(x), mesh, homotopy, problem.scale_of(states)),
+        kind=unclassified(problem, recording.section, result),
+        stage=stage,
+        attempt=search.attempt + 1,
+        linearised=np.False_,
+        solved=np.False_,
+        max_pattern=np.int64(MAX_LAPS),
+        fallback=TRACKING,
+    )
 
 
-@program("max_steps")
-def solve_from_guess(
-    problem: AbstractProblem, theta: Array, status: Status, point: Point, max_steps: int
-) -> Arrival:
-    """`solve_stage` for FROM_GUESS, which is all that most cold starts need."""
-    return strongly_typed(stay(problem, point, max_steps))
+def _on_own_level(search: Search) -> Point:
+    """A start may have been solved for another initial state, or other conserved quantities."""
+    problem, point = search.task.problem, search.point
+    if not problem.conserved.count:
+        return point
+    y0, homotopy = problem.start(point.x), point.homotopy
+    mismatch = problem.excess(y0, homotopy.theta)
+    sizes = xp.abs(problem.conserved.normals(y0, search.task.theta)) @ point.linearisation.scale
+    shifted = (search.stage == FROM_START) & (xp.abs(mismatch) > problem.rtol * sizes)
+    offset = xp.where(shifted, mismatch, homotopy.offset)
+    return point._replace(homotopy=homotopy._replace(offset=offset))
 
 
-@program("max_steps")
-def solve_stage(
-    problem: AbstractProblem, theta: Array, status: Status, point: Point, max_steps: int
-) -> Arrival:
-    """Solve what the stage asks for."""
-    stage, setting = status.stage, point.setting
-    # A start may have been solved for another initial state, or other conserved quantities.
-    mismatch = problem.excess(problem.start(point.x), setting.theta)
-    sizes = jnp.abs(problem.normals(problem.start(point.x), theta)) @ point.linearisation.scale
-    shifted = (stage == FROM_START) & (jnp.abs(mismatch) > problem.rtol * sizes)
-    setting = setting._replace(offset=jnp.where(shifted, mismatch, setting.offset))
-    target = select(stage == OPEN_ORBIT, setting, problem.target(theta))
-    limits = jnp.where(status.impatient, _IMPATIENT_STEPS, _PATH_STEPS), max_steps
-    point = point._replace(setting=setting)
-    return strongly_typed(follow(problem, point, target, status.linearised, limits))
+def _solve(policy: Policy, search: Search) -> Search:
+    """Solve what the stage asks for, and choose the next."""
+    task, stage = search.task, search.stage
+    target = task.problem.target(task.theta)
+    if not policy.path_steps:
+        return _assessed(policy, search, correct(task.problem, search.point, target))
+    task = task.refitted(task.problem.start(search.point.x))
+    search = search._replace(task=task)
+    point = _on_own_level(search)
+    target = select(stage == OPEN_ORBIT, point.homotopy, target)
+    limits = select(stage == FROM_START, policy.path_steps, PATH_STEPS), task.method.max_steps
+    arrival = follow(task.problem, point, target, search.linearised, *limits)
+    search = _assessed(policy, search, arrival)
+    return _reshaped(policy, search) if policy.reshapes else search
 
 
-def assess(problem: AbstractProblem, status: Status, arrival: Arrival, max_steps: int) -> Status:
-    """Classify the outcome of a stage, and choose the next."""
-    stage, point = status.stage, arrival.point
-    is_open, converged = stage == OPEN_ORBIT, arrival.arrived
-    change = point.setting.gap + point.setting.pin * problem.start(point.x)
+def _assessed(policy: Policy, search: Search, arrival: Arrival) -> Search:
+    """Classify what a stage arrived at, and decide whether that ends the search."""
+    task, stage, point, converged = search.task, search.stage, arrival.point, arrival.arrived
+    problem, is_open, no = task.problem, stage == OPEN_ORBIT, np.False_
     # If a gap cannot be closed, then no cycle lies where the simulation is heading.
-    failure = either(stage == CLOSE_GAP, RESULTS.drifting, RESULTS.not_converged)
-    no = jnp.zeros((), bool)
-    unknown = status.kind._replace(result=failure, singular=no, remote=no, misplaced=no)
+    failure = select(stage == CLOSE_GAP, RESULTS.drifting, RESULTS.not_converged)
+    unknown = search.kind._replace(result=failure, singular=no, remote=no, misplaced=no)
+    change = problem.change(point)
     kind = when(converged, lambda _: classify(problem, point, unknown.section, change), unknown)
     # Nor does one if the gap closes only where a multiplier reaches one.
     closes_singularly = (stage == CLOSE_GAP) & kind.singular
-    result = either(closes_singularly, RESULTS.drifting, kind.result)
+    result = select(closes_singularly, RESULTS.drifting, kind.result)
 
     # Simulation may still find an attractor behind a repelling, shrunken or misplaced solution.
-    doubtful = (result == RESULTS.unstable) | kind.misplaced | kind.singular
-    doubtful |= (result == RESULTS.at_rest) & problem.has_phase
-    doubtful |= (result == RESULTS.nonfinite) | (result == RESULTS.not_converged)
+    doubtful = is_result(result, RESULTS.unstable, RESULTS.nonfinite, RESULTS.not_converged)
+    doubtful |= kind.misplaced | kind.singular
+    doubtful |= is_result(result, RESULTS.at_rest) & problem.has_phase
     # With a multiplier of one, only the open orbit tells a neutral family from a drift: its gap
     # either lies along that mode or does not.
-    final = converged & jnp.where(is_open, kind.singular, ~doubtful)
+    final = converged & select(is_open, kind.singular, ~doubtful)
     # A family that is still far off may yet be reached, or turn out not to be there.
-    final &= ~(is_open & kind.remote & (status.attempts <= PATIENT + 1))
-    final |= closes_singularly & (status.attempts > PATIENT)
-    out_of_steps = ~converged & (arrival.work.newton_steps >= max_steps)
+    final &= ~(is_open & kind.remote & (search.attempt <= LONG_ATTEMPT + 1))
+    final |= closes_singularly & (search.attempt > LONG_ATTEMPT)
+    out_of_steps = ~converged & (arrival.work.newton_steps >= task.method.max_steps)
+    # Curved conserved quantities are fitted on a range, which a solution may have left.
+    out_of_range = final & task.is_stale(problem.start(point.x))
     result = first_that_holds(
         (out_of_steps, RESULTS.max_steps_reached),
         (final & ~is_open & (arrival.error > 1), RESULTS.inaccurate),
-        (kind.misplaced & (result == RESULTS.successful), RESULTS.not_converged),
-        (final & ~problem.conserved.holds(problem.start(point.x)), RESULTS.not_converged),
+        (kind.misplaced & is_result(result, RESULTS.successful), RESULTS.not_converged),
+        (out_of_range, RESULTS.not_converged),
         otherwise=result,
     )
-    closing = is_open & converged & ~kind.singular
-    done = final | out_of_steps | (~closing & (status.attempts >= _most_attempts(status)))
-    solved = converged & ~is_open & ~kind.misplaced & (result != RESULTS.nonfinite)
-    status = Status(
-        stage=jnp.where(done, DONE, jnp.where(closing, CLOSE_GAP, 0 * stage + SIMULATE)),
-        attempts=status.attempts,
-        impatient=status.impatient,
-        linearised=arrival.arrived,
-        solved=solved & (result != RESULTS.drifting) & ~kind.singular,
-        kind=kind._replace(result=result),
-        error=jnp.where(jnp.isfinite(arrival.error), arrival.error, 1e30),
-        max_pattern=jnp.where(kind.misplaced & ~is_open, kind.laps, status.max_pattern),
-        fallback=jnp.maximum(status.fallback, arrival.fallback),
-        work=status.work.plus(arrival.work),
+    solved = converged & ~is_open & ~kind.misplaced & ~kind.singular
+    solved &= ~is_result(result, RESULTS.nonfinite, RESULTS.drifting)
+    refit = solved & out_of_range & (search.refits < _MOST_REFITS)
+    stage = first_that_holds(
+        (refit, FROM_START),
+        (final | out_of_steps, DONE),
+        (is_open & converged & ~kind.singular, CLOSE_GAP),
+        (search.attempt >= policy.attempts.stop, DONE),
+        otherwise=SIMULATE,
     )
-    return strongly_typed(status)
+    return search._replace(
+        point=when(~solved, finite, point),
+        kind=kind._replace(result=result),
+        stage=stage,
+        linearised=converged,
+        solved=solved,
+        error=select(xp.isfinite(arrival.error), arrival.error, _LARGEST_ERROR),
+        max_pattern=select(kind.misplaced & ~is_open, kind.laps, search.max_pattern),
+        refits=search.refits + refit,
+        fallback=xp.maximum(search.fallback, arrival.fallback),
+        work=search.work.plus(arrival.work),
+    )
 
 
-def advance(
-    problem: AbstractProblem, theta: Array, status: Status, point: Point, max_steps: int
-) -> tuple[Status, Point]:
-    """Do one stage and assess it, under a trace."""
-    arrival = solve_stage(problem, theta, status, point, max_steps)
-    status = assess(problem, status, arrival, max_steps)
-    return status, when(~status.solved, finite, arrival.point)
+def _reshaped(policy: Policy, search: Search) -> Search:
+    """Go on with a larger mesh or with other conserved quantities, if the solution needs them."""
+    task, point, kind = search.task, search.point, search.kind
+    problem = task.problem
+    too_coarse = is_result(kind.result, RESULTS.inaccurate) and problem.has_mesh
+    if too_coarse and search.growths < _MOST_GROWTHS:
+        larger = task.resized(enlarged(task, point, search.error))
+        if larger is not task:
+            return search._replace(
+                task=larger,
+                point=remeshed(problem, larger.problem, point),
+                stage=FROM_GUESS,
+                linearised=np.False_,
+                growths=search.growths + 1,
+            )
+    # New parameters can make a quantity conserved, or make one leak.
+    if search.inherited and (
+        kind.singular or is_result(kind.result, RESULTS.drifting, RESULTS.neutral)
+    ):
+        times, _, states = problem.profile(point.x, point.mesh, task.theta)
+        conserved = conserved_along(
+            problem.equations, task.theta, problem.initial_state, times, states
+        )
+        if conserved.count != problem.conserved.count:
+            run = begin(problem.initial_state, model_section(problem.equations))
+            return new_search(policy, task.conserving(conserved), None, run)
+        return search._replace(inherited=np.False_)
+    return search
 
 
-def conclusion(status: Status, wander: Array) -> Result:
-    """The result of a finished search. If it used every attempt, the last `wander` names it."""
-    result = status.kind.result
-    vague = (result == RESULTS.unstable) | (result == RESULTS.not_converged)
-    vague |= (result == RESULTS.drifting) & ~status.kind.singular
-    exhausted = status.attempts >= len(_ATTEMPTS)
-    return either(exhausted & vague & (wander > _IRREGULAR), RESULTS.not_periodic, result)
+def _turn(policy: Policy, search: Search) -> Search:
+    simulates = bool(policy.attempts) and search.stage == SIMULATE
+    search = when(simulates, functools.partial(_simulate, policy), search)
+    solves = (search.stage != SIMULATE) & (search.stage != DONE)
+    return when(solves, functools.partial(_solve, policy), search)
+
+
+def finished(policy: Policy, search: Search) -> Search:
+    """Take the search through its stages."""
+    if tracing() and search.point is None:
+        shapes = jax.eval_shape(functools.partial(_simulate, policy), search).point
+        search = search._replace(point=jax.tree.map(xp.zeros_like, shapes))
+    if not policy.attempts:
+        return _turn(policy, search)
+    return while_loop(lambda at: at.stage != DONE, functools.partial(_turn, policy), search)
+
+
+def conclusion(search: Search) -> Result:
+    """The result of a finished search. If it used every attempt, how the run wanders names it."""
+    result, run = search.kind.result, search.run
+    vague = is_result(result, RESULTS.unstable, RESULTS.not_converged)
+    vague |= is_result(result, RESULTS.drifting) & ~search.kind.singular
+
+    def wanders(_: Flag) -> AnyArray:
+        return (run.change > _IRREGULAR) & ~run.is_one_way()
+
+    irregular = when(vague & (search.attempt >= len(ATTEMPTS)), wanders, np.False_)
+    return select(irregular, RESULTS.not_periodic, result)

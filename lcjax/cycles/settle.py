@@ -1,22 +1,25 @@
 """Standard and Tracking: simulate until the state at time zero stops changing."""
 
-import functools
 from typing import Any
 
-import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
 
-from lcjax.compiling.program import program
-from lcjax.control import finite, one_at_a_time, strongly_typed, when
+from lcjax.arrays import xp
+from lcjax.compiling.host import numpy_or_jit
+from lcjax.control import finite, first_that_holds, one_at_a_time, when
+from lcjax.custom_types import AnyArray
 from lcjax.cycles.classification import classify
-from lcjax.cycles.drivers import Solution, ending_of, outcome_of
-from lcjax.cycles.methods import AbstractSimulation, fixed_beats
-from lcjax.cycles.search import FOREVER, TRACKING, first_status, unlinearised
+from lcjax.cycles.discretisation import Task
+from lcjax.cycles.methods import AbstractSimulation, Tracking, fixed_beats
+from lcjax.cycles.outcome import Outcome, outcome_of
+from lcjax.cycles.policy import FULL
+from lcjax.cycles.search import TRACKING, new_search
+from lcjax.cycles.tracking import FOREVER
 from lcjax.flow.section import Section
 from lcjax.flow.simulation import MAX_LAPS, Rule, begin, simulate
 from lcjax.periodic.problem import Point
 from lcjax.periodic.shooting import ShootingProblem
-from lcjax.results import RESULTS, first_that_holds
+from lcjax.results import RESULTS, is_result
 
 _DEFAULT_SECONDS = 10_000.0
 # A longer pattern must change this much less than a shorter one. Otherwise an alternation that is
@@ -29,82 +32,62 @@ _FAR = 1e-2
 _IRREGULAR = 1e-3
 
 
-@program("method", "relevel")
-def settle(
-    problem: ShootingProblem,
-    theta: Array,
-    y0: Array,
-    section: Section,
-    method: AbstractSimulation,
-    relevel: bool,
-) -> Solution:
-    """Simulate from `y0`, then linearise the last orbit to see what was reached."""
-    return one_at_a_time(functools.partial(_settle, method, relevel))(problem, theta, y0, section)
+@numpy_or_jit()
+def settle(task: Task, y0: AnyArray, section: Section) -> Outcome:
+    """Simulate, then linearise the last orbit to see what was reached. Only Tracking uses `y0`."""
+    return one_at_a_time(_settle)(task, y0, section)
 
 
-def _settle(
-    method: AbstractSimulation,
-    relevel: bool,
-    problem: ShootingProblem,
-    theta: Array,
-    y0: Array,
-    section: Section,
-) -> Solution:
-    equations = problem.equations
-    max_time = method.max_time or _DEFAULT_SECONDS / min(equations.seconds, 1.0)
+def _settle(task: Task, y0: AnyArray, section: Section) -> Outcome:
+    method, problem, theta = task.method, task.problem, task.theta
+    assert isinstance(method, AbstractSimulation) and isinstance(problem, ShootingProblem)
+    max_time = method.max_time or _DEFAULT_SECONDS / min(problem.equations.seconds, 1.0)
     rule = Rule(method.change, _CONTRAST, False, 1, 2**40, MAX_LAPS, max_time)
-    y0 = problem.onto_level(y0, theta) if relevel else y0
+    y0 = problem.onto_level(y0, theta) if isinstance(method, Tracking) else problem.initial_state
     run = begin(y0, section)
     if beats := fixed_beats(method):
         rule = Rule(0.0, _CONTRAST, False, beats, beats, 1, method.max_time or FOREVER)
         # Only crossings of the given section may count as laps.
-        run = run._replace(patience=jnp.array(method.max_steps), aligned=jnp.array(True))
+        run = run._replace(patience=np.int64(method.max_steps), aligned=np.True_)
     run = simulate(problem.integrator, theta, run, rule)
+    broken = ~is_result(run.result, RESULTS.successful)
+    repeating = ~broken & (run.known > 0)
 
     low, high = run.extremes()
-    shot = problem.shot(run.section, run.pattern, problem.scale_of(jnp.stack([low, high])))
-    setting = problem.target(theta)
-    point = unlinearised(problem, problem.at(run.y, run.period()), shot, setting, shot.scale)
-    status = first_status(problem, run.section, False, False)
+    shot = problem.shot(run.section, run.pattern, problem.scale_of(xp.stack([low, high])))
+    x = problem.at(run.y, run.period())
+    point = problem.unlinearised(x, shot, problem.target(theta), shot.scale)
+    search = new_search(FULL, task, finite(point), run)._replace(fallback=TRACKING)
     if beats:
-        whole = (run.result == RESULTS.successful) & (run.known > 0)
-        kind = status.kind._replace(multipliers=jnp.zeros(0, complex))
-        status = status._replace(solved=whole, kind=kind, fallback=status.fallback + TRACKING)
+        kind = search.kind._replace(multipliers=xp.zeros(0, complex))
         result = first_that_holds(
-            (whole, RESULTS.not_settled),
-            (run.result != RESULTS.successful, run.result),
-            otherwise=RESULTS.not_converged,
+            (repeating, RESULTS.not_settled), (broken, run.result), otherwise=RESULTS.not_converged
         )
-        return strongly_typed(finite(point)), outcome_of(
-            problem, point, status, ending_of(run), result
-        )
+        return outcome_of(search._replace(solved=repeating, kind=kind), result)
     change = run.y - run.history.starts[run.pattern - 1]
 
-    def examine(_: Any) -> tuple[Point, Any, Array, Array]:
-        linearisation = problem.linearise(point.x, shot, setting)
+    def examine(_: Any) -> tuple[Point, Any, AnyArray, AnyArray]:
+        linearisation = problem.linearise(point)
         examined = point._replace(linearisation=linearisation)
-        rest = jnp.zeros(len(point.x) - len(change))
-        remaining = problem.solve(shot, linearisation, jnp.concatenate([change, rest]))
-        distance = jnp.abs(problem.start(remaining) / linearisation.scale).max()
-        error = jnp.abs(problem.error(examined)[0] * linearisation.weights).max()
-        error = jnp.nan_to_num(error, nan=jnp.finfo(float).max)
+        remaining = problem.solve(examined, xp.concatenate([change, xp.zeros(len(x) - len(y0))]))
+        distance = xp.abs(problem.start(remaining) / linearisation.scale).max()
+        error = xp.abs(problem.error(examined)[0] * linearisation.weights).max()
+        error = xp.nan_to_num(error, nan=np.finfo(float).max)
         return examined, classify(problem, examined, run.section, change), distance, error
 
-    repeating = (run.result == RESULTS.successful) & (run.known > 0)
-    zero = jnp.zeros(())
-    point, kind, distance, error = when(repeating, examine, (point, status.kind, zero, zero))
+    zero = np.float64(0)
+    point, kind, distance, error = when(repeating, examine, (point, search.kind, zero, zero))
     irregular = (run.change > _IRREGULAR * (high - low).sum()) & ~run.is_one_way()
     result = first_that_holds(
-        (run.result != RESULTS.successful, run.result),
-        (kind.result == RESULTS.drifting, RESULTS.drifting),
+        (broken, run.result),
+        (is_result(kind.result, RESULTS.drifting), RESULTS.drifting),
         (~run.settled & irregular, RESULTS.not_periodic),
         (~run.settled, RESULTS.not_converged),
-        (kind.result != RESULTS.successful, kind.result),
+        (~is_result(kind.result, RESULTS.successful), kind.result),
         (~(distance < _FAR), RESULTS.not_converged),
         (error > 1, RESULTS.inaccurate),
         otherwise=RESULTS.successful,
     )
-    solved = repeating & run.settled & (result != RESULTS.drifting) & ~kind.singular
-    fallback = status.fallback + TRACKING
-    status = status._replace(solved=solved, kind=kind, error=error, fallback=fallback)
-    return strongly_typed(finite(point)), outcome_of(problem, point, status, ending_of(run), result)
+    solved = repeating & run.settled & ~is_result(result, RESULTS.drifting) & ~kind.singular
+    search = search._replace(point=finite(point), kind=kind, linearised=repeating, error=error)
+    return outcome_of(search._replace(solved=solved), result)

@@ -3,16 +3,18 @@
 from collections.abc import Mapping
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lcjax.compiling.program import program
+from lcjax.arrays import constant, running_min, to_jax, xp
+from lcjax.compiling.host import numpy_or_jit
+from lcjax.control import repeat
+from lcjax.custom_types import AnyArray
 from lcjax.cycles.cycle import Cycle, View
 from lcjax.cycles.interface import view_of
 from lcjax.drugs.channels import Channel, find_channels
 from lcjax.errors import InputError
+from lcjax.flow import field
 from lcjax.populations.members import Family
 
 #: Each current of qNet, with its charge in uC/uF for each unit of it and of time.
@@ -29,18 +31,22 @@ def net_currents(channels: Mapping[str, Channel]) -> Currents:
     return tuple(dict(known).items()) if len(known) == len(present) else ()
 
 
-def _beat_of(view: View, beats: Array, times: Array) -> Array:
+def _beat_of(view: View, beats: AnyArray, times: AnyArray) -> AnyArray:
     """The beat of each sample, from zero."""
-    return jnp.ceil(jax.lax.stop_gradient(times / view.span) * beats - _AT_ONSET) - 1
+    return xp.ceil(constant(times / view.span) * beats - _AT_ONSET) - 1
 
 
-@program("currents", hot=False)
-def _charges(view: View, beats: Array, beat: Array, currents: Currents) -> tuple[Array, Array]:
+@numpy_or_jit("currents")
+def _charges(
+    view: View, beats: AnyArray, beat: AnyArray, currents: Currents
+) -> tuple[AnyArray, AnyArray]:
     """qNet of one beat, and its mean over the beats, by the quadrature that solved the cycle."""
     times, weights, states = view.profile()
-    net = sum(volts * view.read(name, times, states) for name, volts in currents)
-    parts = jnp.where(view.solved, view.span * weights * net, 0.0)
-    return jnp.where(
+    names, volts = zip(*currents, strict=True)
+    clock = field.clock_of(view.equations, view.theta, times)
+    net = np.array(volts) @ field.variables(view.equations, names, view.theta, clock, states.T)
+    parts = xp.where(view.solved, view.span * weights * net, 0.0)
+    return xp.where(
         _beat_of(view, beats, times) == beat % beats, parts, 0
     ).sum(), parts.sum() / beats
 
@@ -58,34 +64,35 @@ def qnet(
             "qNet needs a model from a file, with a unit of voltage and known currents. "
             'See `find_channels`, and name a current as in `channels={"IKr": "g_Kr:i_Kr"}`.'
         )
-    return _charges(view_of(cycle), cycle.beats, np.int64(beat), currents)[0]
+    return to_jax(_charges(view_of(cycle), cycle.beats, np.int64(beat), currents)[0])
 
 
-@program(hot=False)
-def _shape(view: View, beats: Array, late: Array) -> dict[str, Array]:
+@numpy_or_jit()
+def _shape(view: View, beats: AnyArray, late: AnyArray) -> dict[str, AnyArray]:
     """Of all beats: the highest hump after the time `late`, highest onset and lowest peak."""
     times, _, states = view.profile()
     voltage = view.read(view.equations.observed, times, states)[1:]
     times = times[1:]
     if not view.equations.paced:
         times = (times - view.origin) % view.span
-        times, voltage = jax.lax.sort((times, voltage), num_keys=1)
+        order = xp.argsort(times)
+        times, voltage = times[order], voltage[order]
     beat_of = _beat_of(view, beats, times)
 
-    def extend(beat: Array, worst: Array) -> Array:
+    def extend(beat: AnyArray, worst: AnyArray) -> AnyArray:
         inside = beat_of == beat
         tail = inside & (times > beat * view.span / beats + late)
-        masked = jnp.where(tail, voltage, jnp.inf)
+        masked = xp.where(tail, voltage, xp.inf)
         # A rise that lasts until the next beat is a pacemaker's, so a hump must fall again.
-        floor = jnp.maximum(jax.lax.cummin(masked), jax.lax.cummin(masked, reverse=True))
-        hump = jnp.where(tail, voltage - floor, 0.0).max()
-        end = voltage[jnp.where(inside, jnp.arange(len(times)), 0).max()]
-        peak = jnp.where(inside, voltage, -jnp.inf).max()
-        return jnp.maximum(worst, jnp.stack([hump, end, -peak]))
+        floor = xp.maximum(running_min(masked), running_min(masked[::-1])[::-1])
+        hump = xp.where(tail, voltage - floor, 0.0).max()
+        end = voltage[xp.where(inside, xp.arange(len(times)), 0).max()]
+        peak = xp.where(inside, voltage, -xp.inf).max()
+        return xp.maximum(worst, xp.stack([hump, end, -peak]))
 
-    hump, onset, peak = jax.lax.fori_loop(0, beats, extend, jnp.full(3, -jnp.inf))
+    hump, onset, peak = repeat(beats, extend, xp.full(3, -xp.inf))
     found = {"hump": hump, "highest_onset": onset, "lowest_peak": -peak}
-    return {name: jnp.where(view.solved & jnp.isfinite(v), v, 0.0) for name, v in found.items()}
+    return {name: xp.where(view.solved & xp.isfinite(v), v, 0.0) for name, v in found.items()}
 
 
 class DrugFamily(Family):
@@ -98,7 +105,7 @@ class DrugFamily(Family):
     late: Float[np.ndarray, ""]
     currents: Currents = eqx.field(static=True)
 
-    def measure(self, cycle: Cycle) -> dict[str, Array]:
+    def measure(self, cycle: Cycle) -> dict[str, AnyArray]:
         view = view_of(cycle)
         found = super().measure(cycle) | _shape(view, cycle.beats, self.late)
         if self.currents:

@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from lcjax.arrays import xp
 from lcjax.control import single_kernel
-from lcjax.custom_types import Real
+from lcjax.custom_types import AnyArray, Real
+from lcjax.flow import field
 from lcjax.models.equations import Equations, Theta
 from lcjax.models.expressions.program import Program
 from lcjax.models.structure import structure_of
@@ -27,26 +29,24 @@ _JUST_BEFORE = 1e-100
 _KERNEL_STATES = 12
 
 
-def inside(equations: Equations, t: Real, start: Real, end: Real) -> Array:
+def inside(equations: Equations, t: Real, start: Real, end: Real) -> AnyArray:
     """`t`, held strictly between two jumps so that an edge belongs to the right side."""
     margin: Real = _EDGE_MARGIN * end
     if equations.pieces > 2:
-        margin += _PROTOCOL_MARGIN * (end - start)
+        margin = margin + _PROTOCOL_MARGIN * (end - start)
         # A delay of zero leaves an empty piece, which grows into what comes before time zero.
-        margin = jnp.where(end == 0, -_JUST_BEFORE, margin)
-        t = jnp.where(end == 0, -1.0, t)
-    return jnp.where(
-        t < start + margin, start + margin, jnp.where(t > end - margin, end - margin, t)
-    )
+        margin = xp.where(end == 0, -_JUST_BEFORE, margin)
+        t = xp.where(end == 0, -1.0, t)
+    return xp.where(t < start + margin, start + margin, xp.where(t > end - margin, end - margin, t))
 
 
-def gap_clocks(equations: Equations, theta: Theta, times: Array) -> Float[Array, "2 gaps"]:
+def gap_clocks(equations: Equations, theta: Theta, times: AnyArray) -> Float[AnyArray, "2 gaps"]:
     """The model's time at both ends of each gap between `times`, within the piece of its middle."""
     if not equations.paced:
-        return jnp.zeros((2, len(times) - 1))
-    edges, ends = equations.edges(theta), jnp.stack([times[:-1], times[1:]])
-    beat, middle = jnp.divmod(ends.mean(axis=0), edges[-1])
-    piece = jnp.searchsorted(edges[1:-1], middle, side="right")
+        return xp.zeros((2, len(times) - 1))
+    edges, ends = field.edges(equations, theta), xp.stack([times[:-1], times[1:]])
+    beat, middle = xp.divmod(ends.mean(axis=0), edges[-1])
+    piece = xp.searchsorted(edges[1:-1], middle, side="right")
     return inside(equations, ends - beat * edges[-1], edges[piece], edges[piece + 1])
 
 

@@ -27,9 +27,9 @@ class Extent(NamedTuple):
 class Trajectory(NamedTuple):
     """Solver steps. Only the first `count` rows count; more than fit means they overflowed."""
 
-    times: Float[Array, " k"]
-    states: Float[Array, "k n"]
-    count: Int[Array, ""]  # type: ignore[assignment]
+    times: Float[AnyArray, " k"]
+    states: Float[AnyArray, "k n"]
+    count: Int[AnyArray, ""]  # type: ignore[assignment]
 
     def restarted(self, y: Array) -> "Trajectory":
         return Trajectory(self.times.at[0].set(0.0), self.states.at[0].set(y), jnp.ones((), int))

@@ -2,10 +2,12 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
+from lcjax.arrays import xp
+from lcjax.control import select
+from lcjax.custom_types import AnyArray
 from lcjax.models.equations import Equations
 
 # A state that moves less than this, relative to the liveliest state, cannot carry a section.
@@ -18,8 +20,8 @@ _OFFSET = 0.37
 
 
 class Section(NamedTuple):
-    state: Int[Array, ""]
-    level: Float[Array, ""]
+    state: Int[AnyArray, ""]
+    level: Float[AnyArray, ""]
 
 
 def model_section(equations: Equations) -> Section:
@@ -28,36 +30,36 @@ def model_section(equations: Equations) -> Section:
     if state is None:
         names = equations.state_names
         state = names.index(equations.observed) if equations.observed in names else 0
-    level = jnp.finfo(float).max if equations.section_level is None else equations.section_level
-    return Section(jnp.array(state, int), jnp.array(level, float))
+    level = np.finfo(float).max if equations.section_level is None else equations.section_level
+    return Section(xp.array(state, int), xp.array(level, float))
 
 
-def _round_level(low: Array, high: Array) -> Array:
+def _round_level(low: AnyArray, high: AnyArray) -> AnyArray:
     """The roundest number in the middle half of a range.
 
     A round level does not move with the parameters, so time zero is the same from warm and cold
     starts, and derivatives of `y0` are those of a fixed section.
     """
-    middle, reach = (low + high) / 2, jnp.maximum((high - low) / 4, 1e-300)
-    spacings = 10 ** jnp.floor(jnp.log10(reach)) * jnp.array([100.0, 50.0, 10.0, 5.0, 1.0])
-    levels = jnp.round(middle / spacings) * spacings
-    return levels[jnp.argmax(jnp.abs(levels - middle) <= reach)] + 0.0
+    middle, reach = (low + high) / 2, xp.maximum((high - low) / 4, 1e-300)
+    spacings = 10 ** xp.floor(xp.log10(reach)) * xp.array([100.0, 50.0, 10.0, 5.0, 1.0])
+    levels = xp.round(middle / spacings) * spacings
+    return levels[xp.argmax(xp.abs(levels - middle) <= reach)] + 0.0
 
 
 def choose_section(
-    equations: Equations, current: Section, low: Float[Array, " n"], high: Float[Array, " n"]
+    equations: Equations, current: Section, low: Float[AnyArray, " n"], high: Float[AnyArray, " n"]
 ) -> Section:
     """A section that an orbit with these extremes crosses: the model's own, if it reaches it."""
     own = model_section(equations)
-    motion = (high - low) / jnp.maximum(jnp.maximum(jnp.abs(low), jnp.abs(high)), 1e-300)
-    state = jnp.where(motion[own.state] > _LIVELY * motion.max(), own.state, jnp.argmax(motion))
+    motion = (high - low) / xp.maximum(xp.maximum(xp.abs(low), xp.abs(high)), 1e-300)
+    state = select(motion[own.state] > _LIVELY * motion.max(), own.state, xp.argmax(motion))
     bottom, top = low[state], high[state]
     clearance = _CLEARANCE * (top - bottom)
     keep = (current.level > bottom + clearance) & (current.level < top - clearance)
-    offset = jnp.array(
+    offset = xp.array(
         [_OFFSET / (equations.millivolts(name) or np.inf) for name in equations.state_names]
     )[state]
     fresh = _round_level(bottom - offset, top - offset) + offset
-    level = jnp.where(keep & (current.state == state), current.level, fresh)
+    level = select(keep & (current.state == state), current.level, fresh)
     reached = (low[own.state] < own.level) & (own.level < high[own.state])
-    return Section(jnp.where(reached, own.state, state), jnp.where(reached, own.level, level))
+    return select(reached, own, Section(state, level))

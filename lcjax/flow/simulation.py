@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from lcjax.compiling.program import program
-from lcjax.control import select, strongly_typed
-from lcjax.custom_types import Flag, Integer, Real, Result
+from lcjax.arrays import xp
+from lcjax.compiling.program import kernel
+from lcjax.control import first_that_holds, select, strongly_typed
+from lcjax.custom_types import AnyArray, Flag, Integer, Real, Result
 from lcjax.flow.integrator import Integrator
 from lcjax.flow.records import LEG_STEPS, Lap, Trajectory
 from lcjax.flow.section import Section, choose_section
-from lcjax.results import RESULTS, first_that_holds
+from lcjax.results import RESULTS
 
 #: The longest pattern that is recognised, in beats or section crossings.
 MAX_LAPS = 32
@@ -51,64 +52,63 @@ class Rule(NamedTuple):
 class History(NamedTuple):
     """The last complete laps, newest first."""
 
-    starts: Float[Array, "laps n"]
-    durations: Float[Array, " laps"]
-    scores: Float[Array, " laps"]  # a cycle starts on its lap with the highest score
-    low: Float[Array, "laps n"]
-    high: Float[Array, "laps n"]
+    starts: Float[AnyArray, "laps n"]
+    durations: Float[AnyArray, " laps"]
+    scores: Float[AnyArray, " laps"]  # a cycle starts on its lap with the highest score
+    low: Float[AnyArray, "laps n"]
+    high: Float[AnyArray, "laps n"]
 
 
 class Simulation(NamedTuple):
     """A run that can be continued. Its `result` stays `successful` while it can."""
 
-    y: Float[Array, " n"]
+    y: Float[AnyArray, " n"]
     section: Section
     history: History
-    known: Int[Array, ""]  # rows of the history that ran from this section to it
-    aligned: Bool[Array, ""]  # whether `y` is at the start of a lap
-    pattern: Int[Array, ""]  # laps after which the rhythm best repeats
-    change: Float[Array, ""]
-    settled: Bool[Array, ""]
+    known: Int[AnyArray, ""]  # rows of the history that ran from this section to it
+    aligned: Bool[AnyArray, ""]  # whether `y` is at the start of a lap
+    pattern: Int[AnyArray, ""]  # laps after which the rhythm best repeats
+    change: Float[AnyArray, ""]
+    settled: Bool[AnyArray, ""]
     result: Result
-    patience: Int[Array, ""]  # steps to wait for a crossing before choosing another section
-    step: Float[Array, ""]
-    rtol: Float[Array, ""]  # of the last lap
-    laps: Int[Array, ""]
-    steps: Int[Array, ""]
-    time: Float[Array, ""]
+    patience: Int[AnyArray, ""]  # steps to wait for a crossing before choosing another section
+    step: Float[AnyArray, ""]
+    rtol: Float[AnyArray, ""]  # of the last lap
+    laps: Int[AnyArray, ""]
+    steps: Int[AnyArray, ""]
+    time: Float[AnyArray, ""]
 
     def extremes(self) -> tuple[Array, Array]:
         """The lowest and highest value of each state over the last pattern."""
-        within = (jnp.arange(MAX_LAPS) < self.pattern)[:, None]
-        low = jnp.where(within, self.history.low, jnp.inf).min(axis=0)
-        return low, jnp.where(within, self.history.high, -jnp.inf).max(axis=0)
+        within = (xp.arange(MAX_LAPS) < self.pattern)[:, None]
+        low = xp.where(within, self.history.low, xp.inf).min(axis=0)
+        return low, xp.where(within, self.history.high, -xp.inf).max(axis=0)
 
     def is_one_way(self) -> Array:
         """Whether the liveliest state has moved the same way in every lap that is known."""
-        known = jnp.arange(1, MAX_LAPS) < self.known
-        moves = jnp.where(known[:, None], jnp.diff(self.history.starts, axis=0), 0.0)
-        sizes = jnp.maximum(jnp.abs(self.history.low), jnp.abs(self.history.high)).max(axis=0)
-        own = moves[:, jnp.argmax(jnp.abs(moves).sum(axis=0) / (sizes + _TINY))]
-        return (known.sum() >= _ONE_WAY) & (jnp.abs(jnp.sign(own).sum()) == known.sum())
+        known = xp.arange(1, MAX_LAPS) < self.known
+        moves = xp.where(known[:, None], xp.diff(self.history.starts, axis=0), 0.0)
+        sizes = xp.maximum(xp.abs(self.history.low), xp.abs(self.history.high)).max(axis=0)
+        own = moves[:, xp.argmax(xp.abs(moves).sum(axis=0) / (sizes + _TINY))]
+        return (known.sum() >= _ONE_WAY) & (xp.abs(xp.sign(own).sum()) == known.sum())
 
     def period(self) -> Array:
-        return jnp.where(jnp.arange(MAX_LAPS) < self.pattern, self.history.durations, 0).sum()
+        return xp.where(xp.arange(MAX_LAPS) < self.pattern, self.history.durations, 0).sum()
 
 
 class RecordedLaps(NamedTuple):
     """The solver steps of one pattern. They are of no use unless `valid`."""
 
     trajectory: Trajectory
-    laps: Int[Array, ""]
+    laps: Int[AnyArray, ""]
     section: Section
-    valid: Bool[Array, ""]
-    rtol: Float[Array, ""]
+    valid: Bool[AnyArray, ""]
+    rtol: Float[AnyArray, ""]
 
 
-@program(hot=False)
-def begin(y0: Array, section: Section) -> Simulation:
-    rows, column = jnp.tile(y0, (MAX_LAPS, 1)), jnp.zeros(MAX_LAPS)
-    none, no = jnp.zeros((), int), jnp.zeros((), bool)
+def begin(y0: AnyArray, section: Section) -> Simulation:
+    rows, column = xp.tile(y0, (MAX_LAPS, 1)), xp.zeros(MAX_LAPS)
+    none, no = xp.zeros((), int), xp.zeros((), bool)
     return Simulation(
         y=y0,
         section=section,
@@ -116,15 +116,15 @@ def begin(y0: Array, section: Section) -> Simulation:
         known=none,
         aligned=y0[section.state] == section.level,
         pattern=none + 1,
-        change=jnp.full((), np.inf, float),
+        change=xp.full((), np.inf, float),
         settled=no,
         result=RESULTS.successful,
         patience=none + LEG_STEPS,
-        step=jnp.full((), 1e-7, float),
-        rtol=jnp.zeros(()),
+        step=xp.full((), 1e-7, float),
+        rtol=xp.zeros(()),
         laps=none,
         steps=none,
-        time=jnp.zeros(()),
+        time=xp.zeros(()),
     )
 
 
@@ -233,12 +233,13 @@ def _continue(
     return jax.lax.while_loop(unfinished, advance, (run, steps))
 
 
+@kernel("integrator")
 def simulate(integrator: Integrator, theta: Array, run: Simulation, rule: Rule) -> Simulation:
     """Continue `run` until `rule` stops it, at the start of its pattern if that can be had."""
-    return _continue(integrator, theta, run, rule, None)[0]
+    return strongly_typed(_continue(integrator, theta, run, rule, None)[0])
 
 
-@program("integrator")
+@kernel("integrator")
 def simulate_and_record(
     integrator: Integrator, theta: Array, run: Simulation, rule: Rule
 ) -> tuple[Simulation, RecordedLaps]:

@@ -3,17 +3,16 @@
 import warnings
 from typing import Any
 
-import jax
 import numpy as np
 
-from lcjax.compiling.program import program
 from lcjax.custom_types import AnyArray
 from lcjax.cycles.cycle import Cycle
-from lcjax.cycles.find import find_cycle
-from lcjax.cycles.interface import reached_from, section_of, state_sizes, states_at, try_cycle
+from lcjax.cycles.find import find_cycle, solve
+from lcjax.cycles.interface import section_of, state_sizes, states_at, without_solution
 from lcjax.cycles.methods import Collocation, Equilibrium, Shooting
+from lcjax.cycles.policy import FULL, LONG_SIMULATION
 from lcjax.errors import InputError, LcjaxWarning
-from lcjax.models.equations import Equations
+from lcjax.flow import field
 from lcjax.models.model import Model, theta_of
 from lcjax.results import result_name
 
@@ -27,18 +26,19 @@ _IMPLICIT_STEPS, _LARGEST_CHANGE = 40, 0.2
 
 def same_attractor(first: Cycle, second: Cycle) -> bool:
     """Whether two solutions are one orbit, whatever their phase."""
-    if first.beats != second.beats or abs(first.period - second.period) > _SAME * first.period:
+    beats, period = int(first.beats), float(first.period)
+    if int(second.beats) != beats or abs(float(second.period) - period) > _SAME * period:
         return False
-    times = np.arange(int(first.beats)) * float(second.period / second.beats)
+    times = np.arange(beats) * float(second.period) / beats
     if (section := section_of(first)) is not None:
         name = first.model.state_names[int(section.state)]
         times = np.append(times, second.crossing(section.level, name))
-    distances = np.abs(np.subtract(states_at(second, times), first.y0_vector)) / state_sizes(first)
+    distances = np.abs(states_at(second, times) - np.asarray(first.y0_vector)) / state_sizes(first)
     return bool(distances.max(axis=1).min() < _SAME)
 
 
 def _within(first: Cycle, second: Cycle, share: float) -> bool:
-    """Whether two cycles are this close at time zero. It compiles nothing."""
+    """Whether two cycles are this close at time zero."""
     ours, theirs = (np.append(each.y0_vector, np.asarray(each.period)) for each in (first, second))
     return bool((np.abs(ours - theirs) <= share * np.append(state_sizes(first), ours[-1])).all())
 
@@ -47,7 +47,7 @@ def leads_back(cycle: Cycle, start: Cycle) -> bool:
     """Whether `cycle`, found from `start`, is on the same branch: a rival would not lead back."""
     if _within(start, cycle, _NEAR):
         return True
-    back = try_cycle(start.model, cycle, cycle.method, impatient=False)
+    back = solve(start.model, cycle, cycle.method, FULL)
     if (result := result_name(back.result)) != "successful":
         # These two are rivals as well. A solve that failed shows nothing.
         return result not in ("at_rest", "not_excited")
@@ -57,9 +57,9 @@ def leads_back(cycle: Cycle, start: Cycle) -> bool:
 def attractor_from(model: Model, y0: AnyArray, like: Cycle) -> Cycle:
     """The cycle or equilibrium that simulation from `y0` reaches, or a named failure."""
     method = like.method if isinstance(like.method, Collocation | Shooting) else Collocation()
-    cycle = reached_from(model, y0, like, method, patient=True)
+    cycle = solve(model, without_solution(like, y0), method, LONG_SIMULATION)
     if result_name(cycle.result) == "at_rest" and not model.equations.paced:
-        return reached_from(model, cycle.y0_vector, like, Equilibrium(), patient=True)
+        return solve(model, without_solution(like, cycle.y0_vector), Equilibrium(), FULL)
     return cycle
 
 
@@ -71,7 +71,8 @@ def _equilibrium_near(model: Model, state: np.ndarray, like: Cycle) -> np.ndarra
     theta, least = theta_of(model.values), like.method.atol / like.method.rtol
     y, step = state, float(like.period or 1.0) / 100
     for _ in range(_IMPLICIT_STEPS):
-        rate, jacobian = map(np.asarray, _linearised(model.equations, y, theta))
+        at = model.equations, theta, np.zeros(1), y[:, None]
+        rate, jacobian = field.rates(*at)[:, 0], field.jacobians(*at)[..., 0]
         if not np.isfinite(jacobian).all():
             break
         change = np.linalg.lstsq(np.eye(len(y)) / step - jacobian, rate)[0]
@@ -79,11 +80,6 @@ def _equilibrium_near(model: Model, state: np.ndarray, like: Cycle) -> np.ndarra
         y = y + change * min(1.0, _LARGEST_CHANGE / max(size, 1e-300))
         step *= 2
     return y if np.isfinite(jacobian).all() and size < _SAME else state
-
-
-@program("equations")
-def _linearised(equations: Equations, y: AnyArray, theta: AnyArray) -> tuple[Any, Any]:
-    return equations.rate(0.0, y, theta), jax.jacfwd(equations.rate, 1)(0.0, y, theta)
 
 
 def _scattered(model: Model, first: Cycle, count: int, seed: int) -> np.ndarray:

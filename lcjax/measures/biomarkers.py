@@ -4,16 +4,17 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
-from lcjax.compiling.program import program
-from lcjax.custom_types import Real
+from lcjax.arrays import constant, to_jax, xp
+from lcjax.compiling.host import numpy_or_jit
+from lcjax.control import for_each, select
+from lcjax.custom_types import AnyArray, Real
 from lcjax.cycles.cycle import Cycle, View
 from lcjax.cycles.interface import view_of
 from lcjax.errors import InputError
+from lcjax.flow import field
 from lcjax.models.membrane import spike_direction
 from lcjax.models.model import Model
 from lcjax.periodic.crossing import polynomial_at, root_in_gap, taylor
@@ -52,111 +53,111 @@ def biomarker_names(model: Model, levels: Sequence[float]) -> list[str]:
 class _Signal:
     """One variable over a cycle, as polynomials through runs of six samples."""
 
-    def __init__(self, knots: np.ndarray, times: Array, values: Array) -> None:
+    def __init__(self, knots: np.ndarray, times: AnyArray, values: AnyArray) -> None:
         self.knots, self.times, self.values = knots, times, values
         self.period = times[-1]
 
-    def since(self, start: Real) -> Array:
+    def since(self, start: Real) -> AnyArray:
         """The time from `start` to each sample, going round the cycle."""
-        return jax.lax.stop_gradient((self.times - start) % self.period)
+        return constant((self.times - start) % self.period)
 
-    def extreme(self, sign: ArrayLike, within: Array) -> tuple[Array, Array]:
+    def extreme(self, sign: Real, within: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The time and value of the highest (+1) or lowest (-1) point among samples `within`."""
-        heights = jax.lax.stop_gradient(jnp.where(within, sign * self.values, -jnp.inf))
-        best = jnp.argmax(heights)
+        heights = constant(xp.where(within, sign * self.values, -xp.inf))
+        best = xp.argmax(heights)
 
-        def in_gap(gap: Array) -> tuple[Array, Array]:
+        def in_gap(gap: AnyArray) -> tuple[AnyArray, AnyArray]:
             powers, low, high, start, length = polynomial_at(
                 self.knots, self.times, self.values, gap
             )
-            fixed = jax.lax.stop_gradient(sign * powers)
+            fixed = constant(sign * powers)
             grid = low + (high - low) * np.linspace(0, 1, 9)
-            position = grid[jnp.argmax(taylor(fixed, grid)[0])]
+            position = grid[xp.argmax(taylor(fixed, grid)[0])]
 
-            def newton_step(powers: Array, position: Array) -> Array:
+            def newton_step(powers: AnyArray, position: AnyArray) -> AnyArray:
                 """On the slope. At an end of the gap, as at a stimulus edge, it stays there."""
-                _, slope, bend = taylor(powers, position)
-                moved = position - slope / jnp.where(bend < 0, bend, -1.0)
-                return jnp.where((bend < 0) & (low < moved) & (moved < high), moved, position)
+                _, slope, curvature = taylor(powers, position)
+                moved = position - slope / select(curvature < 0, curvature, -1.0)
+                return select((curvature < 0) & (low < moved) & (moved < high), moved, position)
 
             position = newton_step(sign * powers, newton_step(fixed, newton_step(fixed, position)))
             return start + (position + 0.5) * length, taylor(powers, position)[0]
 
-        gaps = (best + jnp.array([-1, 0])) % (len(self.times) - 1)
-        times, values = jax.vmap(in_gap)(gaps)
+        gaps = (best + xp.array([-1, 0])) % (len(self.times) - 1)
+        times, values = for_each(in_gap, gaps)
         usable = within[gaps] & within[gaps + 1]
-        times, values = jnp.append(times, self.times[best]), jnp.append(values, self.values[best])
-        winner = jnp.argmax(jnp.where(jnp.append(usable, ~usable.any()), sign * values, -jnp.inf))
+        times, values = xp.append(times, self.times[best]), xp.append(values, self.values[best])
+        winner = xp.argmax(xp.where(xp.append(usable, ~usable.any()), sign * values, -xp.inf))
         return times[winner], values[winner]
 
-    def passes(self, level: Array, sign: Array, start: Array) -> Array:
+    def passes(self, level: AnyArray, sign: AnyArray, start: AnyArray) -> AnyArray:
         """The time from `start` to its last rise (+1) or its first fall (-1) through `level`."""
-        beyond = sign * jax.lax.stop_gradient(self.values - level) > 0
-        crossed = ~beyond[:-1] & jnp.roll(beyond[:-1], -1)
+        beyond = sign * constant(self.values - level) > 0
+        crossed = ~beyond[:-1] & xp.roll(beyond[:-1], -1)
         waits = self.since(start)[1:]
-        gap = jnp.argmin(jnp.where(crossed, -sign * waits, jnp.inf))
+        gap = xp.argmin(xp.where(crossed, -sign * waits, xp.inf))
         time = root_in_gap(self.knots, self.times, self.values, gap, level)
-        return jnp.where(crossed.any(), (time - start) % self.period, 0.0)
+        return xp.where(crossed.any(), (time - start) % self.period, 0.0)
 
-    def durations(self, rest: Array, top_time: Array, top: Array, levels: Sequence[float]) -> Array:
+    def durations(
+        self, rest: AnyArray, top_time: AnyArray, top: AnyArray, levels: Sequence[float]
+    ) -> AnyArray:
         """For each level, the time from half-way up to that percentage of the way back down."""
         thresholds = top - np.array([50, *levels]) / 100 * (top - rest)
-        signs = jnp.array([1] + [-1] * len(levels))
-        waits = jax.vmap(self.passes, (0, 0, None))(thresholds, signs, top_time)
+        signs = xp.array([1] + [-1] * len(levels))
+        waits = for_each(lambda level, sign: self.passes(level, sign, top_time), thresholds, signs)
         return (self.period - waits[0]) % self.period + waits[1:]
 
 
 def _steepest(
-    view: View, name: str, sign: ArrayLike, signal: _Signal, states: Array, within: Array
-) -> Array:
+    view: View, name: str, sign: Real, signal: _Signal, states: AnyArray, within: AnyArray
+) -> AnyArray:
     """The largest rate of rise of `signal`, which is `sign` times the variable `name`."""
     equations, theta = view.equations, view.theta
     times = signal.times
 
-    def slope(t: Array, y: Array) -> Array:
-        read = lambda t, y: sign * equations.read(name, t, y, theta)  # noqa: E731
-        return jax.jvp(read, (t, y), (jnp.ones(()), equations.rate(t, y, theta)))[1]
-
     # The rate jumps with the stimulus, so each run of samples is read on its own side of an edge.
     degree = len(signal.knots) - 1
-    secants = jnp.diff(signal.values) / jnp.where(jnp.diff(times) > 0, jnp.diff(times), jnp.inf)
-    best = jnp.argmax(jax.lax.stop_gradient(jnp.where(within[1:], secants, -jnp.inf))) // degree
+    secants = xp.diff(signal.values) / xp.where(xp.diff(times) > 0, xp.diff(times), xp.inf)
+    best = xp.argmax(constant(xp.where(within[1:], secants, -xp.inf))) // degree
 
-    def in_run(run: Array) -> Array:
-        rows = run * degree + jnp.arange(degree + 1)
-        clock = times[rows] + 1e-9 * (times[rows].mean() - times[rows])
-        clock = clock % equations.edges(theta)[-1] if equations.paced else clock
-        slopes = _Signal(signal.knots, times[rows], jax.vmap(slope)(clock, states[rows]))
-        return slopes.extreme(1, jnp.ones(degree + 1, bool))[1]
+    runs = (best + xp.array([-1, 0, 1])) % (len(secants) // degree)
+    rows = runs[:, None] * degree + xp.arange(degree + 1)
+    inside = times[rows] + 1e-9 * (times[rows].mean(axis=1, keepdims=True) - times[rows])
+    clock = field.clock_of(equations, theta, inside.ravel())
+    slopes = sign * field.variable_rates(equations, name, theta, clock, states[rows.ravel()].T)
 
-    return jax.vmap(in_run)((best + jnp.array([-1, 0, 1])) % (len(secants) // degree)).max()
+    def in_run(times: AnyArray, slopes: AnyArray) -> AnyArray:
+        return _Signal(signal.knots, times, slopes).extreme(1, xp.ones(degree + 1, bool))[1]
+
+    return for_each(in_run, times[rows], slopes.reshape(rows.shape)).max()
 
 
-@program("levels", "voltage", "calcium", hot=False)
+@numpy_or_jit("levels", "voltage", "calcium")
 def measure(
     view: View,
-    beats: Array,
-    beat: Array,
+    beats: AnyArray,
+    beat: AnyArray,
     levels: tuple[float, ...],
     voltage: str,
     calcium: str | None,
-) -> dict[str, Array]:
+) -> dict[str, AnyArray]:
     times, _, states = view.profile(fine=True)
     length = view.span / beats
     onset = beat % beats * length
     within = (times >= onset - 1e-9 * length) & (times <= onset + (1 + 1e-9) * length)
 
-    def of_signal(values: Array, from_onset: Array) -> tuple[Array, Array, Array]:
+    def of_signal(values: AnyArray, from_onset: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
         signal = _Signal(view.knots, times, values)
-        when, (peak, least) = jax.vmap(signal.extreme, (0, None))(np.array([1, -1]), within)
-        rest = jnp.where(from_onset, values[jnp.argmax(within)], least)
+        when, (peak, least) = for_each(lambda sign: signal.extreme(sign, within), np.array([1, -1]))
+        rest = xp.where(from_onset, values[xp.argmax(within)], least)
         return peak, rest, signal.durations(rest, when[0], peak, levels)
 
     first, *others = (view.read(name, times, states) for name in (voltage, calcium) if name)
     sign = spike_direction(view.equations, voltage, times, first)
-    signals = jnp.stack([sign * first, *others])
-    from_onset = jnp.array([view.equations.paced, False][: len(signals)])
-    measured = zip(*jax.vmap(of_signal)(signals, from_onset), strict=True)
+    signals = xp.stack([sign * first, *others])
+    from_onset = xp.array([view.equations.paced, False][: len(signals)])
+    measured = zip(*for_each(of_signal, signals, from_onset), strict=True)
     upstroke = _Signal(view.knots, times, signals[0])
     found = {"period": view.period}
     found["max_upstroke_velocity"] = _steepest(view, voltage, sign, upstroke, states, within)
@@ -165,15 +166,8 @@ def measure(
         found |= {f"{short}{level:g}": time for level, time in zip(levels, durations, strict=True)}
     found |= {name: found[name] * sign for name in ("peak", "rest")}
     return {
-        name: jnp.where(view.solved & jnp.isfinite(value), value, 0.0)
-        for name, value in found.items()
+        name: select(view.solved & xp.isfinite(value), value, 0.0) for name, value in found.items()
     }
-
-
-def prepare_biomarkers(shapes: Cycle) -> None:
-    """Start compiling `biomarkers`, with its defaults, for a cycle of these shapes."""
-    names = shapes.model.equations.observed, calcium_name(shapes.model)
-    measure.prepare(view_of(shapes), shapes.beats, np.int64(0), (50.0, 90.0), *names)
 
 
 def biomarkers(
@@ -189,4 +183,4 @@ def biomarkers(
     model = cycle.model
     voltage = model.equations.observed if voltage is None else model.variable_name(voltage)
     calcium = calcium_name(model) if calcium is None else model.variable_name(calcium)
-    return measure(view_of(cycle), cycle.beats, np.int64(beat), levels, voltage, calcium)
+    return to_jax(measure(view_of(cycle), cycle.beats, np.int64(beat), levels, voltage, calcium))

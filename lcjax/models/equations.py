@@ -78,6 +78,10 @@ class Equations:
     state_tree: StateTree | None = None
     notes: tuple[str, ...] = ()
 
+    def __hash__(self) -> int:
+        # Every call of a kernel asks for this, and a model can have thousands of names.
+        return hash((self.name, self.field, self.held, self.observed))
+
     @property
     def paced(self) -> bool:
         return self.period is not None

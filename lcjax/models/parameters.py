@@ -7,12 +7,13 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from lcjax.arrays import tracing, xp
 from lcjax.control import has_tracers
+from lcjax.custom_types import AnyArray
 from lcjax.errors import InputError, resolve_name
 
 Shape = tuple[int, ...]
@@ -65,14 +66,12 @@ def value_of(parameters: Mapping[str, Any], name: str) -> Any:
     return parameters[match[1]][tuple(map(int, match[2].split(",")))]
 
 
-def theta_of(values: Sequence[Any]) -> Array:
-    """A model's parameter values as one vector."""
-    traced, arrays = has_tracers(values), any(getattr(value, "ndim", 0) for value in values)
-    if traced:
+def theta_of(values: Sequence[Any]) -> AnyArray:
+    """A model's parameter values as one vector: NumPy's, unless the caller is being traced."""
+    if tracing() and has_tracers(values):
+        arrays = any(getattr(value, "ndim", 0) for value in values)
         return jnp.concatenate(list(map(jnp.ravel, values))) if arrays else jnp.array(values, float)
-    if arrays:
-        return jax.device_put(np.concatenate([np.asarray(value).ravel() for value in values]))
-    return jax.device_put(np.array([np.asarray(value) for value in values], float))
+    return xp.asarray(np.concatenate([np.zeros(0), *map(np.asarray, values)], axis=None))
 
 
 def split(vector: Any, shapes: Iterable[Shape]) -> list[Any]:

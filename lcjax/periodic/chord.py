@@ -1,16 +1,20 @@
-"""Newton iteration with a Jacobian that is given, as an Optimistix root finder."""
+"""Chord iteration: Newton's method with a Jacobian that is given, and Anderson acceleration.
+
+`optimistix.Newton` forms a Jacobian at every step and cannot be handed one. This stops as soon as
+contraction is poor, so that its caller can form a new one. Progress is judged by the length of the
+corrections, which no scaling of the equations changes (Deuflhard, Newton Methods for Nonlinear
+Problems, 2004).
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
-import optimistix as optx
-from jaxtyping import Array, Bool, Float, Int, PyTree
+import numpy as np
+from jaxtyping import Float
 
-from lcjax.custom_types import AnyArray, Flag
-
-Residual = Callable[..., Any]
+from lcjax.arrays import xp
+from lcjax.control import select, while_loop
+from lcjax.custom_types import AnyArray, Flag, Integer, Real
 
 # The shortest fraction of a Newton step that is tried before giving up on it.
 _LEAST_DAMPING = 0.2
@@ -20,107 +24,93 @@ _NOISE = 0.05
 _MAX_ITERATIONS = 14
 
 
-class ChordState(NamedTuple):
-    best: Float[Array, " k"]  # the iterate with the shortest correction so far
-    correction: Float[Array, " k"]  # at `best`
-    length: Float[Array, ""]  # of that correction
-    allowed: Float[Array, ""]  # the error that may remain
-    damping: Float[Array, ""]
-    improvements: Int[Array, ""]
-    converged: Bool[Array, ""]
-    stopped: Bool[Array, ""]
+class Stopping(NamedTuple):
+    """When to stop iterating."""
+
+    tolerance: Real  # the error that may remain, in tolerances
+    share: float  # and the share of the first correction that may remain besides
+    slowest: float  # the poorest contraction that is worth another iteration
+    fresh: Flag  # whether the Jacobian is that of the first iterate, so that damping must help
+    skip: Flag = np.False_  # whether to do nothing
 
 
-class Chord(optx.AbstractRootFinder):
-    """Chord iteration with Anderson acceleration of depth one.
+class Corrected(NamedTuple):
+    """How a run of iterations ended."""
 
-    `optimistix.Newton` forms a Jacobian at every step and cannot be handed one. This stops as soon
-    as contraction is poor, so that its caller can form a new one. Progress is judged by the length
-    of the corrections, which no scaling of the equations changes (Deuflhard, Newton Methods for
-    Nonlinear Problems, 2004).
+    value: Float[AnyArray, " k"]
+    converged: Flag
+    last_correction: Real  # its largest entry, in tolerances
+    improving: Flag
+    steps: Integer
 
-    Attributes:
-        inverse: maps a residual to its correction.
-        closes: a further test that the residual must pass.
+
+class _Iteration(NamedTuple):
+    value: Float[AnyArray, " k"]
+    best: Float[AnyArray, " k"]  # the iterate with the shortest correction so far
+    correction: Float[AnyArray, " k"]  # at `best`, in tolerances
+    length: Real  # of that correction
+    allowed: Real  # the error that may remain
+    damping: Real
+    improvements: Integer
+    steps: Integer
+    converged: Flag
+    stopped: Flag
+
+
+def chord(
+    correct: Callable[[AnyArray], tuple[AnyArray, Flag]],
+    first: Float[AnyArray, " k"],
+    weights: Float[AnyArray, " k"],
+    stopping: Stopping,
+) -> Corrected:
+    """Iterate from `first`.
+
+    Args:
+        correct: gives what to subtract from an iterate, and whether its residual is acceptable.
+        first: the initial iterate.
         weights: one over the tolerance of each unknown.
-        rtol: the error that may remain, as a share of the first correction.
-        atol: the error that may remain besides, in tolerances.
-        slowest: the poorest contraction that is worth another iteration.
-        fresh: whether the Jacobian is that of the first iterate, so that damping must help.
-        skip: whether to do nothing.
+        stopping: when to stop.
     """
 
-    inverse: Callable[[Array], Array]
-    closes: Callable[[Array], Any]
-    weights: Float[Array, " k"]
-    rtol: float
-    atol: AnyArray
-    slowest: float
-    fresh: Flag
-    skip: Flag
-    norm: Callable[..., Any] = eqx.field(default=optx.max_norm, kw_only=True)
-
-    def run(self, residual: Callable[[Array, Any], Array], y: Array, args: PyTree) -> optx.Solution:
-        return optx.root_find(residual, self, y, args, max_steps=_MAX_ITERATIONS, throw=False)
-
-    def init(self, fn: Residual, y: Array, *_: Any) -> ChordState:  # type: ignore[override]
-        skip = jnp.asarray(self.skip)
-        endless = jnp.full((), jnp.inf, float)
-        return ChordState(
-            y, jnp.zeros_like(y), endless, endless, jnp.ones(()), jnp.zeros((), int), skip, skip
-        )
-
-    def step(
-        self, fn: Residual, y: Array, args: PyTree, options: Any, state: ChordState, tags: Any
-    ) -> tuple[Array, ChordState, Any]:
-        residual, aux = fn(y, args)
-        correction = self.inverse(residual)
-        scaled = correction * self.weights
-        length, largest = jnp.sqrt(jnp.vdot(scaled, scaled)), jnp.abs(scaled).max()
+    def iterate(state: _Iteration) -> _Iteration:
+        correction, acceptable = correct(state.value)
+        correction = correction * weights
+        length, largest = xp.sqrt(correction @ correction), xp.abs(correction).max()
         contraction = length / state.length
-        improved = contraction < 1
-        first = state.improvements == 0
+        improved, is_first = contraction < 1, state.improvements == 0
 
-        remaining = largest * jnp.where(first, 1.0, jnp.minimum(2 * contraction, 1.0))
-        allowed = jnp.where(first, self.atol + self.rtol * largest, state.allowed)
-        converged = improved & (remaining < allowed) & self.closes(residual)
-        slow = contraction > self.slowest
+        remaining = largest * select(is_first | (contraction > 0.5), 1.0, 2 * contraction)
+        allowed = select(is_first, stopping.tolerance + stopping.share * largest, state.allowed)
+        converged = improved & (remaining < allowed) & acceptable
+        slow = contraction > stopping.slowest
         at_noise = slow & (largest < _NOISE)
-        damp = ~improved & (state.improvements == 1) & self.fresh & ~at_noise
+        damp = ~improved & (state.improvements == 1) & stopping.fresh & ~at_noise
         damp &= state.damping / 2 > _LEAST_DAMPING
 
+        # Anderson's method of depth one blends this step with the last, to leave least correction.
         change = correction - state.correction
-        scaled_change = change * self.weights
-        mixing = jnp.vdot(scaled, scaled_change) / jnp.vdot(scaled_change, scaled_change)
-        mixing = jnp.where(first | ~jnp.isfinite(mixing), 0.0, mixing)
-        accelerated = y - correction - mixing * (y - state.best - change)
-        retreat = state.best - jnp.where(damp, state.damping / 2, 0.0) * state.correction
-        following = jnp.where(improved, jnp.where(slow, y, accelerated), retreat)
-        state = ChordState(
-            best=jnp.where(improved, y, state.best),
-            correction=jnp.where(improved, correction, state.correction),
-            length=jnp.where(improved, length, state.length),
+        mixing = (correction @ change) / (change @ change)
+        mixing = select(is_first | ~xp.isfinite(mixing), 0.0, mixing)
+        accelerated = state.value - mixing * (state.value - state.best)
+        accelerated -= (correction - mixing * change) / weights
+        retreat = state.best - select(damp, state.damping / 2, 0.0) * state.correction / weights
+        return _Iteration(
+            value=select(improved, select(slow, state.value, accelerated), retreat),
+            best=select(improved, state.value, state.best),
+            correction=select(improved, correction, state.correction),
+            length=select(improved, length, state.length),
             allowed=allowed,
-            damping=jnp.where(damp, state.damping / 2, state.damping),
+            damping=select(damp, state.damping / 2, state.damping),
             improvements=state.improvements + improved,
+            steps=state.steps + 1,
             converged=converged | at_noise,
             stopped=converged | ((slow | ~improved) & ~damp),
         )
-        return following, state, aux
 
-    def terminate(
-        self, fn: Residual, y: Array, args: PyTree, options: Any, state: ChordState, tags: Any
-    ) -> tuple[Array, Any]:
-        return state.stopped, optx.RESULTS.successful
-
-    def postprocess(
-        self,
-        fn: Residual,
-        y: Array,
-        aux: Any,
-        args: PyTree,
-        options: Any,
-        state: ChordState,
-        *_: Any,
-    ) -> tuple[Array, Any, dict[str, Any]]:
-        return jnp.where(state.stopped, y, state.best), aux, {}
+    endless, none, skip = np.float64(np.inf), np.int64(0), stopping.skip
+    state = _Iteration(
+        first, first, xp.zeros_like(first), endless, endless, np.float64(1), none, none, skip, skip
+    )
+    state = while_loop(lambda at: ~at.stopped & (at.steps < _MAX_ITERATIONS), iterate, state)
+    value, last = select(state.stopped, state.value, state.best), xp.abs(state.correction).max()
+    return Corrected(value, state.converged, last, state.improvements >= 2, state.steps)

@@ -2,73 +2,69 @@
 
 from typing import ClassVar, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Int
 
-from lcjax.custom_types import AnyMesh
+from lcjax.arrays import tree_class, xp
+from lcjax.custom_types import AnyArray, AnyMesh, Flag
+from lcjax.flow import field
 from lcjax.flow.simulation import RecordedLaps, Simulation
 from lcjax.models.equations import Theta
-from lcjax.periodic.problem import (
-    AbstractProblem,
-    Gauge,
-    Linearisation,
-    Profile,
-    Setting,
-    scaled_inverse,
-)
-from lcjax.results import RESULTS
+from lcjax.periodic.problem import AbstractProblem, Linearisation, Point, Profile, scaled_inverse
+from lcjax.results import RESULTS, is_result
 
 
 class NoMesh(NamedTuple):
-    beats: Int[Array, ""]
+    beats: Int[AnyArray, ""]
 
 
+@tree_class
 class EquilibriumProblem(AbstractProblem):
     """Unknowns are the state and the unfolding. `monodromy` holds the field's Jacobian."""
 
     periodic: ClassVar[bool] = False
 
-    def usable(self, run: Simulation, recording: RecordedLaps) -> Array:
-        return (run.result == RESULTS.successful) | (run.result == RESULTS.at_rest)
+    def usable(self, run: Simulation, recording: RecordedLaps) -> Flag:
+        return is_result(run.result, RESULTS.successful, RESULTS.at_rest)
 
-    def guess(self, recording: RecordedLaps, theta: Theta) -> tuple[Array, NoMesh]:
+    def guess(self, recording: RecordedLaps, theta: Theta) -> tuple[AnyArray, NoMesh]:
         states = recording.trajectory.states
         middle = (states.min(axis=0) + states.max(axis=0)) / 2
-        return jnp.concatenate([middle, jnp.zeros(self.conserved.count)]), NoMesh(jnp.ones((), int))
+        return xp.concatenate([middle, xp.zeros(self.conserved.count)]), NoMesh(xp.ones((), int))
 
-    def residual(self, x: Array, mesh: AnyMesh, setting: Setting, gauge: Gauge) -> Array:
-        y = self.start(x)
-        rate = self.equations.rate(0.0, y, setting.theta) + gauge.unfolding @ self.leak(x)
-        return jnp.concatenate([rate, self.excess(y, setting.theta) - setting.offset])
+    def residual(self, point: Point) -> AnyArray:
+        y, homotopy = self.start(point.x), point.homotopy
+        rate = field.rates(self.equations, homotopy.theta, xp.zeros(1), y[:, None])[:, 0]
+        unfolded = point.linearisation.unfolding @ self.leak(point.x)
+        return xp.concatenate([rate + unfolded, self.excess(y, homotopy.theta) - homotopy.offset])
 
-    def linearise(self, x: Array, mesh: AnyMesh, setting: Setting) -> Linearisation:
-        y = self.start(x)
-        scale = self.scale_of(jnp.stack([y, self.initial_state]))
-        gauge = Gauge(self.unfolding(y, setting.theta, scale), None)
-        jacobian = jax.jacfwd(self.residual)(x, mesh, setting, gauge)
-        sizes = jnp.concatenate([scale, jnp.ones(self.conserved.count)])
-        inverse = scaled_inverse(jacobian, sizes)
-        field = jacobian[: len(y), : len(y)]
-        return Linearisation(gauge, 1 / (self.rtol * sizes), scale, field, 0 * y, inverse)
+    def linearise(self, point: Point) -> Linearisation:
+        y, theta = self.start(point.x), point.homotopy.theta
+        scale = self.scale_of(xp.stack([y, self.initial_state]))
+        unfolding = self.unfolding(y, theta, scale)
+        jacobian = field.jacobians(self.equations, theta, xp.zeros(1), y[:, None])[..., 0]
+        sizes = xp.concatenate([scale, xp.ones(self.conserved.count)])
+        inverse = scaled_inverse(self.bordered(point, jacobian, unfolding), sizes)
+        weights = 1 / (self.rtol * sizes)
+        return Linearisation(unfolding, None, weights, scale, jacobian, 0 * y, inverse)
 
-    def solve(self, mesh: AnyMesh, linearisation: Linearisation, residual: Array) -> Array:
-        return linearisation.factors @ residual
+    def solve(self, point: Point, residual: AnyArray) -> AnyArray:
+        return point.linearisation.factors @ residual
 
-    def start(self, x: Array) -> Array:
-        return x[: len(self.equations.state_names)]
+    def period(self, x: AnyArray, mesh: AnyMesh) -> AnyArray:
+        return xp.zeros(())
 
-    def period(self, x: Array, mesh: AnyMesh) -> Array:
-        return jnp.zeros(())
+    def evaluate(self, x: AnyArray, mesh: AnyMesh, theta: Theta, times: AnyArray) -> AnyArray:
+        return xp.tile(self.start(x), (len(times), 1))
 
-    def evaluate(self, x: Array, mesh: AnyMesh, theta: Theta, times: Array) -> Array:
-        return jnp.tile(self.start(x), (len(times), 1))
+    def profile(self, x: AnyArray, mesh: AnyMesh, theta: Theta) -> Profile:
+        times = xp.asarray(self.knots)
+        weights = xp.full(len(times), 1 / len(times))
+        return Profile(times, weights, self.evaluate(x, mesh, theta, times))
 
-    def profile(self, x: Array, mesh: AnyMesh, theta: Theta) -> Profile:
-        times = jnp.asarray(self.knots)
-        return Profile(
-            times, jnp.full(len(times), 1 / len(times)), self.evaluate(x, mesh, theta, times)
-        )
-
-    def features(self, x: Array, mesh: AnyMesh, scale: Array) -> Array:
+    def features(self, x: AnyArray, mesh: AnyMesh, scale: AnyArray) -> AnyArray:
         return self.start(x) / scale
+
+    def feature_gradient(
+        self, x: AnyArray, mesh: AnyMesh, scale: AnyArray, weights: AnyArray
+    ) -> AnyArray:
+        return xp.concatenate([weights / scale, xp.zeros(self.conserved.count)])

@@ -1,62 +1,64 @@
 """The periodic problem as equations with a linear solve: what Newton and continuation see."""
 
 import abc
+import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Float, Inexact, PyTree
 
-from lcjax.custom_types import AnyMesh, Real
+from lcjax.arrays import directional_derivative, solve, static_field, tree_class, xp, zeros
+from lcjax.control import repeat
+from lcjax.custom_types import AnyArray, AnyMesh, Flag, Real
+from lcjax.flow import field
 from lcjax.flow.section import Section
 from lcjax.flow.simulation import RecordedLaps, Simulation
 from lcjax.models.equations import Equations, Theta
-from lcjax.models.structure import structure_of
 from lcjax.periodic.conserved.quantities import Conserved
 
+# The share of a path over which the residual's slope is measured.
+_DIFFERENCE = 1e-5
+_STEPS_ONTO_LEVEL = 4
 
-class Setting(NamedTuple):
-    """Everything in the equations that continuation can move.
 
-    The orbit closes as y(end) = (1 + pin) y(0) + gap, with H(y(0)) = H(initial state) + offset.
+class Homotopy(NamedTuple):
+    """The homotopy parameters: everything in the equations that continuation can move.
+
+    The orbit closes as y(end) = (1 + shift) y(0) + gap, with H(y(0)) = H(initial state) + offset.
     A cycle has all three zero. Other values make a simulated beat an exact solution, from which
-    continuation can start, and `pin` keeps that start regular even if a multiplier is 1.
+    continuation can start, and `shift` keeps that start regular even if a multiplier is 1.
     """
 
-    theta: Theta
-    gap: Float[Array, " n"]
-    pin: Float[Array, ""]
-    offset: Float[Array, " conserved"]
+    theta: AnyArray  # a tuple, where it is differentiated
+    gap: Float[AnyArray, " n"]
+    shift: Float[AnyArray, ""]
+    offset: Float[AnyArray, " conserved"]
 
-
-class Gauge(NamedTuple):
-    """The choices that single out one solution: they do not change the cycle itself."""
-
-    # Directions in which the orbit may fail to close, one for each conserved quantity. They
-    # square the system, and the solution uses them only as far as the discretisation leaks.
-    unfolding: Float[Array, "n conserved"]
-    phase: PyTree
+    def moved(self, direction: "Homotopy", distance: Real) -> "Homotopy":
+        return Homotopy(*(a + distance * b for a, b in zip(self, direction, strict=True)))
 
 
 class Linearisation(NamedTuple):
-    """The factorised Jacobian, with what is learnt while forming it."""
+    """The factorised Jacobian, with what is chosen and learnt while forming it."""
 
-    gauge: Gauge
-    weights: Float[Array, " unknowns"]  # one over the tolerance of each unknown
-    scale: Float[Array, " n"]  # the size of each state
-    monodromy: Float[Array, "n n"]
-    trivial: Float[Array, " n"]  # the direction that only shifts the phase
+    # Directions in which the orbit may fail to close, one for each conserved quantity. They
+    # square the system, and the solution uses them only as far as the discretisation leaks.
+    unfolding: Float[AnyArray, "n conserved"]
+    phase_condition: PyTree
+    weights: Float[AnyArray, " unknowns"]  # one over the tolerance of each unknown
+    scale: Float[AnyArray, " n"]  # the size of each state
+    monodromy: Float[AnyArray, "n n"]
+    trivial: Float[AnyArray, " n"]  # the direction that only shifts the phase
     factors: PyTree
 
 
 class Point(NamedTuple):
-    """The unknowns `x` on a `mesh`, the setting that they solve, and a nearby linearisation."""
+    """The unknowns `x` on a `mesh`, the parameters that they solve, and a nearby linearisation."""
 
-    x: Float[Array, " unknowns"]
+    x: Float[AnyArray, " unknowns"]
     mesh: AnyMesh
-    setting: Setting
+    homotopy: Homotopy
     linearisation: Linearisation
 
 
@@ -66,200 +68,260 @@ class Profile(NamedTuple):
     Each run of six samples, from one multiple of five to the next, lies at the problem's `knots`.
     """
 
-    times: Float[Array, " k"]
-    weights: Float[Array, " k"]
-    states: Float[Array, "k n"]
+    times: Float[AnyArray, " k"]
+    weights: Float[AnyArray, " k"]
+    states: Float[AnyArray, "k n"]
 
 
-class Passage(NamedTuple):
-    """How a small change of state passes through each interval, and any switch at its end."""
+class Transitions(NamedTuple):
+    """The transition matrix of each interval and any switch at its end, and the flow there."""
 
-    propagators: Float[Array, "intervals n n"]
-    first_rates: Float[Array, "intervals n"]
-    last_rates: Float[Array, "intervals n"]
-    last_states: Float[Array, "intervals n"]
+    matrices: Float[AnyArray, "intervals n n"]
+    first_rates: Float[AnyArray, "intervals n"]
+    last_rates: Float[AnyArray, "intervals n"]
+    last_states: Float[AnyArray, "intervals n"]
 
 
-class AbstractProblem(eqx.Module):
+@tree_class
+class AbstractProblem(abc.ABC):
     """A discretisation of the periodic problem.
 
     `x` ends with the unfolding coefficients, and has y(0) where `start` finds it.
     """
 
-    equations: Equations = eqx.field(static=True)
-    rtol: float = eqx.field(static=True)
-    atol: float = eqx.field(static=True)
+    equations: Equations = static_field()
+    rtol: float = static_field()
+    atol: float = static_field()
     conserved: Conserved
-    initial_state: Float[Array, " n"]
+    initial_state: Float[AnyArray, " n"]
 
     #: Chord iteration gives way to a new Jacobian when it contracts more slowly than this.
     slowest_contraction: ClassVar[float] = 0.5
     periodic: ClassVar[bool] = True
     #: Whether `moved` moves the mesh.
     movable: ClassVar[bool] = False
-    #: Whether another mesh can lessen the `error`.
-    refinable: ClassVar[bool] = True
+    #: Whether another mesh can lessen the `error`, and whether it has `transitions`.
+    has_mesh: ClassVar[bool] = False
     #: What happens within a gap of the profile, over four to this power, is a jump to the method.
     jump_zooms: ClassVar[int] = 9
     knots: ClassVar[np.ndarray] = np.linspace(0, 1, 6)
+
+    @property
+    def size(self) -> int:
+        """The number of states."""
+        return len(self.equations.state_names)
 
     @property
     def has_phase(self) -> bool:
         """Whether a solution shifted in time is a solution too."""
         return self.periodic and not self.equations.paced
 
+    @property
+    def feature_count(self) -> int:
+        """A block of `features` has one for each state. The logarithm of any period follows."""
+        return self.size + self.periodic
+
     def chosen_root_finder(self) -> Any:
         """The user's root finder, if it is to make Newton's corrections."""
         return None
 
-    def usable(self, run: Simulation, recording: RecordedLaps) -> Array:
+    def usable(self, run: Simulation, recording: RecordedLaps) -> Flag:
         """Whether a guess can be made from this simulation."""
         return recording.valid
 
     @abc.abstractmethod
-    def guess(self, recording: RecordedLaps, theta: Theta) -> tuple[Array, Any]:
+    def guess(self, recording: RecordedLaps, theta: Theta) -> tuple[AnyArray, Any]:
         """Unknowns and a mesh from a simulated pattern."""
 
     @abc.abstractmethod
-    def residual(self, x: Array, mesh: AnyMesh, setting: Setting, gauge: Gauge) -> Array:
+    def residual(self, point: Point) -> AnyArray:
         """The equations, as many as there are unknowns."""
 
     @abc.abstractmethod
-    def linearise(self, x: Array, mesh: AnyMesh, setting: Setting) -> Linearisation:
-        """Choose a gauge that `x` satisfies, and factorise the Jacobian of `residual`."""
+    def linearise(self, point: Point) -> Linearisation:
+        """Choose a phase condition that `x` satisfies, and factorise the Jacobian of `residual`."""
 
     @abc.abstractmethod
-    def solve(self, mesh: AnyMesh, linearisation: Linearisation, residual: Array) -> Array:
+    def solve(self, point: Point, residual: AnyArray) -> AnyArray:
         """Apply the inverse Jacobian. It is linear in `residual`, so it can be transposed."""
 
     @abc.abstractmethod
-    def start(self, x: Array) -> Float[Array, " n"]:
-        """The state at the start of the mesh."""
-
-    @abc.abstractmethod
-    def period(self, x: Array, mesh: AnyMesh) -> Float[Array, ""]:
+    def period(self, x: AnyArray, mesh: AnyMesh) -> Float[AnyArray, ""]:
         """The time that the mesh spans."""
 
     @abc.abstractmethod
-    def evaluate(self, x: Array, mesh: AnyMesh, theta: Theta, times: Array) -> Float[Array, "k n"]:
-        """The states at `times`, which lie between zero and the period."""
+    def evaluate(self, x: AnyArray, mesh: AnyMesh, theta: Theta, times: AnyArray) -> AnyArray:
+        """The states at `times`, which lie between zero and the period. Time comes first."""
 
     @abc.abstractmethod
-    def profile(self, x: Array, mesh: AnyMesh, theta: Theta) -> Profile:
+    def profile(self, x: AnyArray, mesh: AnyMesh, theta: Theta) -> Profile:
         """Samples over one period."""
 
     @abc.abstractmethod
-    def features(self, x: Array, mesh: AnyMesh, scale: Array) -> Array:
+    def features(self, x: AnyArray, mesh: AnyMesh, scale: AnyArray) -> AnyArray:
         """Numbers of order one that describe the orbit whatever its mesh: arclength's metric."""
 
-    def fine_profile(self, x: Array, mesh: AnyMesh, theta: Theta) -> Profile:
+    @abc.abstractmethod
+    def feature_gradient(
+        self, x: AnyArray, mesh: AnyMesh, scale: AnyArray, weights: AnyArray
+    ) -> Float[AnyArray, " unknowns"]:
+        """The gradient of `features @ weights`."""
+
+    def feature_slope(self, point: Point, scale: AnyArray, change: AnyArray) -> AnyArray:
+        """The derivative of the features as the unknowns move by `change`."""
+        return directional_derivative(
+            lambda x: self.features(x, point.mesh, scale), point.x, change
+        )
+
+    def start(self, x: AnyArray) -> Inexact[AnyArray, " n"]:
+        """The state at the start of the mesh."""
+        return x[: self.size]
+
+    def fine_profile(self, x: AnyArray, mesh: AnyMesh, theta: Theta) -> Profile:
         """`profile`, with runs of samples short enough for polynomials to follow every front."""
         return self.profile(x, mesh, theta)
 
-    def differentiable_residual(
-        self, x: Array, mesh: AnyMesh, setting: Setting, gauge: Gauge
-    ) -> Array:
+    def differentiable_residual(self, point: Point) -> AnyArray:
         """`residual`, in a form that reverse-mode differentiation can pass through."""
-        return self.residual(x, mesh, setting, gauge)
+        return self.residual(point)
 
-    def slope(
-        self, x: Array, mesh: AnyMesh, setting: Setting, gauge: Gauge, direction: Setting
-    ) -> Array:
-        """The derivative of the residual as the setting moves in `direction`."""
-        return jax.jvp(lambda at: self.residual(x, mesh, at, gauge), (setting,), (direction,))[1]
+    def slope(self, point: Point, direction: Homotopy) -> AnyArray:
+        """The derivative of the residual in a `direction` of the homotopy parameters."""
+        return self.differenced(self.residual, point, direction)
+
+    def differenced(
+        self, residual: Callable[[Point], AnyArray], point: Point, direction: Homotopy
+    ) -> AnyArray:
+        """Central differences are ample for a predictor, and need no kernel of their own."""
+
+        def add_side(side: AnyArray, total: AnyArray) -> AnyArray:
+            sign = 2.0 * side - 1
+            moved = point.homotopy.moved(direction, sign * _DIFFERENCE)
+            return total + sign * residual(point._replace(homotopy=moved))
+
+        return repeat(2, add_side, xp.zeros_like(point.x)) / (2 * _DIFFERENCE)
 
     def evaluate_state(
-        self, x: Array, mesh: AnyMesh, theta: Theta, times: Array, index: int
-    ) -> Array:
+        self, x: AnyArray, mesh: AnyMesh, theta: Theta, times: AnyArray, index: int
+    ) -> AnyArray:
         """One column of `evaluate`."""
         return self.evaluate(x, mesh, theta, times)[:, index]
 
-    def followed_sides(self, mesh: AnyMesh, theta: Theta, clocks: Array, states: Array) -> Array:
+    def followed_sides(
+        self, mesh: AnyMesh, theta: Theta, clocks: AnyArray, states: AnyArray
+    ) -> AnyArray:
         """Each switch's side in the profile's gaps, given their starts. Zero if not followed."""
-        distances = jax.vmap(structure_of(self.equations).distances, (0, 0, None))
-        return jnp.where(distances(clocks, states, theta) > 0, 1, -1)
+        return xp.where(field.distances(self.equations, theta, clocks, states) > 0, 1, -1)
 
-    def closes(self, residual: Array, scale: Array) -> Array:
+    def closes(self, residual: AnyArray, scale: AnyArray) -> Flag:
         """A test on the residual, which Newton needs besides a small step."""
-        return jnp.ones((), bool)
+        return np.True_
 
-    def error(self, point: Point) -> tuple[Array, Array]:
+    def error(self, point: Point) -> tuple[AnyArray, AnyArray]:
         """The discretisation error of each unknown, and where on the mesh it arises."""
-        return jnp.zeros_like(point.x), self.even_density()
+        return xp.zeros_like(point.x), self.even_density()
 
-    def even_density(self) -> Array:
+    def even_density(self) -> AnyArray:
         """The density of an error that is the same everywhere."""
-        return jnp.zeros(0)
+        return xp.zeros(0)
 
-    def remesh(self, x: Array, mesh: AnyMesh, theta: Theta, density: Array) -> tuple[Array, Any]:
+    def remesh(self, point: Point, density: AnyArray) -> tuple[AnyArray, Any]:
         """The same orbit on a mesh that spreads the error evenly."""
-        return x, mesh
+        return point.x, point.mesh
 
-    def moved(self, x: Array, mesh: AnyMesh, change: Array, scale: Array) -> tuple[Array, Any]:
+    def moved(self, point: Point, change: AnyArray, scale: AnyArray) -> tuple[AnyArray, Any]:
         """`x + change` to first order, in the form that holds furthest. The mesh may move."""
-        return x + change, mesh
+        return point.x + change, point.mesh
 
-    def passage(self, point: Point, part: tuple[Real, Real] | None = None) -> Passage | None:
-        """The monodromy's factors, if it has any; or new ones, for this `part` of each interval."""
-        return None
+    def transitions(self, point: Point, part: tuple[Real, Real] | None = None) -> Transitions:
+        """The monodromy's factors; or new ones, for this `part` of each interval."""
+        raise NotImplementedError
 
     def fixed_section(self, mesh: AnyMesh) -> Section | None:
         """The section on which the mesh starts, if the equations hold it there."""
         return None
 
-    def scale_of(self, states: Float[Any, "k n"]) -> Float[Array, " n"]:
+    def blank_factors(self, x: AnyArray, mesh: AnyMesh) -> tuple[PyTree, PyTree]:
+        """Zeros in the shapes of a linearisation's phase condition and factors."""
+        return None, zeros((len(x), len(x)))
+
+    def unlinearised(self, x: AnyArray, mesh: AnyMesh, at: Homotopy, scale: AnyArray) -> Point:
+        """A point whose factors are still to be made."""
+        size, (phase_condition, factors) = self.size, self.blank_factors(x, mesh)
+        unfolding, monodromy = zeros((size, self.conserved.count)), zeros((size, size))
+        blank = unfolding, phase_condition, zeros(x.shape), scale, monodromy, zeros((size,))
+        return Point(x, mesh, at, Linearisation(*blank, factors))
+
+    def scale_of(self, states: Float[Any, "k n"]) -> Float[AnyArray, " n"]:
         """The size of each state, such that `rtol` times it is that state's tolerance."""
-        return jnp.abs(states).max(axis=0) + self.atol / self.rtol
+        return xp.abs(states).max(axis=0) + self.atol / self.rtol
 
-    def target(self, theta: Theta) -> Setting:
-        """The setting whose solutions are the cycles at `theta`."""
-        zeros = jnp.zeros(len(self.equations.state_names))
-        return Setting(theta, zeros, jnp.zeros(()), jnp.zeros(self.conserved.count))
+    def target(self, theta: Theta) -> Homotopy:
+        """The homotopy parameters whose solutions are the cycles at `theta`."""
+        return Homotopy(theta, xp.zeros(self.size), xp.zeros(()), xp.zeros(self.conserved.count))
 
-    def excess(self, y: Array, theta: Theta) -> Float[Array, " conserved"]:
+    def refitted(self, theta: Theta, y: AnyArray, moved: tuple[int, ...] = ()) -> Any:
+        """The problem, with conserved quantities that are accurate at `theta` and near `y`."""
+        if not self.conserved.count:
+            return self
+        conserved = self.conserved.refitted(theta, xp.stack([self.initial_state, y]), moved)
+        if conserved is self.conserved:
+            return self
+        return dataclasses.replace(self, conserved=conserved)
+
+    def excess(self, y: AnyArray, theta: Theta) -> Float[AnyArray, " conserved"]:
         """How far the conserved quantities at `y` are from those of the initial state."""
-        here, initial = jax.vmap(self.conserved, (0, None))(
-            jnp.stack([y, self.initial_state]), theta
-        )
+        if not self.conserved.count:
+            return xp.zeros(0)
+        here, initial = self.conserved(xp.stack([y, self.initial_state]), theta)
         return here - initial
 
-    def normals(self, y: Array, theta: Theta) -> Float[Array, "conserved n"]:
-        """The gradients of the conserved quantities."""
-        return (
-            jax.jacrev(self.conserved)(y, theta) if self.conserved.count else jnp.zeros((0, len(y)))
-        )
+    def unfolding(self, y: AnyArray, theta: Theta, scale: AnyArray) -> AnyArray:
+        """Directions across the level sets, as columns, each as long as the states are large."""
+        scaled = self.conserved.normals(y, theta) * scale
+        return (scale * scaled / xp.sqrt((scaled**2).sum(axis=1, keepdims=True))).T
 
-    def unfolding(self, y: Array, theta: Theta, scale: Array) -> Float[Array, "n conserved"]:
-        """Directions across the level sets, each as long as the states are large."""
-        scaled = self.normals(y, theta) * scale
-        return (scale * scaled / jnp.linalg.norm(scaled, axis=1, keepdims=True)).T
-
-    def leak(self, x: Array) -> Float[Array, " conserved"]:
+    def leak(self, x: AnyArray) -> Float[AnyArray, " conserved"]:
         """The unfolding coefficients: the relative change of each conserved quantity a cycle."""
         return x[len(x) - self.conserved.count :]
 
-    def closure(self, x: Array, end: Array, setting: Setting, gauge: Gauge) -> tuple[Array, Array]:
+    def closure(self, point: Point, end: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The residuals of periodicity and of the conserved quantities."""
-        y0 = self.start(x)
-        periodicity = end - (1 + setting.pin) * y0 - setting.gap + gauge.unfolding @ self.leak(x)
-        return periodicity, self.excess(y0, setting.theta) - setting.offset
+        y0, (theta, gap, shift, offset) = self.start(point.x), point.homotopy
+        unfolded = point.linearisation.unfolding @ self.leak(point.x)
+        return end - (1 + shift) * y0 - gap + unfolded, self.excess(y0, theta) - offset
 
-    def onto_level(self, y: Array, theta: Theta) -> Array:
+    def change(self, point: Point) -> Float[AnyArray, " n"]:
+        """y(end) - y(0) of a solution, which is zero for a cycle."""
+        return point.homotopy.gap + point.homotopy.shift * self.start(point.x)
+
+    def bordered(self, point: Point, jacobian: AnyArray, unfolding: AnyArray) -> AnyArray:
+        """A `jacobian` that begins with y(0), with the conserved levels and their unfolding."""
+        count, rest = self.conserved.count, len(jacobian) - self.size
+        if not count:
+            return jacobian
+        normals = self.conserved.normals(self.start(point.x), point.homotopy.theta)
+        columns = xp.concatenate([unfolding, xp.zeros((rest, count))])
+        rows = xp.concatenate([normals, xp.zeros((count, rest + count))], axis=1)
+        return xp.concatenate([xp.concatenate([jacobian, columns], axis=1), rows])
+
+    def onto_level(self, y: AnyArray, theta: Theta) -> AnyArray:
         """A state near `y` that has the conserved quantities of the initial state."""
         if not self.conserved.count:
             return y
         across = self.unfolding(y, theta, self.scale_of(y[None]))
 
-        def newton_step(_: Any, y: Array) -> Array:
-            return y - across @ jnp.linalg.solve(
-                self.normals(y, theta) @ across, self.excess(y, theta)
-            )
+        def newton_step(_: Any, y: AnyArray) -> AnyArray:
+            jacobian = self.conserved.normals(y, theta) @ across
+            return y - across @ solve(jacobian, self.excess(y, theta))
 
-        return jax.lax.fori_loop(0, 4, newton_step, y)
+        return repeat(_STEPS_ONTO_LEVEL, newton_step, y)
 
 
-def scaled_inverse(matrix: Float[Array, "k k"], sizes: Float[Array, " k"]) -> Float[Array, "k k"]:
+def scaled_inverse(
+    matrix: Float[AnyArray, "k k"], sizes: Float[AnyArray, " k"]
+) -> Float[AnyArray, "k k"]:
     """The inverse of a matrix whose unknowns have very different `sizes`."""
     columns = matrix * sizes
-    rows = 1 / jnp.abs(columns).max(axis=1)
-    return sizes[:, None] * jnp.linalg.inv(rows[:, None] * columns) * rows
+    rows = 1 / xp.abs(columns).max(axis=1)
+    return sizes[:, None] * solve(rows[:, None] * columns, xp.eye(len(sizes))) * rows

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from lcjax.compiling.program import kernel
+
 # Each sweep parts two modes by the ratio of their multipliers. These part a ratio of 200 fully, and
 # modes that are nearer than that lose little by sharing a block.
 _SWEEPS = 6
@@ -16,6 +18,7 @@ _SWEEPS = 6
 _INVARIANT = 1e-13
 
 
+@kernel()
 def block_form(
     factors: Float[Array, "intervals n n"], excluded: Float[Array, "intervals n fixed"]
 ) -> Float[Array, "k k"]:

@@ -4,14 +4,25 @@ import dataclasses
 import functools
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
+from lcjax.arrays import (
+    appended,
+    constant,
+    prepended,
+    replaced,
+    static_field,
+    sums_by_index,
+    tree_class,
+    xp,
+)
+from lcjax.compiling.program import kernel
 from lcjax.control import finite
-from lcjax.custom_types import AnyMesh
+from lcjax.custom_types import AnyArray, AnyMesh, Flag
+from lcjax.flow import field
 from lcjax.flow.integrator import Integrator
 from lcjax.flow.section import Section
 from lcjax.flow.simulation import MAX_LAPS, RecordedLaps
@@ -19,11 +30,10 @@ from lcjax.models.equations import Theta
 from lcjax.periodic.forward import by_forward_jacobian
 from lcjax.periodic.problem import (
     AbstractProblem,
-    Gauge,
+    Homotopy,
     Linearisation,
     Point,
     Profile,
-    Setting,
     scaled_inverse,
 )
 
@@ -47,11 +57,72 @@ class Shot(NamedTuple):
     """What stands in for a mesh."""
 
     section: Section
-    laps: Int[Array, ""]  # beats, or crossings of the section, in one period
-    beats: Int[Array, ""]
-    scale: Float[Array, " n"]
+    laps: Int[AnyArray, ""]  # beats, or crossings of the section, in one period
+    beats: Int[AnyArray, ""]
+    scale: Float[AnyArray, " n"]
 
 
+def _integrate(integrator: Integrator, to_section: bool, reversible: bool, *arguments: Any) -> Any:
+    """The Poincaré map or the flow. If `reversible`, it has derivatives in every mode."""
+    from lcjax.flow import adjoint, orbit
+
+    maps: tuple[Any, Any] = (
+        (orbit.return_map, adjoint.return_map_transposed)
+        if to_section
+        else (orbit.flow, adjoint.flow_transposed)
+    )
+    function, transposed = (functools.partial(each, integrator) for each in maps)
+    if not reversible:
+        return function(*arguments)
+    return by_forward_jacobian(function, *arguments, transposed=transposed)
+
+
+@kernel("integrator", "reversible")
+def _end(
+    integrator: Integrator, reversible: bool, theta: Theta, start: AnyArray, shot: Shot
+) -> AnyArray:
+    """The state and the time at which an orbit ends, from y(0) and the guessed period."""
+    y0, period = start[:-1], start[-1]
+    if integrator.equations.paced:
+        end = _integrate(integrator, False, reversible, theta, y0, period, shot.beats)
+        return jnp.append(end, shot.beats * integrator.equations.edges(theta)[-1])
+    latest = _LATEST_RETURN * jnp.abs(period)
+    return _integrate(integrator, True, reversible, theta, y0, latest, shot.section, shot.laps)
+
+
+@kernel("integrator")
+def _end_jacobian(integrator: Integrator, theta: Theta, start: AnyArray, shot: Shot) -> AnyArray:
+    return jax.jacfwd(lambda start: _end(integrator, False, theta, start, shot))(start)
+
+
+@kernel("integrator")
+def _end_slope(
+    integrator: Integrator, theta: Theta, start: AnyArray, shot: Shot, direction: Theta
+) -> AnyArray:
+    return jax.jvp(lambda at: _end(integrator, False, at, start, shot), (theta,), (direction,))[1]
+
+
+@kernel("integrator")
+def _states_at(
+    integrator: Integrator, theta: Theta, start: AnyArray, beats: AnyArray, times: AnyArray
+) -> AnyArray:
+    # Times enter through the vector field: as arguments of the flow, each would be one more
+    # column of its Jacobian.
+    equations, y0, period = integrator.equations, start[:-1], start[-1]
+    order = jnp.argsort(times)
+    shares = jax.lax.stop_gradient(times / period)
+    ascending = shares[order].clip(0, 1)
+    states = _integrate(integrator, False, True, theta, y0, period, beats, ascending)
+    states = states[jnp.argsort(order)]
+    # The delays are zero, but their derivatives are not. A midpoint step gets two of them.
+    delays = times - shares * period
+    clock = field.clock_of(equations, theta, shares * period)
+    rates = jax.vmap(equations.rate, (0, 0, None))
+    halfway = states + delays[:, None] / 2 * rates(clock, states, theta)
+    return (states + delays[:, None] * rates(clock + delays / 2, halfway, theta)).T
+
+
+@tree_class
 class ShootingProblem(AbstractProblem):
     """Unknowns are y(0), the period and the unfolding.
 
@@ -61,78 +132,61 @@ class ShootingProblem(AbstractProblem):
     The section's own row of the periodicity residual is then the phase condition.
     """
 
-    integrator: Integrator = eqx.field(static=True)
-    root_finder: Any = eqx.field(static=True)
+    integrator: Integrator = static_field()
+    root_finder: Any = static_field()
 
     slowest_contraction: ClassVar[float] = 0.3
-    refinable: ClassVar[bool] = False
 
     def chosen_root_finder(self) -> Any:
         return self.root_finder
 
-    def at(self, y0: Array, period: Array) -> Array:
+    def at(self, y0: AnyArray, period: AnyArray) -> AnyArray:
         """The unknowns for this state and period."""
-        return jnp.concatenate([y0, period[None], jnp.zeros(self.conserved.count)])
+        return xp.concatenate([appended(y0, period), xp.zeros(self.conserved.count)])
 
-    def shot(self, section: Section, laps: Array, scale: Array) -> Shot:
-        return Shot(section, laps, laps if self.equations.paced else jnp.ones((), int), scale)
+    def shot(self, section: Section, laps: AnyArray, scale: AnyArray) -> Shot:
+        return Shot(section, laps, laps if self.equations.paced else xp.ones((), int), scale)
 
-    def guess(self, recording: RecordedLaps, theta: Theta) -> tuple[Array, Shot]:
+    def guess(self, recording: RecordedLaps, theta: Theta) -> tuple[AnyArray, Shot]:
         times, states, _ = recording.trajectory
         shot = self.shot(recording.section, recording.laps, self.scale_of(states))
         return self.at(states[0], times[-1]), shot
 
-    def _integrate(self, to_section: bool, reversible: bool, *arguments: Any) -> Array:
-        """The return map or the flow. If `reversible`, it has derivatives in every mode."""
-        from lcjax.flow import adjoint, orbit
+    def _orbit(self, point: Point) -> tuple[Theta, AnyArray, Shot]:
+        return point.homotopy.theta, point.x[: self.size + 1], point.mesh
 
-        maps: tuple[Any, Any] = (
-            (orbit.return_map, adjoint.return_map_transposed)
-            if to_section
-            else (orbit.flow, adjoint.flow_transposed)
-        )
-        function, transposed = (functools.partial(each, self.integrator) for each in maps)
-        if not reversible:
-            return function(*arguments)
-        return by_forward_jacobian(function, *arguments, transposed=transposed)
+    def _residual(self, point: Point, end: AnyArray) -> AnyArray:
+        periodicity, levels = self.closure(point, end[:-1])
+        return xp.concatenate([periodicity, end[-1:] - point.x[self.size], levels])
 
-    def _residual(
-        self, reversible: bool, x: Array, mesh: Shot, setting: Setting, gauge: Gauge
-    ) -> Array:
-        theta, y0, period = setting.theta, self.start(x), self.period(x, mesh)
-        if self.equations.paced:
-            end = self._integrate(False, reversible, theta, y0, period, mesh.beats)
-            end = jnp.append(end, mesh.beats * self.equations.edges(theta)[-1])
-        else:
-            latest = _LATEST_RETURN * jnp.abs(period)
-            end = self._integrate(True, reversible, theta, y0, latest, mesh.section, mesh.laps)
-        periodicity, levels = self.closure(x, end[:-1], setting, gauge)
-        return jnp.concatenate([periodicity, end[-1:] - period, levels])
+    def residual(self, point: Point) -> AnyArray:
+        return self._residual(point, _end(self.integrator, False, *self._orbit(point)))
 
-    def residual(self, x: Array, mesh: Shot, setting: Setting, gauge: Gauge) -> Array:
-        return self._residual(False, x, mesh, setting, gauge)
+    def differentiable_residual(self, point: Point) -> AnyArray:
+        return self._residual(point, _end(self.integrator, True, *self._orbit(point)))
 
-    def differentiable_residual(
-        self, x: Array, mesh: Shot, setting: Setting, gauge: Gauge
-    ) -> Array:
-        return self._residual(True, x, mesh, setting, gauge)
+    def slope(self, point: Point, direction: Homotopy) -> AnyArray:
+        """Differences would magnify the adaptive solver's error, so they leave its part out."""
+        moved = _end_slope(self.integrator, *self._orbit(point), direction.theta)
+        rest = self.differenced(lambda at: self._residual(at, 0 * moved), point, direction)
+        return rest + xp.concatenate([moved, xp.zeros(self.conserved.count)])
 
-    def linearise(self, x: Array, mesh: Shot, setting: Setting) -> Linearisation:
-        y0 = self.start(x)
-        size = len(y0)
-        scale = jnp.maximum(mesh.scale, jnp.abs(y0))
-        gauge = Gauge(self.unfolding(y0, setting.theta, scale), None)
-        jacobian = jax.jacfwd(self.residual)(x, mesh, setting, gauge)
-        monodromy = jacobian[:size, :size] + (1 + setting.pin) * jnp.eye(size)
-        sizes = jnp.concatenate([scale, self.period(x, mesh)[None], jnp.ones(self.conserved.count)])
-        inverse = scaled_inverse(jacobian, sizes)
-        across = jnp.where(jnp.arange(size) == mesh.section.state, scale, 0.0)
-        return Linearisation(gauge, 1 / (self.rtol * sizes), scale, monodromy, across, inverse)
+    def linearise(self, point: Point) -> Linearisation:
+        (x, shot, homotopy, _), size = point, self.size
+        scale = xp.maximum(shot.scale, xp.abs(self.start(x)))
+        unfolding = self.unfolding(self.start(x), homotopy.theta, scale)
+        by_start = _end_jacobian(self.integrator, *self._orbit(point))
+        jacobian = by_start - xp.diag(appended(xp.full(size, 1 + homotopy.shift), 1.0))
+        sizes = xp.concatenate([appended(scale, x[size]), xp.ones(self.conserved.count)])
+        inverse = scaled_inverse(self.bordered(point, jacobian, unfolding), sizes)
+        across = xp.where(xp.arange(size) == shot.section.state, scale, 0.0)
+        weights, monodromy = 1 / (self.rtol * sizes), by_start[:size, :size]
+        return Linearisation(unfolding, None, weights, scale, monodromy, across, inverse)
 
-    def solve(self, mesh: Shot, linearisation: Linearisation, residual: Array) -> Array:
-        return linearisation.factors @ residual
+    def solve(self, point: Point, residual: AnyArray) -> AnyArray:
+        return point.linearisation.factors @ residual
 
-    def error(self, point: Point) -> tuple[Array, Array]:
+    def error(self, point: Point) -> tuple[AnyArray, AnyArray]:
         """For a user's solver or controller: how far a tighter run of lcjax's moves the cycle."""
         own = self.integrator
         if own.solver is None and own.controller is None:
@@ -145,68 +199,52 @@ class ShootingProblem(AbstractProblem):
             share * own.atol,
             _MORE_STEPS * own.max_steps,
         )
-        arguments = point.x, point.mesh, point.setting, point.linearisation.gauge
-        exact = dataclasses.replace(self, integrator=tighter).residual(*arguments)
-        change = self.solve(point.mesh, point.linearisation, exact - self.residual(*arguments))
-        return change / _ALLOWANCE, self.even_density()
+        exact = dataclasses.replace(self, integrator=tighter).residual(point)
+        return self.solve(point, exact - self.residual(point)) / _ALLOWANCE, self.even_density()
 
-    def closes(self, residual: Array, scale: Array) -> Array:
-        return jnp.linalg.norm(residual) < jnp.maximum(_RESIDUAL, _ROUNDING * scale.max())
+    def closes(self, residual: AnyArray, scale: AnyArray) -> Flag:
+        return xp.linalg.norm(residual) < xp.maximum(_RESIDUAL, _ROUNDING * scale.max())
 
     def fixed_section(self, mesh: Shot) -> Section:
         return mesh.section
 
-    def start(self, x: Array) -> Array:
-        return x[: len(self.equations.state_names)]
+    def period(self, x: AnyArray, mesh: AnyMesh) -> AnyArray:
+        return x[self.size]
 
-    def period(self, x: Array, mesh: AnyMesh) -> Array:
-        return x[len(self.equations.state_names)]
+    def evaluate(self, x: AnyArray, mesh: Shot, theta: Theta, times: AnyArray) -> AnyArray:
+        arguments = self.integrator, theta, x[: self.size + 1], mesh.beats
+        return field.in_blocks(_states_at, _SAMPLES + 1, arguments, times).T
 
-    def evaluate(self, x: Array, mesh: Shot, theta: Theta, times: Array) -> Array:
-        # Times enter through the vector field: as arguments of the flow, each would be one more
-        # column of its Jacobian.
-        period = self.period(x, mesh)
-        order = jnp.argsort(times)
-        shares = jax.lax.stop_gradient(times / period)
-        ascending = shares[order].clip(0, 1)
-        states = self._integrate(False, True, theta, self.start(x), period, mesh.beats, ascending)
-        states = states[jnp.argsort(order)]
-        # The delays are zero, but their derivatives are not. A midpoint step gets two of them.
-        delays = times - shares * period
-        clock = shares * period
-        if self.equations.paced:
-            clock %= self.equations.edges(theta)[-1]
-        rates = jax.vmap(self.equations.rate, (0, 0, None))
-        halfway = states + delays[:, None] / 2 * rates(clock, states, theta)
-        return states + delays[:, None] * rates(clock + delays / 2, halfway, theta)
-
-    def profile(self, x: Array, mesh: Shot, theta: Theta) -> Profile:
-        times = self.period(x, mesh) * jnp.arange(_SAMPLES + 1) / _SAMPLES
-        weights = jnp.full(_SAMPLES + 1, 1 / _SAMPLES).at[0].set(0.0)
+    def profile(self, x: AnyArray, mesh: Shot, theta: Theta) -> Profile:
+        times = self.period(x, mesh) * xp.arange(_SAMPLES + 1) / _SAMPLES
+        weights = prepended(0.0, xp.full(_SAMPLES, 1 / _SAMPLES))
         return Profile(times, weights, self.evaluate(x, mesh, theta, times))
 
-    def fine_profile(self, x: Array, mesh: Shot, theta: Theta) -> Profile:
-        _, _, states = jax.lax.stop_gradient(self.profile(*jax.lax.stop_gradient((x, mesh, theta))))
-        steps = jnp.abs(jnp.diff(states, axis=0) / (jnp.ptp(states, axis=0) + self.atol)).max(
-            axis=1
-        )
+    def fine_profile(self, x: AnyArray, mesh: Shot, theta: Theta) -> Profile:
+        _, _, states = constant(self.profile(*constant((x, mesh, theta))))
+        steps = xp.abs(xp.diff(states, axis=0) / (xp.ptp(states, axis=0) + self.atol)).max(axis=1)
         # A front that fills one gap has its foot and its top in the next ones.
-        steps = finite(jnp.maximum(steps, jnp.maximum(jnp.roll(steps, 1), jnp.roll(steps, -1)) / 2))
-        beat = jnp.arange(_SAMPLES) * mesh.beats // _SAMPLES
+        steps = finite(xp.maximum(steps, xp.maximum(xp.roll(steps, 1), xp.roll(steps, -1)) / 2))
+        beat = xp.arange(_SAMPLES) * mesh.beats // _SAMPLES
         mass = steps + 1 / _SAMPLES + steps.mean()
-        mass /= jax.ops.segment_sum(mass, beat, MAX_LAPS)[beat] * mesh.beats
+        mass /= sums_by_index(beat, mass, MAX_LAPS)[beat] * mesh.beats
         even, degree = np.linspace(0, 1, _SAMPLES + 1), len(self.knots) - 1
-        ends = jnp.interp(even[::degree], jnp.append(0.0, jnp.cumsum(mass)), even)
-        ends = ends.at[-1].set(1.0)
+        ends = appended(xp.interp(even[:-1:degree], prepended(0.0, xp.cumsum(mass)), even), 1.0)
         if self.equations.paced and not self.equations.many_pieces:
             # No polynomial follows the corner at a stimulus edge, so a run ends there.
-            edges = self.equations.edges(theta)
+            edges = field.edges(self.equations, theta)
             corners = (np.arange(MAX_LAPS)[:, None] + edges[1:] / edges[-1]).ravel() / mesh.beats
-            nearest = jnp.abs(ends[1:-1] - corners[:, None]).argmin(axis=1) + 1
-            ends = ends.at[jnp.where(corners < 1, nearest, len(ends))].set(corners, mode="drop")
-        shares = jnp.interp(even, even[::degree], ends)
+            nearest = xp.abs(ends[1:-1] - corners[:, None]).argmin(axis=1) + 1
+            places = xp.where(corners < 1, nearest, len(ends))
+            ends = replaced(appended(ends, 1.0), places, corners, unique=False)[:-1]
+        shares = xp.interp(even, even[::degree], ends)
         times = shares * self.period(x, mesh)
-        return Profile(times, jnp.diff(shares, prepend=0.0), self.evaluate(x, mesh, theta, times))
+        return Profile(times, xp.diff(shares, prepend=0.0), self.evaluate(x, mesh, theta, times))
 
-    def features(self, x: Array, mesh: Shot, scale: Array) -> Array:
-        return jnp.append(self.start(x) / scale, jnp.log(self.period(x, mesh)))
+    def features(self, x: AnyArray, mesh: Shot, scale: AnyArray) -> AnyArray:
+        return appended(self.start(x) / scale, xp.log(self.period(x, mesh)))
+
+    def feature_gradient(
+        self, x: AnyArray, mesh: Shot, scale: AnyArray, weights: AnyArray
+    ) -> AnyArray:
+        return self.at(weights[:-1] / scale, weights[-1] / self.period(x, mesh))

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from lcjax.cycles.interface import simulated_beats
+from lcjax.cycles.tracking import simulated_beats
 from lcjax.drugs.response import RISKS, THRESHOLDS, DoseResponse
 from lcjax.errors import InputError
 from lcjax.plot.style import BLUE, GREEN, GREY, INK, ORANGE, panels, time_label, with_unit

@@ -1,39 +1,49 @@
-"""Solving one member of a population: quickly from a neighbour, or by every means."""
+"""Solving members of a population, each from a neighbour."""
 
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
-from lcjax.custom_types import Result
+from lcjax.arrays import to_numpy, xp
+from lcjax.control import select
+from lcjax.custom_types import AnyArray, Integer, Real, Result
 from lcjax.cycles.cycle import Cycle
-from lcjax.cycles.interface import (
-    Seed,
-    from_seed,
-    next_seed,
-    reached_from,
-    seed_of,
-    with_blank_factors,
-)
+from lcjax.cycles.find import solve
+from lcjax.cycles.interface import Solution, has_same_shapes, solution_of, with_solution
+from lcjax.cycles.policy import NO_SIMULATION, SHORT_PATH
+from lcjax.devices import stacked
 from lcjax.measures.biomarkers import biomarkers
 from lcjax.models.model import Model
-from lcjax.results import RESULTS
-
-# A member that needs more Newton steps than this is set aside, so that its chunk need not wait.
-_QUICK_STEPS = 120
+from lcjax.results import RESULTS, is_result
 
 
 class Row(NamedTuple):
     """What is kept of one member."""
 
     result: Result
-    period: Float[Array, ""]
-    beats: Int[Array, ""]
-    y0: Float[Array, " n"]
-    multiplier: Float[Array, ""]
-    biomarkers: dict[str, Array]
+    period: Real
+    beats: Integer
+    y0: Float[AnyArray, " n"]
+    multiplier: Real
+    biomarkers: dict[str, AnyArray]
+
+
+class Run(NamedTuple):
+    """Members to solve in a row, each from the last, and the start of the first."""
+
+    values: Float[AnyArray, "members varied"]
+    start: Solution
+
+
+class Member(NamedTuple):
+    """A solved member, or with a leading axis those of a run."""
+
+    row: Row
+    solution: Solution  # in the array shapes of the family's base
+    is_start: AnyArray  # whether that solution is the member's own, and others can start from it
 
 
 class Family(eqx.Module):
@@ -50,29 +60,33 @@ class Family(eqx.Module):
         return biomarkers(cycle, self.levels)
 
     def row_of(self, cycle: Cycle) -> Row:
-        leading, measures = abs(cycle.multipliers).max(initial=0.0), self.measure(cycle)
+        leading = xp.abs(xp.asarray(cycle.multipliers)).max(initial=0.0)
+        measures = self.measure(cycle)
         return Row(cycle.result, cycle.period, cycle.beats, cycle.y0_vector, leading, measures)
 
 
-def solve_quickly(
-    family: Family, job: tuple[Float[Array, "run varied"], Seed]
-) -> tuple[Row, Seed, Bool[Array, " run"]]:
-    """Continue a neighbour's solution through a run of members, each with the last one's factors.
-
-    The flags say for which members that settled the matter.
-    """
-
-    def solve(seed: Seed, values: Array) -> tuple[Seed, tuple[Row, Seed, Array]]:
-        cycle, finished = from_seed(family.model_at(values), family.base, seed, _QUICK_STEPS)
-        successful = finished & (cycle.result == RESULTS.successful)
-        certain = successful | (finished & (cycle.result == RESULTS.not_excited))
-        return next_seed(seed, cycle, successful), (family.row_of(cycle), seed_of(cycle), certain)
-
-    run, first = job
-    return jax.lax.scan(solve, with_blank_factors(family.base, first), run)[1]
+def solve_run(family: Family, run: Run) -> Member:
+    """Solve from Python. Each member but the first starts with its neighbour's factors."""
+    base, members = family.base, []
+    start = with_solution(base, run.start)
+    for values in run.values:
+        cycle = solve(family.model_at(values), start, base.method, SHORT_PATH)
+        successful = is_result(cycle.result, RESULTS.successful)
+        is_start = successful & has_same_shapes(cycle, base)
+        solution = solution_of(cycle) if is_start else run.start
+        members.append(Member(to_numpy(family.row_of(cycle)), solution, is_start))
+        start = cycle if successful else start
+    return stacked(members)
 
 
-def solve_fully(family: Family, values: np.ndarray, y0: np.ndarray) -> Row:
-    """Simulate from a neighbour's state, and solve from there."""
-    model, base = family.model_at(values), family.base
-    return jax.device_get(family.row_of(reached_from(model, y0, base, base.method, patient=False)))
+def continue_run(family: Family, run: Run) -> Member:
+    """Solve under a trace, by continuation alone. Any but a successful result may be wrong."""
+
+    def continued(solution: Solution, values: Array) -> tuple[Solution, Member]:
+        start = with_solution(family.base, solution)
+        cycle = solve(family.model_at(values), start, start.method, NO_SIMULATION)
+        successful = is_result(cycle.result, RESULTS.successful)
+        solution = select(successful, solution_of(cycle), solution)
+        return solution, Member(family.row_of(cycle), solution, successful)
+
+    return jax.lax.scan(continued, run.start, run.values)[1]

@@ -2,22 +2,23 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+import functools
+from collections.abc import Callable, Generator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from lcjax.cycles.find import find_cycle
-from lcjax.cycles.interface import Seed, seed_of, without_factors
+from lcjax.cycles.interface import Solution, solution_of
 from lcjax.cycles.methods import AbstractSimulation, Method
-from lcjax.devices import row_at, spread, spread_on_hosts, stacked
+from lcjax.devices import on_accelerator, row_at, spread, spread_on_hosts, stacked
 from lcjax.errors import InputError, NoCycleError, unknown_name
 from lcjax.measures.biomarkers import checked_levels
 from lcjax.models.model import Model
 from lcjax.models.parameters import theta_of, value_of
 from lcjax.nearest import NearestStore
-from lcjax.populations.members import Family, Row, solve_fully, solve_quickly
+from lcjax.populations.members import Family, Member, Row, Run, continue_run, solve_run
 from lcjax.populations.parameter_sets import split_table
 from lcjax.progress import progress_bar
 from lcjax.results import result_name
@@ -25,10 +26,10 @@ from lcjax.results import result_name
 #: The result of a member that a stopped run did not reach.
 NOT_SOLVED = "not_solved"
 # Members solved together. Each starts from a member of an earlier chunk, so this, and not the
-# number of devices, decides the results.
+# number of cores or devices, decides the results.
 _CHUNK = 32
 # Solutions kept for later members to start from.
-_MOST_SEEDS = 4096
+_MOST_STARTS = 4096
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -161,41 +162,45 @@ def _runs(places: np.ndarray, members: np.ndarray, length: int) -> list[np.ndarr
     return sorted(runs, key=lambda run: (np.linalg.norm(places[run[0]]), run[0]))
 
 
+def _solved(family: Family, runs: list[Run]) -> Generator[Member, None, None]:
+    """The members of each run in turn. A CPU solves runs on threads, and an accelerator at once."""
+    if not on_accelerator():
+        yield from spread_on_hosts(functools.partial(solve_run, family), runs)
+        return
+    results = spread(continue_run, family, stacked(runs))
+    unsettled = np.flatnonzero(~results.is_start.all(axis=1))
+    again = spread_on_hosts(functools.partial(solve_run, family), [runs[i] for i in unsettled])
+    with contextlib.closing(again):
+        for index in range(len(runs)):
+            yield next(again) if index in unsettled else row_at(results, index)
+
+
 def _run(family: Family, population: Population, plan: Plan, report: Callable[[int], None]) -> None:
-    base, known = family.base, family.base.model.parameters
+    known = family.base.model.parameters
     values = np.column_stack([population.parameters[name] for name in family.names])
     own = np.array([value_of(known, name) for name in family.names])
     places = _places(values, own) if plan.places is None else plan.places
-    first = jax.device_get(seed_of(base))
-    seeds: NearestStore[Seed] = NearestStore(_MOST_SEEDS)
-    seeds.add(np.zeros(places.shape[1]), first)
-    runs = _runs(places, np.flatnonzero(population.results == NOT_SOLVED), plan.run)
-    size = max(min(_CHUNK // plan.run, len(runs)), jax.device_count())
-    light, hard = dataclasses.replace(family, base=without_factors(base)), []
-    for begin in range(0, len(runs), size):
-        chunk = runs[begin : begin + size]
-        starts = [seeds.nearest(places[run[0]])[0] for run in chunk]
-        # So as to compile once, a short run repeats its end, and a short chunk the model itself.
-        filled = (values[np.pad(run, (0, plan.run - len(run)), "edge")] for run in chunk)
-        jobs = list(zip(filled, starts, strict=True))
-        jobs += [(np.tile(own, (plan.run, 1)), first)] * (size - len(jobs))
-        rows, solved, certain = spread(solve_quickly, light, stacked(jobs))
-        for job, (run, start) in enumerate(zip(chunk, starts, strict=True)):
-            done, y0 = np.flatnonzero(certain[job, : len(run)]), start.y0
-            population._put(run[done], row_at(rows, (job, done)))
-            for row, member in enumerate(run):
-                if not certain[job, row]:
-                    hard.append((member, y0))
-                elif population.results[member] == "successful":
-                    seeds.add(places[member], row_at(solved, (job, row)))
-                    y0 = population.y0[member]
-        report(sum(population.results[np.concatenate(chunk)] != NOT_SOLVED))
+    starts: NearestStore[Solution] = NearestStore(_MOST_STARTS)
+    starts.add(np.zeros(places.shape[1]), solution_of(family.base))
+    groups = _runs(places, np.flatnonzero(population.results == NOT_SOLVED), plan.run)
+    size = max(min(_CHUNK // plan.run, len(groups)), 1)
+    for begin in range(0, len(groups), size):
+        chunk = groups[begin : begin + size]
+        runs = [Run(values[group], starts.nearest(places[group[0]])[0]) for group in chunk]
+        if on_accelerator() or jax.process_count() > 1:
+            # Stacked runs have one shape, so a short run repeats its end, and a chunk its last run.
+            runs = [run._replace(values=_filled(run.values, plan.run)) for run in runs]
+            runs += runs[-1:] * (size - len(runs)) * on_accelerator()
+        with contextlib.closing(_solved(family, runs)) as solved:
+            for group, members in zip(chunk, solved, strict=False):
+                population._put(group, row_at(members.row, slice(len(group))))
+                for row in np.flatnonzero(members.is_start[: len(group)]):
+                    starts.add(places[group[row]], row_at(members.solution, row))
+        report(sum(map(len, chunk)))
 
-    batches = spread_on_hosts(lambda job: solve_fully(family, values[job[0]], job[1]), hard)
-    with contextlib.closing(batches):
-        for batch, rows in batches:
-            population._put(np.array([member for member, _ in batch]), rows)
-            report(len(batch))
+
+def _filled(rows: np.ndarray, count: int) -> np.ndarray:
+    return np.pad(rows, ((0, count - len(rows)), (0, 0)), "edge")
 
 
 def solve_population(
@@ -208,7 +213,7 @@ def solve_population(
     after_chunk: Callable[[Population], None] | None = None,
     progress: bool = True,
 ) -> Population:
-    """Solve many variants of a model, each from its nearest solved neighbour, on every device.
+    """Solve many variants of a model, each from its nearest solved neighbour, on every core.
 
     Args:
         model: it must have a cycle at its own parameters, from which the first members start.

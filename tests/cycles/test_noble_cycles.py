@@ -56,7 +56,7 @@ def test_simulated_times_are_the_papers(theta, standard, tracking, start):
 def test_shooting_meets_both_of_the_papers_criteria(start):
     cycle = lcjax.find_cycle(noble(1.1), start=start, method=lcjax.Shooting())
     problem, point = cycle._carried[:2]
-    residual = jax.jit(type(problem).residual)(problem, *point[:3], point.linearisation.gauge)
+    residual = problem.residual(point)
     assert np.linalg.norm(residual) < 1e-10
 
 

@@ -76,9 +76,11 @@ def test_stage_elimination_matches_a_dense_solve(size, density):
 
     @jax.jit
     def solve(steps, right):
-        factors = factorise(elimination, steps)
-        both = [solve_stages(elimination, factors, right, flag) for flag in (False, True)]
-        return *both, last_stages(elimination, factors, right[:, :, None])
+        factors = factorise(elimination, steps, intervals, intervals)
+        both = [
+            solve_stages(elimination, factors, right, intervals, flag) for flag in (False, True)
+        ]
+        return *both, last_stages(elimination, factors, right[:, :, None], intervals)
 
     @given(st.integers(0, 10_000))
     def check(seed):

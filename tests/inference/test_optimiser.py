@@ -33,12 +33,16 @@ def logs(position):
     return np.log(np.array(position)[:2] / [*START.values()])
 
 
-def alter(monkeypatch, fails=lambda x, impatient: False, moved=lambda x: x):
+def alter(monkeypatch, fails=lambda x, reduced_budget: False, moved=lambda x: x):
     """Make solves fail, or give the signal of other parameters, as functions of `logs`."""
     cycles, at = Evaluator.cycles, Evaluator.at
 
-    def failing(self, position, impatient=False):
-        return None if fails(logs(position), impatient) else cycles(self, position, impatient)
+    def failing(self, position, reduced_budget=False):
+        return (
+            None
+            if fails(logs(position), reduced_budget)
+            else cycles(self, position, reduced_budget)
+        )
 
     def moving(self, position, **options):
         other = position.copy()
@@ -105,7 +109,7 @@ def test_it_slides_to_the_best_point_on_an_edge(build, monkeypatch, bend, jumps)
 
 def test_a_solve_that_was_cut_short_is_no_edge(build, monkeypatch):
     posterior = build(recorded())
-    alter(monkeypatch, fails=lambda x, impatient: impatient and x[0] > 0.2)
+    alter(monkeypatch, fails=lambda x, reduced_budget: reduced_budget and x[0] > 0.2)
     best = quiet_fit(posterior)
     assert_recovers(best)
     assert best.optima.size == 1

@@ -15,7 +15,6 @@ from hypothesis import strategies as st
 from systems import approx, noble
 
 import lcjax
-from lcjax.cycles.search import unlinearised
 
 
 @pytest.fixture(scope="module")
@@ -122,7 +121,7 @@ def test_hot_path_lowers_for_cuda_without_callbacks(make, name, method, monkeypa
     jax.clear_caches()
     # Its factors are also laid out differently.
     problem, (*point, linearisation) = start._carried[:2]
-    point = unlinearised(problem, *point, linearisation.scale)
+    point = problem.unlinearised(*point, linearisation.scale)
     start = dataclasses.replace(start, _carried=start._carried._replace(point=point))
 
     def timing(value, start):

@@ -8,15 +8,12 @@ derivatives.
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from lcjax.compiling.program import program
 from lcjax.cycles.branching.starts import SPREAD, Orbit, guessed, holding
 from lcjax.cycles.cycle import Cycle
 from lcjax.cycles.methods import Method
+from lcjax.flow import field
 from lcjax.models.model import Model, theta_of
 from lcjax.periodic.conserved.quantities import Conserved
 
@@ -44,14 +41,13 @@ class Hopf(NamedTuple):
         return None if self.cubic is None else bool(self.cubic.real > 0)
 
 
-@program(hot=False)
-def _sampled(conserved: Conserved, theta: Array, states: Array) -> tuple[Array, Array]:
+def _sampled(conserved: Conserved, theta: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, ...]:
     """The rates and then the conserved quantities at each state, and their first Jacobian."""
-
-    def both(y: Array) -> Array:
-        return jnp.append(conserved.equations.rate(0.0, y, theta), conserved(y, theta))
-
-    return jax.vmap(both)(states), jax.jacfwd(both)(states[0])
+    equations, times = conserved.equations, np.zeros(len(states))
+    rates = field.rates(equations, theta, times, states.T).T
+    jacobian = field.jacobians(equations, theta, times[:1], states[:1].T)[..., 0]
+    normals = conserved.normals(states[0], theta)
+    return np.hstack([rates, conserved(states, theta)]), np.vstack([jacobian, normals])
 
 
 def _least_squares(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -72,15 +68,15 @@ def hopf_near(
         """At the state, and then moved by each row. Everything is relative to the scale."""
         states = state + scale * np.vstack([0 * state, moves])
         values, jacobian = _sampled(conserved, theta, states)
-        return np.asarray(values) / rows, np.asarray(jacobian) * scale / rows[:, None]
+        return values / rows, jacobian * scale / rows[:, None]
 
     for _ in range(_NEWTON_STEPS):
         values, jacobian = sampled(np.zeros((len(_TURN), size)))
         if not (np.isfinite(values).all() and np.isfinite(jacobian).all()):
             return None
         state = state - scale * _least_squares(jacobian, values[0] * (np.arange(len(rows)) < size))
-    field = jacobian[:size]
-    roots, vectors = np.linalg.eig(field)
+    linear = jacobian[:size]
+    roots, vectors = np.linalg.eig(linear)
     critical = np.argmin(np.abs(roots - 2j * np.pi / period))
     frequency, mode = (
         roots[critical].imag,
@@ -88,7 +84,7 @@ def hopf_near(
     )
     if frequency <= 0:
         return None
-    left = np.linalg.svd(field - roots[critical] * np.eye(size))[0][:, -1].conj()
+    left = np.linalg.svd(linear - roots[critical] * np.eye(size))[0][:, -1].conj()
 
     def harmonics(moves: np.ndarray) -> np.ndarray:
         values = sampled(moves)[0]
@@ -99,7 +95,7 @@ def hopf_near(
         if not np.isfinite(quadratic := harmonics(first)).all():
             return complex(np.nan)
         mean = -_least_squares(jacobian, quadratic[0].real)
-        second = _least_squares(2j * frequency * np.eye(size) - field, quadratic[2, :size])
+        second = _least_squares(2j * frequency * np.eye(size) - linear, quadratic[2, :size])
         resonant = harmonics(first + mean + 2 * (second * _TURN**2).real)[1, :size]
         return complex(left @ resonant / (left @ mode) / radius**3)
 
@@ -115,7 +111,7 @@ def hopf_near(
 def small_cycles(
     model: Model, method: Method, state: np.ndarray, period: float
 ) -> Iterator[tuple[Cycle, np.ndarray]]:
-    """Ever smaller guesses at a cycle round the Hopf point, with headings that keep their size."""
+    """Ever smaller guesses at a cycle round the Hopf point, with tangents that keep their size."""
     theta = np.asarray(theta_of(model.values))
     if (hopf := hopf_near(model, Conserved(model.equations, 0), theta, state, period)) is None:
         return

@@ -8,18 +8,13 @@ the surface folds, and at a cusp.
 import dataclasses
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from lcjax.compiling.program import program
-from lcjax.continuation.step import Anchor, predicted
-from lcjax.control import strongly_typed
+from lcjax.continuation.step import Tangent, predicted
 from lcjax.cycles.adjoint import Measure
-from lcjax.cycles.branching.stepper import BranchPoint, Stepper, Summary
+from lcjax.cycles.branching.stepper import BranchPoint, Stepper
 from lcjax.cycles.cycle import Cycle
-from lcjax.periodic.problem import AbstractProblem, Point
 
 
 class SurfacePoint(NamedTuple):
@@ -29,36 +24,12 @@ class SurfacePoint(NamedTuple):
     place: Float[np.ndarray, " features+2"]  # the features, then the position in the plane
     basis: Float[np.ndarray, "features+2 2"]  # of the tangent plane, and orthonormal
     shifts: Float[np.ndarray, "2 2"]  # the change of position that gives each of its columns
-    tangents: Array  # of the unknowns, by the position
-
-
-@program()
-def _tangents(
-    problem: AbstractProblem, point: Point, directions: Array, scale: Array
-) -> tuple[Array, Array]:
-    x, mesh, setting, linearisation = point
-    still = jax.tree.map(jnp.zeros_like, setting)
-
-    def along(direction: Array) -> tuple[Array, Array]:
-        slope = problem.slope(
-            x, mesh, setting, linearisation.gauge, still._replace(theta=direction)
-        )
-        tangent = -problem.solve(mesh, linearisation, slope)
-        return tangent, jax.jvp(lambda x: problem.features(x, mesh, scale), (x,), (tangent,))[1]
-
-    return jax.lax.map(along, directions)
-
-
-@program(hot=False)
-def _displaced(
-    problem: AbstractProblem, point: Point, tangents: Array, shift: Array, scale: Array
-) -> tuple[Array, object]:
-    return strongly_typed(predicted(problem, point, shift @ tangents, scale)[:2])
+    sensitivities: Float[np.ndarray, "2 unknowns"]  # by the position
 
 
 @dataclasses.dataclass
 class _LineStepper(Stepper):
-    def _is_vertical(self, *ends: Anchor | Summary) -> bool:
+    def _is_vertical(self, *tangents: Tangent) -> bool:
         """Every step along a curve of folds is, so that says nothing of the multipliers."""
         return False
 
@@ -78,7 +49,7 @@ class Plane:
         solution = self.stepper.settle(None)
         if solution is None:
             # At a fold that fails, but it finds the direction of the branch.
-            solution = self.stepper.settle(self.stepper.last_heading)
+            solution = self.stepper.settle(self.stepper.last_tangent)
         if solution is None or solution.summary.error > 1:
             return None
         return self._charted(solution, np.array([float(solution.summary.position), 0.0]))
@@ -86,21 +57,19 @@ class Plane:
     def advance(self, origin: SurfacePoint, move: np.ndarray) -> SurfacePoint | None:
         """The solution near `origin.place + move`, or None if Newton fails."""
         shift = origin.shifts @ (origin.basis.T @ move)
-        anchor = origin.solution.anchor
-        point, problem = anchor.iterate.point, self.stepper.problem_for(origin.solution)
-        x, mesh = _displaced(problem, point, origin.tangents, shift, self.scale)
+        iterate, problem = origin.solution.iterate, self.stepper.problem_for(origin.solution)
+        point = predicted(problem, iterate.point, shift @ origin.sensitivities, self.scale)[0]
         # The parameter that the surface is best described by stays fixed. The other is free.
         lines, _, combinations = np.linalg.svd(origin.basis[-2:])
         line, across = lines[:, 1], origin.basis @ combinations[1]
-        heading = np.append(across[:-2], across[-2:] @ line)
+        tangent = np.append(across[:-2], across[-2:] @ line)
         position = origin.place[-2:] + shift
         self.stepper.aim(self.theta + position @ self.directions, line @ self.directions)
-        moved = point._replace(x=x, mesh=mesh, setting=self.stepper.path.origin)
-        iterate = anchor.iterate._replace(point=moved, position=jax.device_put(np.float64(0)))
-        solution = origin.solution._replace(anchor=Anchor(iterate, heading))  # type: ignore[arg-type]
-        reached = self.stepper.advance(solution, 0.0)
-        while reached is not None and (error := float(reached.summary.error)) > 1:
-            reached = self.stepper.advance(reached, 0.0) if self.stepper.refine(error) else None
+        iterate = iterate._replace(point=point, position=np.float64(0))
+        summary = origin.solution.summary._replace(tangent=tangent)
+        reached = self.stepper.advance(BranchPoint(iterate, summary, origin.solution.spectrum), 0.0)
+        while reached is not None and reached.summary.error > 1:
+            reached = self.stepper.advance(reached, 0.0) if self.stepper.refine(reached) else None
         if reached is None:
             return None
         return self._charted(reached, position + float(reached.summary.position) * line)
@@ -114,11 +83,13 @@ class Plane:
         return self._charted(here.solution._replace(summary=summary), here.place[-2:])
 
     def _charted(self, solution: BranchPoint, position: np.ndarray) -> SurfacePoint | None:
-        problem, point = self.stepper.problem_for(solution), solution.anchor.iterate.point
-        tangents, slopes = _tangents(problem, point, self.directions, self.scale)
-        columns = np.vstack([np.asarray(slopes).T, np.eye(2)])
+        problem, point = self.stepper.problem_for(solution), solution.iterate.point
+        by_residual = (problem.slope(point, problem.target(each)) for each in self.directions)
+        sensitivities = np.array([-problem.solve(point, each) for each in by_residual])
+        slopes = [problem.feature_slope(point, self.scale, each) for each in sensitivities]
+        columns = np.vstack([np.transpose(slopes), np.eye(2)])
         if not (np.isfinite(columns).all() and solution.spectrum.trusted):
             return None
         basis, triangle = np.linalg.qr(columns)
         place = np.append(solution.summary.place[:-1], position)
-        return SurfacePoint(solution, place, basis, np.linalg.pinv(triangle, 0), tangents)
+        return SurfacePoint(solution, place, basis, np.linalg.pinv(triangle, 0), sensitivities)

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from lcjax.compiling.program import program
 from lcjax.continuation.spectrum import TRUSTED, Spectrum
 from lcjax.periodic.floquet import subdivided_map
 from lcjax.periodic.problem import AbstractProblem, Point
@@ -13,14 +12,12 @@ _RESOLVED_GROWTH = 30.0
 # Halving the parts cuts the error some hundredfold, so a change this small leaves next to none.
 _SETTLED = 1e-3
 
-_subdivided = program()(subdivided_map)
-
 
 def refined_spectrum(problem: AbstractProblem, point: Point) -> Spectrum | None:
     """Cut the intervals ever finer, until the multipliers settle. None if they are never finite."""
     spectrum, error, trivial = None, np.inf, np.ones(())
     for parts in _PARTS:
-        matrix, stretch, trace = map(np.asarray, _subdivided(problem, point, np.int64(parts)))
+        matrix, stretch, trace = subdivided_map(problem, point, parts)
         if not np.isfinite(matrix).all():
             error = np.inf
             break

@@ -1,17 +1,13 @@
-"""Compiled steps along a branch, each with what the host needs to know about where it ended."""
+"""Steps along a branch, each with a summary of where it ended."""
 
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from lcjax.compiling.program import program
+from lcjax.arrays import to_numpy
 from lcjax.continuation.spectrum import Spectrum
-from lcjax.continuation.step import WORN, Anchor, StepPlan, onwards, step
-from lcjax.control import strongly_typed
+from lcjax.continuation.step import WORN, StepPlan, Tangent, along_position, step, tangent_at
 from lcjax.custom_types import AnyArray
 from lcjax.cycles.adjoint import Measure
 from lcjax.cycles.branching.hopf import Hopf, hopf_near
@@ -19,19 +15,19 @@ from lcjax.cycles.branching.refinement import refined_spectrum
 from lcjax.cycles.branching.starts import Orbit, phased
 from lcjax.cycles.cycle import Cycle, View
 from lcjax.cycles.derivative import timing
-from lcjax.cycles.discretisation import Task, enlarged
-from lcjax.cycles.drivers import remeshed
+from lcjax.cycles.discretisation import Task, enlarged, remeshed
 from lcjax.flow.section import Section, choose_section
 from lcjax.models.model import theta_of
 from lcjax.periodic.floquet import doubt, reduced_map
-from lcjax.periodic.newton import FINAL, Path, at_rest_on
-from lcjax.periodic.problem import AbstractProblem, Point
+from lcjax.periodic.newton import FINAL, Iterate, Path, initial_iterate
 
+# Solves of one point, between which conserved quantities follow the parameter.
+_MOST_REFITS = 4
 _JACOBIANS_A_STEP = 5
 # Multipliers that the monodromy may have wrong by more than this are refined. So are the next
 # point's, for as long as refining changes them by more than the second.
 _DOUBTFUL, _MISLEADING = 1e-3, 1e-4
-#: A branch whose heading has less than this along the parameter is vertical, as on a canard.
+#: A branch whose tangent has less than this along the parameter is vertical, as on a canard.
 VERTICAL = 1e-5
 
 
@@ -40,7 +36,7 @@ class Summary(NamedTuple):
 
     position: AnyArray
     place: AnyArray  # features, then position
-    heading: AnyArray
+    tangent: AnyArray
     period: AnyArray
     beats: AnyArray
     y0: AnyArray
@@ -53,78 +49,14 @@ class Summary(NamedTuple):
     section: Section
     error: AnyArray
     jacobians: AnyArray
-    converged: AnyArray
 
 
 class BranchPoint(NamedTuple):
     """A solved point to step from."""
 
-    anchor: Anchor
+    iterate: Iterate
     summary: Summary
     spectrum: Spectrum
-
-
-@program("measure")
-def _summarised_step(
-    problem: AbstractProblem,
-    path: Path,
-    anchor: Anchor,
-    section: Section,
-    length: Array,
-    by_arclength: Array,
-    measure: Measure,
-) -> tuple[Anchor, Summary]:
-    # A solution holds its own Jacobian, which serves to begin a step unless its mesh is worn.
-    refresh = (length == 0) | (anchor.iterate.error > WORN)
-    plan = StepPlan(length, by_arclength, FINAL, refresh, True, _JACOBIANS_A_STEP)
-    anchor, converged, work = step(problem, path, anchor, plan)
-    iterate = anchor.iterate
-    x, mesh, setting, _ = iterate.point
-    times, _, states = problem.profile(x, mesh, setting.theta)
-    low, high = states.min(axis=0), states.max(axis=0)
-    section = choose_section(problem.equations, section, low, high)
-    period, origin, y0 = timing(problem, x, mesh, section)
-    view = View(problem, x, mesh, setting.theta, origin, jnp.ones((), bool), y0)
-    observed = view.read(problem.equations.observed, times, states)
-    summary = Summary(
-        position=iterate.position,
-        place=jnp.append(problem.features(x, mesh, path.scale), iterate.position),
-        heading=anchor.heading,
-        period=period,
-        beats=mesh.beats,
-        y0=y0,
-        low=low,
-        high=high,
-        observed=jnp.stack([observed.min(), observed.max()]),
-        measured=measure(view, mesh.beats),
-        matrix=reduced_map(problem, iterate.point)[0],
-        doubt=doubt(problem, iterate.point),
-        section=section,
-        error=iterate.error,
-        jacobians=work.jacobians,
-        converged=converged,
-    )
-    return strongly_typed((anchor, summary))
-
-
-@program(hot=False)
-def _resting(problem: AbstractProblem, path: Path, point: Point, position: Array) -> Anchor:
-    iterate = at_rest_on(problem, point)._replace(position=position)
-    return Anchor(iterate, onwards(problem, path, iterate))
-
-
-@program(hot=False)
-def _least_pace(problem: AbstractProblem, point: Point) -> Array:
-    times, _, states = problem.profile(point.x, point.mesh, point.setting.theta)
-    swing = jnp.ptp(states, axis=0) + problem.rtol * point.linearisation.scale
-    moves = jnp.abs(jnp.diff(states, axis=0) / swing).max(axis=1)
-    return jnp.where(jnp.diff(times) > 0, moves / jnp.diff(times), jnp.inf).min() * times[-1]
-
-
-@program(hot=False)
-def _samples(problem: AbstractProblem, point: Point) -> tuple[Array, Array]:
-    times, _, states = problem.profile(point.x, point.mesh, point.setting.theta)
-    return times, states
 
 
 @dataclasses.dataclass
@@ -138,42 +70,38 @@ class Stepper:
     measure: Measure
 
     def __post_init__(self) -> None:
-        self.problem = phased(self.cycle._carried.problem)
-        self.sizes = self.cycle._discretisation
-        self.theta = np.asarray(theta_of(self.cycle.model.values))
-        self.periodic, self.has_phase = self.problem.periodic, self.problem.has_phase
-        self.rtol, self.rate = self.problem.rtol, 1.0
+        problem, self.first_point, self.first_section, *_ = to_numpy(self.cycle._carried)
+        self.problem, self.sizes = phased(problem), self.cycle._discretisation
+        self.theta = theta_of(self.cycle.model.values)
+        self.periodic, self.has_phase = problem.periodic, problem.has_phase
+        self.rtol, self.rate = problem.rtol, 1.0
         self.misled = False  # by the last monodromy
-        origin = jax.tree.map(np.asarray, self.problem.target(self.theta))
-        direction = jax.tree.map(np.zeros_like, origin)
-        direction.theta[:] = self.span * self.direction
-        sizes = self.cycle._carried.point.linearisation.scale, np.abs(self.problem.initial_state)
-        self.first_scale = np.maximum(*map(np.asarray, sizes))
-        self.path = jax.device_put(Path(origin, direction, self.first_scale))
+        scale = self.first_point.linearisation.scale
+        self.first_scale = np.maximum(scale, np.abs(problem.initial_state))
+        origin, direction = map(problem.target, (self.theta, self.span * self.direction))
+        self.path = Path(origin, direction, self.first_scale)
 
     def measure_by(self, scale: np.ndarray) -> None:
         """Use these sizes of the states for arclength from now on."""
-        self.path = self.path._replace(scale=jnp.asarray(scale))
+        self.path = self.path._replace(scale=scale)
 
     def feature_ratio(self, old: np.ndarray, new: np.ndarray) -> np.ndarray:
         """What a place is multiplied by when the sizes of the states go from `old` to `new`."""
         # Features come in blocks of one for each state, then any period, then the position.
-        blocks, rest = (3 if self.has_phase else 5, 2) if self.periodic else (1, 1)
-        return np.append(np.tile(old / new, blocks), np.ones(rest))
+        blocks = (self.problem.feature_count - self.periodic) // len(old)
+        return np.append(np.tile(old / new, blocks), np.ones(self.periodic + 1))
 
     def aim(self, theta: np.ndarray, direction: np.ndarray) -> None:
         """Step along another line of parameters from now on."""
         self.theta, self.direction = theta, direction
-        self.path = self.path._replace(
-            origin=self.path.origin._replace(theta=theta),
-            direction=self.path.direction._replace(theta=self.span * direction),
-        )
+        origin, along = map(self.problem.target, (theta, self.span * direction))
+        self.path = Path(origin, along, self.path.scale)
 
-    def settle(self, heading: np.ndarray | None) -> BranchPoint | None:
-        """Solve from the cycle without moving along `heading`, by default the parameter's."""
-        anchor = _resting(self.problem, self.path, self.cycle._carried.point, np.float64(0))
-        anchor = anchor if heading is None else anchor._replace(heading=jnp.asarray(heading))
-        solution = self._solve(anchor, self.cycle._carried.section, 0.0, True)
+    def settle(self, tangent: Tangent | None) -> BranchPoint | None:
+        """Solve from the cycle without moving along `tangent`, by default the parameter's."""
+        tangent = along_position(self.problem) if tangent is None else tangent
+        iterate = initial_iterate(self.problem, self.first_point)
+        solution = self._solve(iterate, self.first_section, 0.0, tangent)
         if solution is not None and not self.problem.periodic and len(solution.spectrum.values):
             self.rate = float(np.median(np.abs(solution.spectrum.values))) or 1.0
             spectrum = Spectrum.of(solution.summary.matrix, False, self.rate)
@@ -184,92 +112,116 @@ class Stepper:
         self, solution: BranchPoint, length: float, by_arclength: bool = True
     ) -> BranchPoint | None:
         """The solution a step further on, or None if Newton fails."""
-        grown = self.sizes is not self.cycle._discretisation
-        if grown and len(solution.anchor.iterate.density) != self.problem.intervals:  # type: ignore[attr-defined]
-            moved = self._on_this_mesh(solution)
-            if moved is None:
+        iterate, summary, _ = solution
+        if (own := self.problem_for(solution)) is not self.problem:
+            point = remeshed(own, self.problem, iterate.point)
+            iterate = initial_iterate(self.problem, point)._replace(position=iterate.position)
+            if (moved := self._solve(iterate, summary.section, 0.0, summary.tangent)) is None:
                 return None
-            solution = moved
-        return self._solve(solution.anchor, solution.summary.section, length, by_arclength)
+            iterate, summary, _ = moved
+        tangent = summary.tangent if by_arclength else along_position(self.problem)
+        return self._solve(iterate, summary.section, length, tangent)
 
-    def refine(self, error: float) -> bool:
-        """Make all later steps accurate enough to remove this error, if a mesh can."""
-        sizes = enlarged(self.sizes, error)
-        if sizes == self.sizes or not self.periodic:
+    def refine(self, solution: BranchPoint) -> bool:
+        """Make all later steps accurate enough to remove the error of this one, if a mesh can."""
+        if not self.periodic:
             return False
-        model, method, self.sizes = self.cycle.model, self.cycle.method, sizes
-        self.problem = phased(Task.of(model, method, sizes, self.problem.conserved).problem)
-        return True
+        task = Task(self.cycle.method, self.sizes, self.problem, self.theta)
+        larger = task.resized(enlarged(task, solution.iterate.point, solution.summary.error))
+        self.problem, self.sizes = phased(larger.problem), larger.sizes
+        return larger is not task
 
     def least_pace(self, solution: BranchPoint) -> float:
         """How much of its swing the orbit would cover in a period, at its lowest speed."""
-        return float(_least_pace(self.problem_for(solution), solution.anchor.iterate.point))
+        times, states, *_ = self.orbit_of(solution)
+        swing = np.ptp(states, axis=0) + self.rtol * solution.iterate.point.linearisation.scale
+        moves, gaps = np.abs(np.diff(states, axis=0) / swing).max(axis=1), np.diff(times)
+        return float(np.where(gaps > 0, moves / gaps, np.inf).min() * times[-1])
 
     def orbit_of(self, solution: BranchPoint) -> Orbit:
-        samples = _samples(self.problem_for(solution), solution.anchor.iterate.point)
+        x, mesh, homotopy, _ = solution.iterate.point
+        times, _, states = self.problem_for(solution).profile(x, mesh, homotopy.theta)
         laps = int(solution.summary.beats) if not self.has_phase else self.sizes.segments
-        times, states = map(np.asarray, samples)
         return Orbit(times, states, laps, self.sizes)
 
     def hopf_near(self, position: float, state: np.ndarray, period: float) -> Hopf | None:
-        theta = self.theta + self.direction * self.span * position
-        states = np.stack([self.problem.initial_state, state])
-        conserved = self.problem.conserved.refitted(theta, states)
+        theta = self.path.at(position).theta
+        conserved = self.problem.refitted(theta, state).conserved
         return hopf_near(self.cycle.model, conserved, theta, state, period)
 
     def problem_for(self, solution: BranchPoint) -> Any:
         """The problem with the mesh size that `solution` was solved on."""
-        if self.sizes is self.cycle._discretisation:
-            return self.problem
-        return dataclasses.replace(self.problem, intervals=len(solution.anchor.iterate.density))  # type: ignore[call-arg]
-
-    def _on_this_mesh(self, solution: BranchPoint) -> BranchPoint | None:
-        iterate = solution.anchor.iterate
-        point = remeshed(self.problem_for(solution), self.problem, iterate.point)
-        anchor = _resting(self.problem, self.path, point, iterate.position)
-        anchor = anchor._replace(heading=solution.anchor.heading)
-        return self._solve(anchor, solution.summary.section, 0.0, True)
+        problem: Any = self.problem
+        if not self.periodic:
+            return problem
+        mesh = solution.iterate.point.mesh
+        sizes = {"intervals": len(mesh.piece), "segments": len(mesh.ending)}
+        same = all(getattr(problem, name) == size for name, size in sizes.items())
+        return problem if same else dataclasses.replace(problem, **sizes)
 
     def _solve(
-        self, anchor: Anchor, section: Section, length: float, by_arclength: bool
+        self, iterate: Iterate, section: Section, length: float, first: Tangent
     ) -> BranchPoint | None:
-        origin = anchor
-        for _ in range(4):
-            arguments = section, np.float64(length), np.bool_(by_arclength), self.measure
-            anchor, summary = _summarised_step(self.problem, self.path, anchor, *arguments)
-            summary = jax.tree.map(np.asarray, summary)
-            self.last_heading = summary.heading
-            if not (summary.converged and np.isfinite([summary.place, summary.heading]).all()):
+        """Step along the tangent `first`, and correct across it."""
+        across = first
+        for _ in range(_MOST_REFITS):
+            problem = self.problem
+            # A solution holds its own Jacobian, which can begin a step unless its mesh is worn.
+            refresh = (length == 0) | (iterate.error > WORN)
+            plan = StepPlan(length, across, FINAL, refresh, np.True_, _JACOBIANS_A_STEP)
+            iterate, converged, work = step(problem, self.path, iterate, plan)
+            self.last_tangent = tangent_at(problem, self.path, iterate, across)
+            if not (converged and np.isfinite(self.last_tangent).all()):
                 return None
-            if not self._refitted(summary):
+            summary = self._summary(iterate, section, work.jacobians)
+            if not np.isfinite(summary.place).all():
+                return None
+            self.problem = problem.refitted(iterate.point.homotopy.theta, summary.y0)
+            if self.problem is problem:
                 break
-            length = 0.0
-        return BranchPoint(anchor, summary, self._spectrum(origin, anchor, summary))
+            length, across = 0.0, self.last_tangent if first[:-1].any() else first
+        return BranchPoint(iterate, summary, self._spectrum(first, iterate, summary))
 
-    def _spectrum(self, origin: Anchor, anchor: Anchor, summary: Summary) -> Spectrum:
+    def _summary(self, iterate: Iterate, section: Section, jacobians: AnyArray) -> Summary:
+        problem, (x, mesh, (theta, *_), _) = self.problem, iterate.point
+        times, _, states = problem.profile(x, mesh, theta)
+        low, high = states.min(axis=0), states.max(axis=0)
+        section = choose_section(problem.equations, section, low, high)
+        period, origin, y0 = timing(problem, x, mesh, section)
+        view = View(problem, x, mesh, theta, origin, np.True_, y0)
+        observed = view.read(problem.equations.observed, times, states)
+        return Summary(
+            position=iterate.position,
+            place=np.append(problem.features(x, mesh, self.path.scale), iterate.position),
+            tangent=self.last_tangent,
+            period=period,
+            beats=mesh.beats,
+            y0=np.array(y0),  # a view would keep the whole orbit alive
+            low=low,
+            high=high,
+            observed=np.array([observed.min(), observed.max()]),
+            measured=self.measure(view, mesh.beats),
+            matrix=reduced_map(problem, iterate.point)[0],
+            doubt=doubt(problem, iterate.point),
+            section=section,
+            error=iterate.error,
+            jacobians=jacobians,
+        )
+
+    def _spectrum(self, before: Tangent, iterate: Iterate, summary: Summary) -> Spectrum:
         """That of the monodromy, unless there is a reason to doubt it."""
         plain = Spectrum.of(summary.matrix, self.periodic, self.rate)
         # A step past a Hopf point lands on the equilibrium, which has no direction of flow.
         at_rest = (summary.high - summary.low < self.rtol * self.first_scale).all()
         if not (self.periodic and len(plain.values)) or (self.has_phase and at_rest):
             return plain
-        if summary.doubt < _DOUBTFUL and not (self._is_vertical(summary, origin) or self.misled):
+        vertical = self._is_vertical(before, summary.tangent)
+        if summary.doubt < _DOUBTFUL and not (vertical or self.misled):
             return plain
-        spectrum = refined_spectrum(self.problem, anchor.iterate.point)
+        spectrum = refined_spectrum(self.problem, iterate.point)
         self.misled = spectrum is None or spectrum.distance(plain) > _MISLEADING
         return plain._replace(trusted=False) if spectrum is None else spectrum
 
-    def _is_vertical(self, *ends: Anchor | Summary) -> bool:
+    def _is_vertical(self, *tangents: Tangent) -> bool:
         """Only a step that is vertical at both ends is more than a fold."""
-        return all(abs(np.asarray(end.heading)[-1]) < VERTICAL for end in ends)
-
-    def _refitted(self, summary: Summary) -> bool:
-        """Follow conserved quantities that move with the parameter. True if they have moved."""
-        old = self.problem.conserved
-        if not old.count:
-            return False
-        theta = self.theta + self.direction * self.span * summary.position
-        states = np.stack([self.problem.initial_state, summary.y0])
-        new = old.refitted(theta, states)
-        self.problem = dataclasses.replace(self.problem, conserved=new)
-        return new is not old
+        return all(abs(tangent[-1]) < VERTICAL for tangent in tangents)

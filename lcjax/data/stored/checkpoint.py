@@ -16,7 +16,7 @@ KIND = "checkpoint"
 #: Version 2 added each sampler's own statistics to the history, and what a warm-up has learnt.
 VERSION = 2
 #: Raise this when a carried cycle's arrays keep their names and shapes but change their meaning.
-CACHE_VERSION = 2
+CACHE_VERSION = 3
 #: Numbers that identify a run are recomputed on resuming, perhaps with other rounding.
 IDENTITY_RTOL = 1e-9
 REMEDY = "Resume with what the run began with, or start afresh under another name."

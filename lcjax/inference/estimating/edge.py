@@ -59,7 +59,7 @@ def normal(
         for _ in range(BISECTIONS):
             angle = (inside + outside) / 2
             move = PROBE_REACH * (math.cos(angle) * sideways + math.sin(angle) * outward)
-            trial = objective(base.free + np.pad(move, rest), impatient=True)
+            trial = objective(base.free + np.pad(move, rest), reduced_budget=True)
             crossed = departure(base, trial) >= threshold
             inside, outside = (inside, angle) if crossed else (angle, outside)
         found -= math.tan((inside + outside) / 2) * sideways

@@ -1,7 +1,7 @@
 """A posterior evaluated from the host, as optimisers need it: NumPy in, NumPy out.
 
-It reads the same experiments and priors as a sampler's target does, but calls the solver's compiled
-steps one by one, which saves compiling the whole search a second time.
+It reads the same experiments and priors as a sampler's target does, but solves from Python, which
+needs no program besides the solver's kernels.
 """
 
 import collections
@@ -13,8 +13,9 @@ import numpy as np
 
 from lcjax.compiling.program import program
 from lcjax.custom_types import Position, PositionLike
-from lcjax.cycles.interface import try_cycle
+from lcjax.cycles.find import solve
 from lcjax.cycles.methods import Standard
+from lcjax.cycles.policy import FULL, REDUCED_BUDGET
 from lcjax.errors import InputError
 from lcjax.inference.posterior.density import Posterior
 from lcjax.inference.posterior.experiment import Experiment, read, read_with_slopes
@@ -31,7 +32,7 @@ SOLVE_DIFFERENCE = 1e-5
 SMOOTH_DIFFERENCE = 1e-4
 #: Enough to serve a search that asks again about its latest points.
 JUMPS_KEPT = 8
-#: After an impatient solve these results do not show that there is no cycle, so they are renamed.
+#: On a reduced budget these results do not show that there is no cycle, so they are renamed.
 UNDECIDED, CUT_SHORT = ("not_converged", "unstable", "drifting", "neutral"), "cut_short"
 
 
@@ -83,7 +84,7 @@ class Evaluator:
         relative = (position / self.space.size)[: self.num_parameters]
         return np.arcsinh(10 * relative)
 
-    def cycles(self, position: np.ndarray, impatient: bool = False) -> Cycles | None:
+    def cycles(self, position: np.ndarray, reduced_budget: bool = False) -> Cycles | None:
         place = self._place(position)
         starts, distance = self.store.nearest(place)
         if distance == 0:
@@ -92,25 +93,25 @@ class Evaluator:
             others, gap = self.beyond.nearest(place)
             if gap == 0:
                 return others
-            # An impatient solve might give up before it made the same jump.
-            impatient = impatient and distance < gap
+            # A solve with a reduced budget might give up before it made the same jump.
+            reduced_budget = reduced_budget and distance < gap
         self.solves += 1
         method = self.target.method
         cycles: Cycles = ()
         for model, start in zip(self.target.models(position), starts, strict=True):
-            cycles += (try_cycle(model, start, method, impatient),)
+            cycles += (solve(model, start, method, REDUCED_BUDGET if reduced_budget else FULL),)
             if (result := result_name(cycles[-1].result)) != "successful":
-                self.failures[CUT_SHORT if impatient and result in UNDECIDED else result] += 1
+                self.failures[CUT_SHORT if reduced_budget and result in UNDECIDED else result] += 1
                 return None
         connected = isinstance(method, Standard) or all(map(leads_back, cycles, starts))
         (self.store if connected else self.beyond).add(place, cycles)
         return cycles
 
     def at(
-        self, position: np.ndarray, *, slopes: bool = False, impatient: bool = False
+        self, position: np.ndarray, *, slopes: bool = False, reduced_budget: bool = False
     ) -> Point | None:
         """None outside the prior, where there is no cycle, or where the signal is not finite."""
-        cycles = self.cycles(position, impatient) if self.space.contains(position) else None
+        cycles = self.cycles(position, reduced_budget) if self.space.contains(position) else None
         if cycles is None:
             return None
         pairs = list(zip(self.experiments, cycles, strict=True))

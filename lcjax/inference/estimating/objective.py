@@ -58,10 +58,12 @@ class Objective:
         self._position = position
         return self._try(self.space.to_free(position)[self.shaping], position, slopes, False)
 
-    def __call__(self, free: np.ndarray, *, slopes: bool = False, impatient: bool = False) -> Trial:
+    def __call__(
+        self, free: np.ndarray, *, slopes: bool = False, reduced_budget: bool = False
+    ) -> Trial:
         # A search that has slopes backs off from a failure, so it need not wait for a hard solve.
-        impatient = (impatient or slopes) and not self._patient
-        return self._try(free, self.position(free), slopes, impatient)
+        reduced_budget = (reduced_budget or slopes) and not self._patient
+        return self._try(free, self.position(free), slopes, reduced_budget)
 
     def confirmed(self, trial: Trial, is_sound: Callable[[Trial], bool]) -> Trial:
         """`trial`, solved in full if it was cut short.
@@ -88,8 +90,13 @@ class Objective:
         curvature = curvature * np.outer(stretch, stretch)
         return (gradient * stretch)[self.shaping], curvature[np.ix_(self.shaping, self.shaping)]
 
-    def _try(self, free: np.ndarray, position: np.ndarray, slopes: bool, impatient: bool) -> Trial:
-        point, value = self.evaluator.at(position, slopes=slopes, impatient=impatient), -math.inf
+    def _try(
+        self, free: np.ndarray, position: np.ndarray, slopes: bool, reduced_budget: bool
+    ) -> Trial:
+        point, value = (
+            self.evaluator.at(position, slopes=slopes, reduced_budget=reduced_budget),
+            -math.inf,
+        )
         if point is not None:
             for which in range(len(point.residuals)):
                 position = self._best_noise(which, position, point.residuals[which])

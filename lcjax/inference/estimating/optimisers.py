@@ -76,7 +76,7 @@ def differential_evolution(objective: Objective, start: np.ndarray, budget: int)
 
     def loss(free: np.ndarray) -> float:
         nonlocal best
-        trial = objective(np.append(free, first.free[size:]), impatient=True)
+        trial = objective(np.append(free, first.free[size:]), reduced_budget=True)
         # The start is no candidate, since a local search may have been from there already.
         if trial.point is not None and (best is first or trial.value > best.value):
             best = trial

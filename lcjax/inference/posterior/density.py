@@ -13,7 +13,7 @@ import numpy as np
 from lcjax.control import has_tracers
 from lcjax.custom_types import PositionLike, Real
 from lcjax.cycles.cycle import Cycle
-from lcjax.cycles.interface import first_cycle
+from lcjax.cycles.find import find_cycle
 from lcjax.cycles.methods import Method, fixed_beats
 from lcjax.errors import InputError, NoCycleError, require_float64
 from lcjax.inference.posterior.assembly import Assembly, Observed, require_biomarkers
@@ -246,7 +246,7 @@ def _first_cycles(
     for experiment, data, nearby in zip(experiments, observed, starts, strict=True):
         model = experiment.conditions.model_at(position)
         try:
-            cycles.append(first_cycle(model, nearby, method))
+            cycles.append(find_cycle(model, nearby, method))
         except NoCycleError as error:
             raise NoCycleError(
                 f"No cycle for {data.name} at the starting values. {error}", error.drifting

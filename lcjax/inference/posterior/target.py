@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from lcjax.custom_types import Position, Real
-from lcjax.cycles.find import find_cycle
-from lcjax.cycles.interface import checked_cycle, cycle_like, quick_cycle
+from lcjax.cycles.find import find_cycle, solve
 from lcjax.cycles.methods import Method
+from lcjax.cycles.policy import FIXED_SHAPES, NEWTON_ONLY
+from lcjax.cycles.quick import quick_cycle
 from lcjax.inference.posterior.experiment import Experiment
 from lcjax.inference.posterior.outcomes import (
     DEFERRED,
@@ -48,19 +49,21 @@ class CycleTarget(eqx.Module):
 
     def check(self, position: Position, quick: Cycles) -> Solved:
         """Checked cycles from quick ones. The outcome is `DEFERRED` if any needs a fallback."""
-        cycles = map_alike(checked_cycle, self.models(position), quick)
+        one = functools.partial(solve, method=None, policy=NEWTON_ONLY)
+        cycles = map_alike(one, self.models(position), quick)
         code = outcome(cycles)
         return cycles, jnp.where(succeeded(code), code, np.int32(DEFERRED))
 
     def solve(self, position: Position, starts: Cycles, *, share: bool = True) -> Solved:
-        """Checked cycles, failed or not. With `share`, those of one layout share compiled code."""
+        """Checked cycles, failed or not. With `share`, those of one shape share compiled code."""
         one = functools.partial(find_cycle, method=self.method, throw=False)
         cycles = tuple((map_alike if share else map)(one, self.models(position), starts))
         return cycles, outcome(cycles)
 
     def solve_on_host(self, position: Position, starts: Cycles) -> Solved:
-        """`solve` as it is under `jit`, from the steps that the host has compiled."""
-        cycles = tuple(map(cycle_like, self.models(position), jax.device_put(starts)))
+        """`solve` as it is under `jit`, but from Python, with the kernels that are compiled."""
+        pairs = zip(self.models(position), starts, strict=True)
+        cycles = tuple(solve(model, start, start.method, FIXED_SHAPES) for model, start in pairs)
         return cycles, outcome(jax.device_get(cycles))
 
     def log_likelihood(self, position: Position, cycles: Cycles) -> Real:

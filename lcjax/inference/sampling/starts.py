@@ -9,8 +9,10 @@ import jax
 import numpy as np
 
 from lcjax.cycles.cycle import Cycle
-from lcjax.cycles.interface import cycle_like, has_larger_layout
+from lcjax.cycles.find import solve
+from lcjax.cycles.interface import has_larger_mesh
 from lcjax.cycles.methods import Collocation
+from lcjax.cycles.policy import FIXED_SHAPES
 from lcjax.errors import InputError, LcjaxWarning, number
 from lcjax.inference.estimating import laplace
 from lcjax.inference.estimating.evaluator import Evaluator, Point
@@ -66,10 +68,10 @@ def begin_posterior(posterior: Posterior, start: Any, progress: bool) -> Starts:
     widest = WIDEST_PROPOSAL * laplace.sizes(space, position)
 
     covariance = laplace.covariance(precision, widest)
-    starts = _in_largest_layout(evaluator, point, covariance)
+    starts = _on_largest_mesh(evaluator, point, covariance)
 
     def origin_at(position: np.ndarray) -> ChainStart | None:
-        """Chains are stacked, so the cycles of all must have one layout."""
+        """Chains are stacked, so the cycles of all must have the same shapes."""
         if not space.contains(position):
             return None
         cycles, outcome = posterior.target.solve_on_host(position, starts)
@@ -89,8 +91,8 @@ def begin_posterior(posterior: Posterior, start: Any, progress: bool) -> Starts:
     return Starts(_require(first or origin_at(position)), covariance, origin_at, problems)
 
 
-def _in_largest_layout(evaluator: Evaluator, point: Point, covariance: np.ndarray) -> Cycles:
-    """The cycles at `point`, in a layout that also serves round it. In a chain, it cannot grow."""
+def _on_largest_mesh(evaluator: Evaluator, point: Point, covariance: np.ndarray) -> Cycles:
+    """The cycles at `point`, on a mesh that also serves round it. In a chain, it cannot grow."""
     cycles = point.cycles
     if not all(isinstance(cycle.method, Collocation) for cycle in cycles):
         return cycles
@@ -98,15 +100,15 @@ def _in_largest_layout(evaluator: Evaluator, point: Point, covariance: np.ndarra
     models = evaluator.target.models(point.position)
     for position in point.position + np.concatenate([moves, -moves]):
         if evaluator.space.contains(position):
-            others = evaluator.cycles(position, impatient=True) or cycles
-            cycles = tuple(map(_in_larger_layout, models, cycles, others))
+            others = evaluator.cycles(position, reduced_budget=True) or cycles
+            cycles = tuple(map(_on_larger_mesh, models, cycles, others))
     return cycles
 
 
-def _in_larger_layout(model: Model, cycle: Cycle, other: Cycle) -> Cycle:
-    if not has_larger_layout(other, cycle) or other.beats != cycle.beats:
+def _on_larger_mesh(model: Model, cycle: Cycle, other: Cycle) -> Cycle:
+    if not has_larger_mesh(other, cycle) or other.beats != cycle.beats:
         return cycle
-    larger = cycle_like(model, other)
+    larger = solve(model, other, other.method, FIXED_SHAPES)
     same = larger.result == RESULTS.successful and same_attractor(cycle, larger)
     return larger if same else cycle
 

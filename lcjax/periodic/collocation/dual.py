@@ -33,7 +33,7 @@ def response_at(
     scale = problem.scale_of(states.reshape(-1, states.shape[-1]))
 
     def within_level(y: Array, response: Array) -> Array:
-        normals = problem.normals(y, theta)
+        normals = problem.conserved.normals(y, theta)
         across = normals * scale**2
         return response - jnp.linalg.solve(across @ normals.T, across @ response) @ normals
 

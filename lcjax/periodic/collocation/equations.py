@@ -1,289 +1,230 @@
-"""The periodic problem by Radau IIA collocation: the whole orbit is unknown at once."""
+"""The periodic problem by Radau IIA collocation: the whole orbit is unknown at once.
 
-import functools
-import operator
+A linear solve condenses the stages of each interval onto its start, and the starts onto the border
+unknowns: y(0), the ends of the segments and the unfolding coefficients.
+"""
+
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Float
 
-from lcjax.control import marked_call
-from lcjax.custom_types import Real
+from lcjax.arrays import solve, tree_class, xp, zeros
+from lcjax.control import select
+from lcjax.custom_types import AnyArray, Real
+from lcjax.flow import field
 from lcjax.flow.integrator import inside
-from lcjax.models.equations import Equations, Theta
+from lcjax.models.equations import Theta
 from lcjax.models.structure import structure_of
-from lcjax.periodic.collocation import radau, variational
+from lcjax.periodic.collocation import kernels, radau, variational
+from lcjax.periodic.collocation.kernels import AtStages, Eliminated, Intervals
 from lcjax.periodic.collocation.mesh import CLOCK, PHASE, Mesh, clock_times
 from lcjax.periodic.collocation.polynomials import AbstractPolynomialProblem, over_stages
 from lcjax.periodic.collocation.radau import STAGES
-from lcjax.periodic.collocation.stages import Elimination, factorise, last_stages, solve_stages
-from lcjax.periodic.problem import (
-    Gauge,
-    Linearisation,
-    Passage,
-    Point,
-    Setting,
-    scaled_inverse,
-)
+from lcjax.periodic.problem import Linearisation, Point, Transitions, scaled_inverse
 
-# The share of a path over which its slope is measured.
-_NUDGE = 1e-5
-# Up to this many numbers, dispatching a term of a recurrence costs more than computing it.
-_SMALL_TERM = 128
 # The right side of the stages for a unit change in their interval's start.
 _FROM_START = radau.SLOPES.sum(axis=1, keepdims=True)
+# The density of error that is given to an interval whose estimate is not finite.
+_LARGEST_DENSITY = 1e6
 
 
-class _Phase(NamedTuple):
+class _PhaseCondition(NamedTuple):
     """The integral phase condition, sum(normal * stages) = offset."""
 
-    normal: Float[Array, "n stages intervals"]
-    offset: Float[Array, ""]
+    normal: AtStages
+    offset: Float[AnyArray, ""]
 
 
 class _Factors(NamedTuple):
-    """An interval's inputs are its start, its length and, if paced, its place in time.
-
-    The border unknowns are y(0), the segment ends and the unfolding coefficients.
-    """
-
-    stages: Array
-    timing: Float[Array, "n stages timings intervals"]  # right sides for the length and the place
-    propagators: Float[Array, " intervals*n*n"]  # of the end to the start, transposed and flat
-    starts: Float[Array, "intervals n n+segments"]  # their response to y(0) and the ends
-    switch_normals: Float[Array, "segments n"]
-    phase_response: Float[Array, "intervals n"]  # of the phase condition to each start
-    border: Float[Array, "border border"]  # inverse
+    eliminated: Eliminated
+    responses: Float[AnyArray, "intervals*n n+segments"]  # of each interval's end to the border
+    switch_normals: Float[AnyArray, "segments n"]
+    phase_response: Float[AnyArray, "intervals n"]  # of the phase condition to each start
+    border: Float[AnyArray, "border border"]  # inverse
 
 
-@functools.lru_cache(maxsize=64)
-def _elimination(equations: Equations) -> Elimination:
-    return Elimination.of(structure_of(equations).coupling)
-
-
-def _accumulate(transposed: Array, forcing: Array, first: Array) -> tuple[Array, Array]:
-    """The earlier terms, and the last, of y[j + 1] = transposed[j].T y[j] + forcing[j]."""
-    small = first.size <= _SMALL_TERM
-
-    def advance(y: Array, interval: tuple[Array, Array]) -> tuple[Array, Array]:
-        columns, forcing = interval
-        if not small:
-            return columns.T @ y + forcing, y
-        # A single kernel cannot hold a product of matrices, which `vmap` makes of a vector's too.
-        columns = columns.reshape(*columns.shape, *[1] * (y.ndim - 1))
-        return sum((columns[i] * y[i] for i in range(len(y))), forcing), y
-
-    def recurrence(columns: Array, forcing: Array, first: Array) -> tuple[Array, Array]:
-        return jax.lax.scan(advance, first, (columns, forcing))
-
-    call = marked_call if small else operator.call
-    last, earlier = call(recurrence, transposed, forcing, first)
-    return earlier, last
-
-
-def _at_ends(mesh: Mesh, starts: Array, end: Array) -> Array:
-    """The terms of that recurrence at the end of each segment."""
-    is_last = (mesh.last + 1 == len(starts)).reshape(-1, *[1] * end.ndim)
-    return jnp.where(is_last, end, starts.at[mesh.last + 1].get(mode="clip"))
-
-
+@tree_class
 class CollocationProblem(AbstractPolynomialProblem):
     """The equations are in the order of the unknowns."""
 
-    def _nodes(
-        self, times: Array, states: Array, mesh: Mesh, theta: Theta, held: bool
-    ) -> tuple[Array, Array, Theta, Array]:
-        """What the field takes at (position, interval). Switches are `held` on the mesh's sides."""
-        clock = jnp.zeros_like(times)
-        if self.equations.paced:
-            beat, start, end = clock_times(self.equations, theta, mesh.piece)
-            clock = inside(self.equations, times - beat, start, end)
-        sides = jnp.tile(mesh.sides.T * held, len(times))
-        return clock.ravel(), states.reshape(len(states), -1), theta, sides
+    def _clock(
+        self, point: Point, positions: AnyArray
+    ) -> tuple[Float[AnyArray, "positions intervals"], AnyArray]:
+        """The model's time at these positions in every interval, and the intervals' lengths."""
+        begins, lengths = self._points(point.x, point.mesh)
+        if not self.equations.paced:
+            return xp.zeros((len(positions), self.intervals)), lengths
+        beat, start, end = clock_times(self.equations, point.homotopy.theta, point.mesh.piece)
+        times = begins + lengths * positions[:, None]
+        return inside(self.equations, times - beat, start, end), lengths
 
-    def _rates(self, times: Array, states: Array, mesh: Mesh, theta: Theta, held: bool) -> Array:
-        rate = jax.vmap(structure_of(self.equations).kernel_rate, (0, 1, None, 1), 1)
-        return rate(*self._nodes(times, states, mesh, theta, held)).reshape(states.shape)
-
-    def _distances(
-        self, ends: Array, states: Float[Array, "segments n"], mesh: Mesh, theta: Theta
-    ) -> Array:
-        """How far the end of each segment is from the switch that should end it."""
-        structure, clock = structure_of(self.equations), jnp.zeros(len(ends))
-        if structure.timed and self.equations.paced:
+    def _switch_points(self, point: Point) -> tuple[Theta, AnyArray, AnyArray]:
+        """The parameters, and the model's time and the state at the end of each segment."""
+        (stages, _, ends), mesh, theta = self._unpack(point.x), point.mesh, point.homotopy.theta
+        clock = xp.zeros(len(ends))
+        if structure_of(self.equations).timed and self.equations.paced:
             beat, start, end = clock_times(self.equations, theta, mesh.piece[mesh.last])
             clock = inside(self.equations, ends - beat, start, end)
-        distances = jax.vmap(structure.distances, (0, 0, None))(clock, states, theta)
-        own = mesh.ending[:, None] == jnp.arange(structure.switches)
-        return jnp.where(own, distances, 0).sum(axis=1)
+        return theta, clock, stages[:, -1, mesh.last]
 
-    def followed_sides(self, mesh: Mesh, theta: Theta, clocks: Array, states: Array) -> Array:
-        return jnp.repeat(mesh.sides, STAGES, axis=0)
-
-    def residual(self, x: Array, mesh: Mesh, setting: Setting, gauge: Gauge) -> Array:
-        stages, _, ends = self._unpack(x)
-        times, lengths = self._times(x, mesh, radau.NODES)
-        rates = self._rates(times, stages, mesh, setting.theta, held=True)
-        collocation = self._slopes(x) - lengths * rates
-        if self.equations.paced:
-            beat, _, end = clock_times(self.equations, setting.theta, mesh.piece[mesh.last])
-            endings = ends - jnp.where(mesh.ending == CLOCK, beat + end, 0.0)
-        else:
-            phase = jnp.vdot(gauge.phase.normal, stages) - gauge.phase.offset
-            endings = jnp.where(mesh.ending == PHASE, phase, ends)
-        if structure_of(self.equations).switches:
-            distances = self._distances(ends, stages[:, -1, mesh.last].T, mesh, setting.theta)
-            endings = jnp.where(mesh.ending >= 0, distances, endings)
-        periodicity, levels = self.closure(x, stages[:, -1, -1], setting, gauge)
-        return jnp.concatenate([collocation.ravel(), periodicity, endings, levels])
-
-    def slope(
-        self, x: Array, mesh: Mesh, setting: Setting, gauge: Gauge, direction: Setting
-    ) -> Array:
-        """By central differences, which are ample for a predictor.
-
-        Differentiating by every parameter at once would take longer to compile than the Jacobian.
-        """
-
-        def nudged(step: Array) -> Array:
-            return self.residual(
-                x, mesh, jax.tree.map(lambda a, b: a + step * b, setting, direction), gauge
-            )
-
-        behind, ahead = jax.lax.map(nudged, jnp.array([-_NUDGE, _NUDGE]))
-        return (ahead - behind) / (2 * _NUDGE)
-
-    def _eliminate(
-        self, stages: Array, times: Array, lengths: Array, mesh: Mesh, theta: Theta
-    ) -> tuple[Array, Array]:
-        """The factors of the stages, and the right sides for each interval's length and place."""
-        tangents = structure_of(self.equations).tangents(
-            *self._nodes(times, stages, mesh, theta, held=True)
+    def switch_gradients(self, point: Point) -> tuple[AnyArray, Float[AnyArray, "segments n"]]:
+        """How the distance from the switch that ends each segment follows time and the state."""
+        structure = structure_of(self.equations)
+        if not structure.switches:
+            return xp.zeros(self.segments), xp.zeros((self.segments, self.size))
+        by_time, by_state = field.distance_gradients(
+            self.equations, *self._switch_points(point), point.mesh.ending
         )
-        rates, by_time, by_state = (part.reshape(-1, *times.shape) for part in tangents)
-        factors = factorise(_elimination(self.equations), lengths * by_state)
-        if not self.equations.paced:
-            return factors, rates[:, :, None]
-        from_place = lengths * by_time
-        return factors, jnp.stack([rates + radau.NODES[:, None] * from_place, from_place], axis=2)
+        return by_time * (structure.timed and self.equations.paced), by_state.T
 
-    def _timings(self, mesh: Mesh) -> Float[Array, "intervals timings segments"]:
+    def followed_sides(
+        self, mesh: Mesh, theta: Theta, clocks: AnyArray, states: AnyArray
+    ) -> AnyArray:
+        return xp.repeat(mesh.sides, STAGES, axis=0).T
+
+    def residual(self, point: Point) -> AnyArray:
+        (stages, _, ends), mesh, theta = self._unpack(point.x), point.mesh, point.homotopy.theta
+        clock, lengths = self._clock(point, radau.NODES)
+        sides = xp.concatenate([mesh.sides.T] * STAGES, axis=1)
+        rates = field.rates(
+            self.equations, theta, clock.ravel(), stages.reshape(self.size, -1), sides
+        )
+        collocation = self._slopes(point.x) - lengths * rates.reshape(stages.shape)
+        if self.equations.paced:
+            beat, _, end = clock_times(self.equations, theta, mesh.piece[mesh.last])
+            endings = ends - xp.where(mesh.ending == CLOCK, beat + end, 0.0)
+        else:
+            normal, offset = point.linearisation.phase_condition
+            endings = xp.where(mesh.ending == PHASE, xp.vdot(normal, stages) - offset, ends)
+        if len(sides):
+            distances = field.distances(self.equations, *self._switch_points(point))
+            own = mesh.ending == xp.arange(len(sides))[:, None]
+            endings = xp.where(mesh.ending >= 0, xp.where(own, distances, 0).sum(axis=0), endings)
+        periodicity, levels = self.closure(point, stages[:, -1, -1])
+        return xp.concatenate([collocation.ravel(), periodicity, endings, levels])
+
+    def _timings(self, mesh: Mesh) -> Float[AnyArray, "timings intervals segments"]:
         """How each interval's length and, if paced, its place follow the segment ends."""
-        places = [jnp.diff(mesh.matrix, axis=0), mesh.matrix[:-1]]
-        return jnp.stack(places[: 1 + self.equations.paced], axis=1)
+        lengths = mesh.matrix[1:] - mesh.matrix[:-1]
+        return xp.stack([lengths, mesh.matrix[:-1]]) if self.equations.paced else lengths[None]
 
-    def linearise(self, x: Array, mesh: Mesh, setting: Setting) -> Linearisation:
-        stages, y0, ends = self._unpack(x)
-        size, segments, count = len(y0), self.segments, self.conserved.count
+    def linearise(self, point: Point) -> Linearisation:
+        x, mesh, (theta, _, shift, _), _ = point
+        stages, y0, _ = self._unpack(x)
+        size, columns = self.size, self.size + self.segments
         scale = self.scale_of(stages.reshape(size, -1).T)
-        gauge = Gauge(self.unfolding(y0, setting.theta, scale), None)
-        elimination = _elimination(self.equations)
-        times, lengths = self._times(x, mesh, radau.NODES)
-        stage_factors, timing = self._eliminate(stages, times, lengths, mesh, setting.theta)
+        clock, lengths = self._clock(point, radau.NODES)
+        intervals = Intervals(clock, stages, mesh.sides.T, lengths)
+        eliminated, by_timing = kernels.eliminate(self.equations, theta, intervals)
 
         # Carry the response to y(0) and the segment ends through the mesh.
-        responses, timings = last_stages(elimination, stage_factors, timing), self._timings(mesh)
-        propagators = responses[:, :size]
-        forcing = sum(
-            responses[:, size + k, :, None] * timings[:, k, None] for k in range(timings.shape[1])
-        )
-        forcing = jnp.pad(forcing, ((0, 0), (0, 0), (size, 0)))
-        starts, end = _accumulate(propagators, forcing, jnp.eye(size, size + segments))
+        timings, first = self._timings(mesh), xp.eye(size, columns)
+        forcing = sum(by_timing[:, k].T[..., None] * own[:, None] for k, own in enumerate(timings))
+        forcing = xp.concatenate([xp.zeros((self.intervals, size, size)), forcing], axis=2)
+        responses = kernels.recurrence(kernels.transitions_of(eliminated), forcing, first)
 
-        distance = lambda t, y: self._distances(t, y, mesh, setting.theta).sum()  # noqa: E731
-        sweeps, switch_normals = jax.grad(distance, (0, 1))(ends, stages[:, -1, mesh.last].T)
-        by_own_end = jnp.where(mesh.ending < 0, 1.0, sweeps)
-        endings = by_own_end[:, None] * jnp.eye(segments, size + segments, size)
+        by_time, switch_normals = self.switch_gradients(point)
+        by_own_end = xp.where(mesh.ending < 0, 1.0, by_time)
+        endings = by_own_end[:, None] * xp.eye(self.segments, columns, size)
         if structure_of(self.equations).switches:
-            endings += jnp.einsum("en,enz->ez", switch_normals, _at_ends(mesh, starts, end))
-        monodromy, velocity = self._return_map(end, endings, mesh)
-        phase_response = jnp.zeros((0, size))
+            endings += (switch_normals[:, None] @ responses[mesh.last])[:, 0]
+        monodromy, velocity = self._return_map(responses[-1], endings, mesh)
+        phase_condition, phase_response = None, xp.zeros((0, size))
+        responses = responses.reshape(-1, columns)
         if not self.equations.paced:
-            normal = self._slopes(x) * radau.WEIGHTS[:, None] / scale[:, None, None] ** 2
-            gauge = gauge._replace(phase=_Phase(normal, jnp.vdot(normal, stages)))
-            adjoint = solve_stages(elimination, stage_factors, normal, transposed=True)
+            normal = self._slopes(x) * (radau.WEIGHTS[:, None] / scale[:, None, None] ** 2)
+            phase_condition = _PhaseCondition(normal, xp.vdot(normal, stages))
+            adjoint = kernels.solve_stages(self.equations, eliminated, normal, transposed=True)
             phase_response = over_stages(_FROM_START.T, adjoint)[:, 0].T
-            by_ends = (adjoint * timing[:, :, 0]).sum(axis=(0, 1)) @ timings[:, 0]
-            phase_row = jnp.einsum("ji,jiz->z", phase_response, starts) + jnp.pad(
-                by_ends, (size, 0)
-            )
-            endings = jnp.where(mesh.ending[:, None] == PHASE, phase_row, endings)
-        border = jnp.block([
-            [end - (1 + setting.pin) * jnp.eye(size, size + segments), gauge.unfolding],
-            [endings, jnp.zeros((segments, count))],
-            [self.normals(y0, setting.theta), jnp.zeros((count, segments + count))],
-        ])  # fmt: skip
-        sizes = jnp.concatenate([scale, jnp.full(segments, self.period(x, mesh)), jnp.ones(count)])
-        factors = _Factors(
-            stage_factors,
-            timing,
-            propagators.ravel(),
-            starts,
-            switch_normals,
-            phase_response,
-            scaled_inverse(border, sizes),
-        )
-        sizes = jnp.concatenate([jnp.repeat(scale, self.intervals * STAGES), sizes])
-        return Linearisation(gauge, 1 / (self.rtol * sizes), scale, monodromy, velocity, factors)
+            by_ends = (adjoint * eliminated.timing[:, :, 0]).sum(axis=(0, 1)) @ timings[0]
+            row = phase_response[1:].ravel() @ responses[:-size]
+            row += xp.concatenate([phase_response[0], by_ends])
+            endings = xp.where(mesh.ending[:, None] == PHASE, row, endings)
 
-    def _return_map(self, end: Array, endings: Array, mesh: Mesh) -> tuple[Array, Array]:
+        unfolding = self.unfolding(y0, theta, scale)
+        jacobian = xp.concatenate([responses[-size:] - (1 + shift) * first, endings])
+        periods = xp.full(self.segments, self.period(x, mesh))
+        sizes = xp.concatenate([scale, periods, xp.ones(self.conserved.count)])
+        border = scaled_inverse(self.bordered(point, jacobian, unfolding), sizes)
+        factors = _Factors(eliminated, responses, switch_normals, phase_response, border)
+        weights = 1 / (self.rtol * sizes)
+        weights = xp.concatenate([xp.repeat(weights[:size], self.intervals * STAGES), weights])
+        return Linearisation(
+            unfolding, phase_condition, weights, scale, monodromy, velocity, factors
+        )
+
+    def blank_factors(self, x: AnyArray, mesh: Mesh) -> tuple[_PhaseCondition | None, _Factors]:
+        size, intervals, paced = self.size, self.intervals, self.equations.paced
+        columns = size + self.segments
+        factors = _Factors(
+            eliminated=kernels.blank(self.equations, intervals),
+            responses=zeros((intervals * size, columns)),
+            switch_normals=zeros((self.segments, size)),
+            phase_response=zeros((0 if paced else intervals, size)),
+            border=zeros((columns + self.conserved.count,) * 2),
+        )
+        phase_condition = _PhaseCondition(zeros((size, STAGES, intervals)), zeros(()))
+        return None if paced else phase_condition, factors
+
+    def _return_map(
+        self, end: AnyArray, endings: AnyArray, mesh: Mesh
+    ) -> tuple[AnyArray, AnyArray]:
         """How the end state moves with y(0) and the period, while the switch times follow."""
         size = len(end)
-        right = jnp.concatenate([-endings[:, :size], (mesh.ending == PHASE)[:, None]], axis=1)
+        right = xp.concatenate([-endings[:, :size], (mesh.ending == PHASE)[:, None]], axis=1)
         if structure_of(self.equations).switches:
-            right = jnp.linalg.solve(endings[:, size:], right)
+            right = solve(endings[:, size:], right)
         moved = end[:, size:] @ right
         return end[:, :size] + moved[:, :size], moved[:, size]
 
-    def passage(self, point: Point, part: tuple[Real, Real] | None = None) -> Passage:
-        return variational.passage(self, _elimination(self.equations), point, part)
+    def transitions(self, point: Point, part: tuple[Real, Real] | None = None) -> Transitions:
+        return variational.transitions(self, point, part)
 
-    def _local(self, linearisation: Linearisation, collocation: Array) -> Array:
-        return solve_stages(_elimination(self.equations), linearisation.factors.stages, collocation)
-
-    def _complete(
-        self, mesh: Mesh, linearisation: Linearisation, local: Array, rest: Array
-    ) -> Array:
-        """Finish a solve from each interval's own correction and the border's residuals."""
-        factors: _Factors = linearisation.factors
-        size = len(local)
-        propagators = factors.propagators.reshape(self.intervals, size, size)
-        starts, end = _accumulate(propagators, local[:, -1].T, jnp.zeros(size))
-        endings = jnp.zeros(self.segments)
+    def _solve(
+        self, point: Point, collocation: AtStages, rest: AnyArray
+    ) -> tuple[AnyArray, AtStages]:
+        """The solution, and the part of it that arises within each interval."""
+        mesh, factors, size = point.mesh, point.linearisation.factors, self.size
+        local, ends = kernels.sweep(self.equations, factors.eliminated, collocation)
+        endings = xp.zeros(self.segments)
         if structure_of(self.equations).switches:
-            endings = (factors.switch_normals * _at_ends(mesh, starts, end)).sum(axis=1)
+            endings = (factors.switch_normals * ends[mesh.last]).sum(axis=1)
         if not self.equations.paced:
-            phase = jnp.vdot(linearisation.gauge.phase.normal, local)
-            phase += jnp.vdot(factors.phase_response, starts)
-            endings = jnp.where(mesh.ending == PHASE, phase, endings)
-        known = jnp.concatenate([end, endings, jnp.zeros(self.conserved.count)])
+            phase = xp.vdot(point.linearisation.phase_condition.normal, local)
+            phase += xp.vdot(factors.phase_response[1:], ends[:-1])
+            endings = xp.where(mesh.ending == PHASE, phase, endings)
+        known = xp.concatenate([ends[-1], endings, xp.zeros(self.conserved.count)])
         border = factors.border @ (rest - known)
-        starts += factors.starts @ border[: size + self.segments]
-        timings = self._timings(mesh) @ border[size : size + self.segments]
-        right = sum(
-            (factors.timing[:, :, k] * timings[:, k] for k in range(timings.shape[1])),
-            _FROM_START * starts.T[:, None],
-        )
-        return jnp.concatenate([(local + self._local(linearisation, right)).ravel(), border])
 
-    def solve(self, mesh: Mesh, linearisation: Linearisation, residual: Array) -> Array:
+        ends = ends + (factors.responses @ border[: size + self.segments]).reshape(ends.shape)
+        starts = xp.concatenate([border[None, :size], ends[:-1]])
+        points = mesh.matrix @ border[size : size + self.segments]
+        timing = factors.eliminated.timing
+        right = _FROM_START * starts.T[:, None] + timing[:, :, 0] * (points[1:] - points[:-1])
+        if self.equations.paced:
+            right += timing[:, :, 1] * points[:-1]
+        stages = local + kernels.solve_stages(self.equations, factors.eliminated, right)
+        return xp.concatenate([stages.ravel(), border]), local
+
+    def solve(self, point: Point, residual: AnyArray) -> AnyArray:
         collocation = self._unpack(residual)[0]
-        local = self._local(linearisation, collocation)
-        return self._complete(mesh, linearisation, local, residual[collocation.size :])
+        return self._solve(point, collocation, residual[collocation.size :])[0]
 
-    def error(self, point: Point) -> tuple[Array, Array]:
+    def error(self, point: Point) -> tuple[AnyArray, AnyArray]:
         """Defect correction: put the residual of a more exact quadrature through the Jacobian.
 
         The solve closes the orbit, so slow modes magnify the estimate as they do the true error.
         Switches take their true sides, so a crossing that the mesh misses shows as an error too.
         """
-        x, mesh, setting, linearisation = point
-        times, lengths = self._times(x, mesh, radau.CHECKS)
-        states = self._starts(x) + over_stages(radau.AT_CHECKS[:, 1:], self._rises(x))
-        rates = self._rates(times, states, mesh, setting.theta, held=False)
-        slopes = lengths * over_stages(radau.SLOPES_FROM_CHECKS, rates)
-        local = self._local(linearisation, self._slopes(x) - slopes)
-        whole = self._complete(mesh, linearisation, local, jnp.zeros(len(x) - local.size))
-        density = jnp.abs(local * self._unpack(linearisation.weights)[0]).max(axis=(0, 1))
-        return jnp.where(mesh.fits, whole, jnp.inf), jnp.nan_to_num(density, nan=1e6, posinf=1e6)
+        x, theta = point.x, point.homotopy.theta
+        clock, lengths = self._clock(point, radau.CHECKS)
+        rises = self._rises(x)
+        states = self._starts(x) + over_stages(radau.AT_CHECKS[:, 1:], rises)
+        rates = field.rates(self.equations, theta, clock.ravel(), states.reshape(self.size, -1))
+        slopes = lengths * over_stages(radau.SLOPES_FROM_CHECKS, rates.reshape(states.shape))
+        defect = over_stages(radau.SLOPES, rises) - slopes
+        whole, local = self._solve(point, defect, xp.zeros(len(x) - defect.size))
+        density = xp.abs(local * self._unpack(point.linearisation.weights)[0]).max(axis=(0, 1))
+        density = xp.where(xp.isfinite(density), density, _LARGEST_DENSITY)
+        return whole + select(point.mesh.fits, 0.0, np.inf), density

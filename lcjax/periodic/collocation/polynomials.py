@@ -3,167 +3,183 @@
 from collections.abc import Callable
 from typing import ClassVar
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from lcjax.arrays import prepended, running_max, static_field, take, tracing, tree_class, xp
 from lcjax.custom_types import AnyArray
 from lcjax.flow.simulation import RecordedLaps
 from lcjax.models.equations import Theta
-from lcjax.periodic.collocation import radau
+from lcjax.periodic.collocation import features, radau
+from lcjax.periodic.collocation.kernels import AtStages
 from lcjax.periodic.collocation.mesh import Mesh, Sketch, lay_out
 from lcjax.periodic.collocation.radau import STAGES
 from lcjax.periodic.collocation.warp import warp
-from lcjax.periodic.problem import (
-    AbstractProblem,
-    Profile,
-)
+from lcjax.periodic.problem import AbstractProblem, Point, Profile
 
 # No interval is given less than this share of the mean mass: where an error estimate is tiny,
 # it says nothing about a much longer interval.
 _LEAST_MASS = 0.25
 
 
-def over_stages(matrix: np.ndarray, values: Array) -> Float[Array, "n rows intervals"]:
-    """`matrix` times each state's values in each interval, written out so that XLA fuses it."""
+def over_stages(matrix: np.ndarray, values: AnyArray) -> Float[AnyArray, "n rows intervals"]:
+    """`matrix` times each state's values in each interval. XLA fuses it if it is written out."""
+    if not tracing():
+        return matrix @ values
     first, *others = (column[:, None] * values[:, k, None] for k, column in enumerate(matrix.T))
     return sum(others, first)
 
 
-def _by_time(values: Float[Array, "n stages intervals"]) -> Float[Array, "intervals*stages n"]:
-    return values.T.reshape(-1, len(values))
-
-
+@tree_class
 class AbstractPolynomialProblem(AbstractProblem):
     """The unknowns are ordered: stages, y(0), segment ends, unfolding."""
 
-    intervals: int = eqx.field(static=True)
-    segments: int = eqx.field(static=True)
+    intervals: int = static_field()
+    segments: int = static_field()
     #: Whether the features tell the orbit's phase against its forcing.
-    phased: bool = eqx.field(static=True, default=False)
+    phased: bool = static_field(default=False)
 
     movable: ClassVar[bool] = True
+    has_mesh: ClassVar[bool] = True
     jump_zooms: ClassVar[int] = 4
     knots: ClassVar[np.ndarray] = radau.KNOTS
 
-    def _unpack(self, x: Array) -> tuple[Float[Array, "n stages intervals"], Array, Array]:
-        size = len(self.equations.state_names)
+    @property
+    def feature_count(self) -> int:
+        return (5 if self.phased else 3) * self.size + 1
+
+    def _unpack(self, x: AnyArray) -> tuple[AtStages, AnyArray, AnyArray]:
+        size = self.size
         cut = self.intervals * STAGES * size
         stages = x[:cut].reshape(size, STAGES, self.intervals)
         return stages, x[cut : cut + size], x[cut + size : cut + size + self.segments]
 
-    def _starts(self, x: Array) -> Float[Array, "n 1 intervals"]:
+    def _starts(self, x: AnyArray) -> Float[AnyArray, "n 1 intervals"]:
         stages, y0, _ = self._unpack(x)
-        return jnp.concatenate([y0[:, None], stages[:, -1, :-1]], axis=1)[:, None]
+        return xp.concatenate([y0[:, None], stages[:, -1, :-1]], axis=1)[:, None]
 
-    def _rises(self, x: Array) -> Float[Array, "n stages intervals"]:
+    def _rises(self, x: AnyArray) -> AtStages:
         return self._unpack(x)[0] - self._starts(x)
 
-    def _slopes(self, x: Array) -> Float[Array, "n stages intervals"]:
+    def _slopes(self, x: AnyArray) -> AtStages:
         return over_stages(radau.SLOPES, self._rises(x))
 
-    def _times(self, x: Array, mesh: Mesh, positions: AnyArray) -> tuple[Array, Array]:
-        """The times at these positions in every interval, and the intervals' lengths."""
+    def _points(self, x: AnyArray, mesh: Mesh) -> tuple[AnyArray, AnyArray]:
+        """When each interval begins, and its length."""
         points = mesh.spread @ self._unpack(x)[2]
-        lengths = jnp.diff(points)
-        return points[:-1] + lengths * positions[:, None], lengths
+        return points[:-1], points[1:] - points[:-1]
 
     def _on_mesh(
-        self, sketch: Sketch, theta: Theta, laps: Array, sample: Callable[[Array], Array]
-    ) -> tuple[Array, Mesh]:
+        self, sketch: Sketch, theta: Theta, laps: AnyArray, sample: Callable[[AnyArray], AnyArray]
+    ) -> tuple[AnyArray, Mesh]:
         mesh, ends = lay_out(self.equations, theta, sketch, laps, self.intervals, self.segments)
         points = mesh.spread @ ends
-        stages = sample((points[:-1] + jnp.diff(points) * radau.NODES[:, None]).ravel()).T
-        unfolding = jnp.zeros(self.conserved.count)
-        return jnp.concatenate([stages.ravel(), sketch.states[0], ends, unfolding]), mesh
+        stages = sample((points[:-1] + xp.diff(points) * radau.NODES[:, None]).ravel()).T
+        unfolding = xp.zeros(self.conserved.count)
+        return xp.concatenate([stages.ravel(), sketch.states[0], ends, unfolding]), mesh
 
-    def guess(self, recording: RecordedLaps, theta: Theta) -> tuple[Array, Mesh]:
+    def guess(self, recording: RecordedLaps, theta: Theta) -> tuple[AnyArray, Mesh]:
         times, states, count = recording.trajectory
-        sketch = Sketch(times, states, jnp.minimum(jnp.arange(len(times)), count - 1).astype(float))
+        sketch = Sketch(times, states, xp.minimum(xp.arange(len(times)), count - 1).astype(float))
 
-        def sample(at: Array) -> Array:
-            row = jnp.clip(jnp.searchsorted(times, at), 1, count - 1)
-            share = (at - times[row - 1]) / jnp.maximum(times[row] - times[row - 1], 1e-300)
-            return states[row - 1] + share.clip(0, 1)[:, None] * (states[row] - states[row - 1])
+        def sample(at: AnyArray) -> AnyArray:
+            row = xp.clip(xp.searchsorted(times, at), 1, count - 1)
+            (t0, y0), (t1, y1) = ((take(times, i), take(states, i)) for i in (row - 1, row))
+            share = (at - t0) / xp.maximum(t1 - t0, 1e-300)
+            return y0 + share.clip(0, 1)[:, None] * (y1 - y0)
 
         return self._on_mesh(sketch, theta, recording.laps, sample)
 
-    def moved(self, x: Array, mesh: Mesh, change: Array, scale: Array) -> tuple[Array, Mesh]:
-        slopes, lengths = self._slopes(x), self._times(x, mesh, radau.NODES)[1]
-        sizes = scale[:, None, None]
-        mesh, along = warp(mesh, lengths, slopes / sizes, self._unpack(change)[0] / sizes)
+    def moved(self, point: Point, change: AnyArray, scale: AnyArray) -> tuple[AnyArray, Mesh]:
+        x, sizes = point.x, scale[:, None, None]
+        slopes, lengths = self._slopes(x), self._points(x, point.mesh)[1]
+        mesh, along = warp(point.mesh, lengths, slopes / sizes, self._unpack(change)[0] / sizes)
         carried = (slopes * along).ravel()
-        return x + change + jnp.pad(carried, (0, len(x) - len(carried))), mesh
+        return x + change + xp.concatenate([carried, xp.zeros(len(x) - len(carried))]), mesh
 
-    def even_density(self) -> Array:
-        return jnp.ones(self.intervals)
+    def even_density(self) -> AnyArray:
+        return xp.ones(self.intervals)
 
-    def remesh(self, x: Array, mesh: Mesh, theta: Theta, density: Array) -> tuple[Array, Mesh]:
-        return self.remesh_onto(self, x, mesh, theta, density)
-
-    def remesh_onto(
-        self, other: "AbstractPolynomialProblem", x: Array, mesh: Mesh, theta: Theta, density: Array
-    ) -> tuple[Array, Mesh]:
-        """`remesh`, onto a mesh of the size that `other` has."""
+    def sketch(self, point: Point, density: AnyArray) -> tuple[Sketch, AnyArray]:
+        """The orbit with the mass that this density of error implies, and the most laps in it."""
         mass = density ** (1 / (STAGES + 1))
         # An estimate can dip where a derivative changes sign, so neighbours prop it up.
-        padded = jnp.pad(mass, 1, mode="edge")
-        mass = jnp.maximum(mass, (padded[:-2] + 2 * mass + padded[2:]) / 4)
-        mass = jnp.maximum(mass, _LEAST_MASS * mass.mean() + 1e-12)
-        masses = (jnp.cumsum(mass) - mass)[:, None] + mass[:, None] * radau.NODES
-        times, _, states = self.profile(x, mesh, theta)
-        sketch = Sketch(jax.lax.cummax(times), states, jnp.pad(masses.ravel(), (1, 0)))
-        laps = mesh.beats if self.equations.paced else jnp.array(self.segments)
+        padded = xp.concatenate([mass[:1], mass, mass[-1:]])
+        mass = xp.maximum(mass, (padded[:-2] + 2 * mass + padded[2:]) / 4)
+        mass = xp.maximum(mass, _LEAST_MASS * mass.mean() + 1e-12)
+        masses = (xp.cumsum(mass) - mass)[:, None] + mass[:, None] * radau.NODES
+        times, _, states = self.profile(point.x, point.mesh, ())
+        laps = point.mesh.beats if self.equations.paced else xp.array(self.segments)
+        return Sketch(running_max(times), states, prepended(0.0, masses.ravel())), laps
+
+    def remesh(self, point: Point, density: AnyArray) -> tuple[AnyArray, Mesh]:
+        return self.remesh_onto(self, point, density)
+
+    def remesh_onto(
+        self, other: "AbstractPolynomialProblem", point: Point, density: AnyArray
+    ) -> tuple[AnyArray, Mesh]:
+        """`remesh`, onto a mesh of the size that `other` has."""
+        (sketch, laps), (x, mesh, *_) = self.sketch(point, density), point
+        theta = point.homotopy.theta
         return other._on_mesh(sketch, theta, laps, lambda at: self.evaluate(x, mesh, theta, at))
 
-    def start(self, x: Array) -> Array:
+    def start(self, x: AnyArray) -> AnyArray:
         return self._unpack(x)[1]
 
-    def period(self, x: Array, mesh: Mesh) -> Array:
+    def period(self, x: AnyArray, mesh: Mesh) -> AnyArray:
         return mesh.matrix[-1] @ self._unpack(x)[2]
 
-    def evaluate(self, x: Array, mesh: Mesh, theta: Theta, times: Array) -> Array:
+    def evaluate(self, x: AnyArray, mesh: Mesh, theta: Theta, times: AnyArray) -> AnyArray:
         return self._interpolate(x, mesh, times, slice(None))
 
-    def evaluate_state(self, x: Array, mesh: Mesh, theta: Theta, times: Array, index: int) -> Array:
+    def evaluate_state(
+        self, x: AnyArray, mesh: Mesh, theta: Theta, times: AnyArray, index: int
+    ) -> AnyArray:
         return self._interpolate(x, mesh, times, slice(index, index + 1))[:, 0]
 
-    def _interpolate(self, x: Array, mesh: Mesh, times: Array, which: slice) -> Array:
-        knots = jnp.concatenate([self._starts(x)[which], self._unpack(x)[0][which]], axis=1)
+    def _interpolate(self, x: AnyArray, mesh: Mesh, times: AnyArray, which: slice) -> AnyArray:
+        knots = xp.concatenate([self._starts(x)[which], self._unpack(x)[0][which]], axis=1)
         return self.through(x, mesh, knots, times)
 
     def through(
-        self, x: Array, mesh: Mesh, knots: Float[Array, "rows knots intervals"], times: Array
-    ) -> Float[Array, "k rows"]:
+        self,
+        x: AnyArray,
+        mesh: Mesh,
+        knots: Float[AnyArray, "rows knots intervals"],
+        times: AnyArray,
+    ) -> Float[AnyArray, "k rows"]:
         """The polynomials that have these values at the knots of each interval, at `times`."""
-        points = mesh.spread @ self._unpack(x)[2]
-        interval = jnp.searchsorted(points[1:-1], times, side="right")
-        lengths = jnp.diff(points)
-        position = (times - points[interval]) / jnp.where(lengths == 0, 1.0, lengths)[interval]
-        coefficients = over_stages(radau.POWERS, knots).T[interval]
+        begins, lengths = self._points(x, mesh)
+        interval = xp.searchsorted(begins[1:], times, side="right")
+        position = (times - begins[interval]) / xp.where(lengths == 0, 1.0, lengths)[interval]
+        coefficients, centred = (
+            over_stages(radau.POWERS, knots).T[interval],
+            position[:, None] - 0.5,
+        )
         states = coefficients[:, -1]
         for power in reversed(range(STAGES)):
-            states = states * (position[:, None] - 0.5) + coefficients[:, power]
+            states = states * centred + coefficients[:, power]
         return states
 
-    def profile(self, x: Array, mesh: Mesh, theta: Theta) -> Profile:
+    def profile(self, x: AnyArray, mesh: Mesh, theta: Theta) -> Profile:
         stages, y0, _ = self._unpack(x)
-        times, lengths = self._times(x, mesh, radau.NODES)
-        weights = lengths[:, None] * radau.WEIGHTS / lengths.sum()
-        states = jnp.concatenate([y0[None], _by_time(stages)])
-        return Profile(jnp.pad(times.T.ravel(), (1, 0)), jnp.pad(weights.ravel(), (1, 0)), states)
+        begins, lengths = self._points(x, mesh)
+        times = begins[:, None] + lengths[:, None] * radau.NODES
+        weights = lengths[:, None] * (radau.WEIGHTS / lengths.sum())
+        states = xp.concatenate([y0[None], stages.T.reshape(-1, len(y0))])
+        return Profile(prepended(0.0, times.ravel()), prepended(0.0, weights.ravel()), states)
 
-    def features(self, x: Array, mesh: Mesh, scale: Array) -> Array:
-        """Each state's mean, spread and first harmonic, then any phase, then the log-period."""
-        times, weights, states = self.profile(x, mesh, ())
-        period = self.period(x, mesh)
-        mean = weights @ states / scale
-        centred = states / scale - mean
-        angle = 2 * np.pi * times / period
-        cosine, sine = (weights * jnp.cos(angle)) @ centred, (weights * jnp.sin(angle)) @ centred
-        squares = jnp.concatenate([jnp.abs(weights @ centred**2), cosine**2 + sine**2])
-        waves = (jnp.cos, jnp.sin) if self.phased else ()
-        locked = ((weights * wave(mesh.beats * angle)) @ centred for wave in waves)
-        return jnp.concatenate([mean, jnp.sqrt(squares + 1e-20), *locked, jnp.log(period)[None]])
+    def _moments(self, x: AnyArray, mesh: Mesh, scale: AnyArray) -> features.Moments:
+        harmonics = [1, mesh.beats] if self.phased else [1]
+        return features.moments_of(self.profile(x, mesh, ()), scale, xp.asarray(harmonics))
+
+    def features(self, x: AnyArray, mesh: Mesh, scale: AnyArray) -> AnyArray:
+        return features.values(self._moments(x, mesh, scale))
+
+    def feature_gradient(
+        self, x: AnyArray, mesh: Mesh, scale: AnyArray, weights: AnyArray
+    ) -> AnyArray:
+        by_states, by_points = features.gradient(self._moments(x, mesh, scale), weights)
+        by_stages = (by_states[1:] / scale).reshape(self.intervals, STAGES, -1).T
+        rest = xp.zeros(self.size), mesh.by_ends(by_points), xp.zeros(self.conserved.count)
+        return xp.concatenate([by_stages.ravel(), *rest])

@@ -21,14 +21,15 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Float, Int
 
 from lcjax.control import as_kernel, entry, one_at_a_time, with_entry
+from lcjax.custom_types import Integer
 from lcjax.models.structure.sparsity import elimination_order
 from lcjax.periodic.collocation.radau import SLOPES, STAGES
 
-#: The blocks of the factors, for one group of intervals after another.
+#: The blocks of the factors, for one group of intervals after another. The last may be spare.
 Factors = Float[Array, "groups blocks stages stages group"]
-# Intervals go through a CPU in groups of at least this many: enough to fill its vector lanes, and
-# few enough for their blocks to stay in its cache.
-_GROUP = 16
+#: Intervals go through a CPU in groups of this many: enough to fill its vector lanes, and few
+#: enough for their blocks to stay in its cache. A mesh is a whole number of groups.
+GROUP = 16
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -83,10 +84,10 @@ class Elimination:
         return Elimination(*(table.astype(np.int32) for table in tables))
 
 
-def _group_size(intervals: int) -> int:
-    if jax.default_backend() != "cpu":
-        return intervals
-    return next((size for size in range(_GROUP, intervals) if not intervals % size), intervals)
+def factors_shape(elimination: Elimination, intervals: int) -> tuple[int, ...]:
+    """The shape of `Factors` that have room for so many intervals."""
+    size = GROUP if jax.default_backend() == "cpu" else intervals
+    return intervals // size, len(elimination.entries), STAGES, STAGES, size
 
 
 def _group(array: Array, index: Array, size: int) -> Array:
@@ -110,9 +111,15 @@ def _inverse(matrix: Float[Array, "stages stages intervals"]) -> Array:
     return lax.fori_loop(0, STAGES, eliminate, matrix)
 
 
-def factorise(elimination: Elimination, steps: Float[Array, "entries stages intervals"]) -> Factors:
-    """Factorise every interval, given the entries of h J at each stage."""
-    size, states = _group_size(steps.shape[-1]), len(elimination.pivots)
+def factorise(
+    elimination: Elimination, steps: Float[Array, "entries stages k"], used: Integer, room: int
+) -> Factors:
+    """Factorise the first `used` intervals, given the entries of h J at each stage.
+
+    The result has `room` for so many intervals.
+    """
+    shape, states = factors_shape(elimination, room), len(elimination.pivots)
+    size = shape[-1]
 
     def multiply(step: Array, blocks: Array) -> Array:
         target, left, right, keep = entry(elimination.products, step)
@@ -124,18 +131,18 @@ def factorise(elimination: Elimination, steps: Float[Array, "entries stages inte
         blocks = with_entry(blocks, _inverse(-entry(blocks, pivot)), pivot)
         return lax.fori_loop(first, last, multiply, blocks)
 
-    def every_group(steps: Array) -> Array:
-        def one_group(index: Array) -> Array:
+    def every_group(steps: Array, groups: Array) -> Array:
+        def one_group(index: Array, factors: Array) -> Array:
             diagonals = _group(steps, index, size)[:, None]
             on_diagonal = (jnp.arange(len(steps)) < states)[:, None, None, None]
             blocks = jnp.where(np.eye(STAGES, dtype=bool)[..., None], diagonals, 0.0)
             blocks -= jnp.where(on_diagonal, SLOPES[..., None], 0.0)
-            return lax.fori_loop(0, states, eliminate, blocks)
+            return with_entry(factors, lax.fori_loop(0, states, eliminate, blocks), index)
 
-        return lax.map(one_group, jnp.arange(steps.shape[-1] // size))
+        return lax.fori_loop(0, groups, one_group, jnp.zeros(shape))
 
     padded = jnp.concatenate([steps, jnp.zeros((1, *steps.shape[1:]))])
-    return _one_model_at_a_time(every_group)(padded[elimination.entries])
+    return _one_model_at_a_time(every_group)(padded[elimination.entries], used // size)
 
 
 def _one_model_at_a_time(function: Any) -> Any:
@@ -159,40 +166,49 @@ def _substitute(
 
 
 def last_stages(
-    elimination: Elimination, factors: Factors, right: Float[Array, "n stages columns intervals"]
+    elimination: Elimination,
+    factors: Factors,
+    right: Float[Array, "n stages columns intervals"],
+    used: Integer,
 ) -> Float[Array, "intervals n+columns n"]:
     """The last stage alone, for further right sides after those of a unit change in each start."""
     size, states = factors.shape[-1], len(right)
     from_start = SLOPES.sum(axis=1)[:, None, None]
 
-    def every_group(factors: Array, right: Array) -> Array:
-        def one_group(index: Array) -> Array:
+    def every_group(factors: Array, right: Array, groups: Array) -> Array:
+        def one_group(index: Array, responses: Array) -> Array:
             units = jnp.eye(states)[:, None, :, None] * jnp.tile(from_start, size)
             sides = jnp.concatenate([units, _group(right, index, size)], axis=2)
-            return _substitute(elimination, factors, index, sides, False)[:, -1].T
+            last = _substitute(elimination, factors, index, sides, False)[:, -1].T
+            return with_entry(responses, last, index * size)
 
-        return lax.map(one_group, jnp.arange(len(factors)))
+        blank = jnp.zeros((right.shape[-1], states + right.shape[2], states))
+        return lax.fori_loop(0, groups, one_group, blank)
 
-    return _one_model_at_a_time(every_group)(factors, right).reshape(right.shape[-1], -1, states)
+    return _one_model_at_a_time(every_group)(factors, right, used // size)
 
 
 def solve_stages(
     elimination: Elimination,
     factors: Factors,
     right: Float[Array, "n stages intervals"],
+    used: Integer,
     transposed: bool = False,
 ) -> Float[Array, "n stages intervals"]:
     """The stages of each interval with its start held still. It is linear in `right` alone."""
-    return _solve_p.bind(factors, right, elimination=elimination, transposed=transposed)
+    groups = jnp.asarray(used // factors.shape[-1], int)
+    return _solve_p.bind(factors, right, groups, elimination=elimination, transposed=transposed)
 
 
 # A primitive, because JAX's own transpose of the loop would copy the right side at every step.
 _solve_p = Primitive("solve_stages")
-_solve_p.def_abstract_eval(lambda factors, right, **_: right)
+_solve_p.def_abstract_eval(lambda factors, right, groups, **_: right)
 _solve_p.def_impl(jax.jit(_solve_p.bind, static_argnames=("elimination", "transposed")))
 
 
-def _solved(factors: Factors, right: Array, *, elimination: Elimination, transposed: bool) -> Array:
+def _solved(
+    factors: Factors, right: Array, groups: Array, *, elimination: Elimination, transposed: bool
+) -> Array:
     size = factors.shape[-1]
 
     def one_group(factors: Factors, index: Array, x: Array) -> Array:
@@ -200,19 +216,15 @@ def _solved(factors: Factors, right: Array, *, elimination: Elimination, transpo
         solved = _substitute(elimination, factors, index, some, transposed)
         return with_entry(x, solved[:, :, 0], index * size, axis=2)
 
-    def every_group(factors: Factors, right: Array) -> Array:
-        return lax.fori_loop(0, len(factors), functools.partial(one_group, factors), right)
+    def every_group(factors: Factors, right: Array, groups: Array) -> Array:
+        return lax.fori_loop(0, groups, functools.partial(one_group, factors), right)
 
-    return as_kernel(every_group, factors, right)
+    return as_kernel(every_group, factors, right, groups)
 
 
-def _mapped(
-    operands: tuple[Array, Array], axes: tuple[Any, Any], **options: Any
-) -> tuple[Any, int]:
+def _mapped(operands: tuple[Array, ...], axes: tuple[Any, ...], **options: Any) -> tuple[Any, int]:
     if jax.default_backend() != "cpu":
-        return jax.vmap(lambda factors, right: _solved(factors, right, **options), axes)(
-            *operands
-        ), 0
+        return jax.vmap(functools.partial(_solved, **options), tuple(axes))(*operands), 0
     rows = [
         None if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(operands, axes, strict=True)
     ]
@@ -225,17 +237,17 @@ def _mapped(
 
 
 def _transposed(
-    cotangent: Any, factors: Factors, _: Any, *, elimination: Elimination, transposed: bool
-) -> tuple[None, Array]:
+    cotangent: Any, factors: Factors, _: Any, groups: Array, *, transposed: bool, **options: Any
+) -> tuple[None, Array, None]:
     right = ad.instantiate_zeros(cotangent)
-    return None, solve_stages(elimination, factors, right, not transposed)
+    return None, _solve_p.bind(factors, right, groups, transposed=not transposed, **options), None
 
 
-def _by_right(tangent: Array, factors: Factors, _: Array, **options: Any) -> Array:
-    return _solve_p.bind(factors, tangent, **options)
+def _by_right(tangent: Array, factors: Factors, _: Array, groups: Array, **options: Any) -> Array:
+    return _solve_p.bind(factors, tangent, groups, **options)
 
 
-ad.defjvp(_solve_p, None, _by_right)
+ad.defjvp(_solve_p, None, _by_right, None)
 ad.primitive_transposes[_solve_p] = _transposed
 batching.primitive_batchers[_solve_p] = _mapped
 mlir.register_lowering(_solve_p, mlir.lower_fun(_solved, multiple_results=False))

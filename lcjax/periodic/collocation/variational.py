@@ -1,17 +1,16 @@
-"""How a small change of state passes through each interval of a mesh."""
+"""The transition matrices: how a small change of state passes through each interval of a mesh."""
 
 from typing import TYPE_CHECKING
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from lcjax.custom_types import Real
+from lcjax.arrays import xp
+from lcjax.control import select
+from lcjax.custom_types import AnyArray, Real
 from lcjax.models.structure import structure_of
-from lcjax.periodic.collocation import radau
-from lcjax.periodic.collocation.stages import Elimination, last_stages
-from lcjax.periodic.problem import Passage, Point
+from lcjax.periodic.collocation import kernels, radau
+from lcjax.periodic.problem import Point, Transitions
 
 if TYPE_CHECKING:
     from lcjax.periodic.collocation.equations import CollocationProblem
@@ -23,67 +22,56 @@ _RATE_POWERS = np.linalg.inv(np.vander(radau.NODES, increasing=True))
 def _jumps(
     problem: "CollocationProblem",
     point: Point,
-    before: Float[Array, "intervals n"],
-    after: Float[Array, "intervals n"],
-) -> tuple[Array, Array]:
+    before: Float[AnyArray, "intervals n"],
+    after: Float[AnyArray, "intervals n"],
+) -> tuple[AnyArray, AnyArray]:
     """For each interval, the switch's normal over the speed across it, and the rate that follows.
 
     A change of state moves the time of a crossing, and so gains the jump in the rate times that
     (di Bernardo et al., Piecewise-smooth Dynamical Systems, 2008, section 2.5).
     """
     mesh = point.mesh
-    ends_at = (jnp.arange(len(before))[:, None] == mesh.last) & (mesh.ending >= 0)
+    ends_at = (xp.arange(len(before))[:, None] == mesh.last) & (mesh.ending >= 0)
     crosses = ends_at.any(axis=1, keepdims=True)
     normals = ends_at @ point.linearisation.factors.switch_normals
     speeds = (normals * before).sum(axis=1)
     if structure_of(problem.equations).timed:
         # The switch comes to meet the orbit.
-        stages, _, ends = problem._unpack(point.x)
-        fixed = stages[:, -1, mesh.last].T, mesh, point.setting.theta
-        speeds += ends_at @ jax.grad(lambda ends: problem._distances(ends, *fixed).sum())(ends)
-    return normals / jnp.where(crosses, speeds[:, None], 1.0), jnp.where(crosses, after, before)
+        speeds += ends_at @ problem.switch_gradients(point)[0]
+    return normals / xp.where(crosses, speeds[:, None], 1.0), xp.where(crosses, after, before)
 
 
-def passage(
-    problem: "CollocationProblem",
-    elimination: Elimination,
-    point: Point,
-    part: tuple[Real, Real] | None,
-) -> Passage:
-    """See `AbstractProblem.passage`."""
-    x, mesh, setting, linearisation = point
-    stages = problem._unpack(x)[0]
-    size = len(stages)
-    timing = linearisation.factors.timing
-    rates = timing[:, :, 0]
+def transitions(
+    problem: "CollocationProblem", point: Point, part: tuple[Real, Real] | None
+) -> Transitions:
+    """See `AbstractProblem.transitions`."""
+    x, eliminated = point.x, point.linearisation.factors.eliminated
+    rates = eliminated.timing[:, :, 0]
     if problem.equations.paced:
-        rates -= radau.NODES[:, None] * timing[:, :, 1]
+        rates = rates - radau.NODES[:, None] * eliminated.timing[:, :, 1]
     leaving = before = rates[:, -1].T
     switches = structure_of(problem.equations).switches
     if switches:
-        after = jnp.roll((_RATE_POWERS[0, :, None] * rates).sum(axis=1).T, -1, axis=0)
+        after = xp.roll((_RATE_POWERS[0, :, None] * rates).sum(axis=1).T, -1, axis=0)
         normals, leaving = _jumps(problem, point, before, after)
-    transposed = linearisation.factors.propagators.reshape(-1, size, size)
-    arriving, ending, states = jnp.roll(leaving, 1, axis=0), leaving, stages[:, -1].T
-    is_last = jnp.ones((), bool)
+    arriving, ending = xp.roll(leaving, 1, axis=0), leaving
+    states, is_last = problem._unpack(x)[0][:, -1].T, np.True_
 
     if part is not None:
         begin, end = part
         positions = begin + (end - begin) * radau.KNOTS
-        times, lengths = problem._times(x, mesh, positions[1:])
-        powers = (positions[:, None] - 0.5) ** np.arange(len(positions)) @ radau.POWERS[:, 1:]
-        rises = jnp.einsum("ks,nsj->nkj", powers, problem._rises(x))
-        knots = problem._starts(x) + rises
-        lengths *= end - begin
-        eliminated = problem._eliminate(knots[:, 1:], times, lengths, mesh, setting.theta)
-        transposed = last_stages(elimination, *eliminated)[:, :size]
-        lagrange = jnp.stack([begin, end])[:, None] ** np.arange(radau.STAGES) @ _RATE_POWERS
-        first, last = jnp.einsum("ks,nsj->kjn", lagrange, rates)
-        is_last, states = jnp.equal(end, 1), knots[:, -1].T
-        arriving, ending = jnp.where(begin == 0, arriving, first), jnp.where(is_last, ending, last)
+        clock, lengths = problem._clock(point, positions[1:])
+        powers = (positions[1:, None] - 0.5) ** np.arange(len(positions)) @ radau.POWERS[:, 1:]
+        stages = problem._starts(x) + powers @ problem._rises(x)
+        parts = kernels.Intervals(clock, stages, point.mesh.sides.T, lengths * (end - begin))
+        eliminated = kernels.eliminate(problem.equations, point.homotopy.theta, parts)[0]
+        lagrange = xp.stack([begin, end])[:, None] ** np.arange(radau.STAGES) @ _RATE_POWERS
+        first, last = (lagrange @ rates).transpose(1, 2, 0)
+        is_last, states = xp.equal(end, 1), stages[:, -1].T
+        arriving, ending = select(begin == 0, arriving, first), select(is_last, ending, last)
 
-    propagators = transposed.mT
+    matrices = kernels.transitions_of(eliminated).mT
     if switches:
-        delays = (is_last * normals[:, :, None] * propagators).sum(axis=1)
-        propagators += (leaving - before)[:, :, None] * delays[:, None]
-    return Passage(propagators, arriving, ending, states)
+        delays = (is_last * normals[:, :, None] * matrices).sum(axis=1)
+        matrices = matrices + (leaving - before)[:, :, None] * delays[:, None]
+    return Transitions(matrices, arriving, ending, states)

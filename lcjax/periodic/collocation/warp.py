@@ -5,11 +5,11 @@ change is linear only while the shift is less than a front's width. Moving the m
 is the same change to first order, holds much further, and keeps the mesh adapted.
 """
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from lcjax.arrays import appended, prepended, solve_tridiagonal, xp
+from lcjax.custom_types import AnyArray
 from lcjax.periodic.collocation.mesh import UNUSED, Mesh, spread_of
 from lcjax.periodic.collocation.radau import NODES
 
@@ -20,46 +20,43 @@ _LARGEST_STRETCH = 1.5
 
 
 def _shifts(
-    mesh: Mesh, lengths: Array, slopes: Float[Array, "n stages intervals"], change: Array
-) -> Float[Array, " intervals+1"]:
+    mesh: Mesh, lengths: AnyArray, slopes: Float[AnyArray, "n stages intervals"], change: AnyArray
+) -> Float[AnyArray, " points"]:
     """The moves of the mesh points that leave least of `change`. Ends of segments stay."""
     hats = np.stack([1 - NODES, NODES])
     rates = slopes / lengths
     speeds, pulls = (rates * rates).sum(axis=0).T, (rates * change).sum(axis=0).T
     left, both, right = (speeds @ (hats[a] * hats[b]) for a, b in ((0, 0), (0, 1), (1, 1)))
     spring = _STIFFNESS / lengths**2
-    diagonal = jnp.pad(left + spring, (0, 1)) + jnp.pad(right + spring, (1, 0))
-    force = -jnp.pad(pulls @ hats[0], (0, 1)) - jnp.pad(pulls @ hats[1], (1, 0))
-    points = jnp.arange(len(diagonal))
+    diagonal = appended(left + spring, 0.0) + prepended(0.0, right + spring)
+    force = -appended(pulls @ hats[0], 0.0) - prepended(0.0, pulls @ hats[1])
+    points = xp.arange(len(diagonal))
     free = (points > 0) & (points[:, None] != mesh.last + 1).all(axis=1)
-    coupling = jnp.where(free[:-1] & free[1:], both - spring, 0.0)
-    below, above = jnp.pad(coupling, (1, 0)), jnp.pad(coupling, (0, 1))
-    diagonal, force = jnp.where(free, diagonal, 1.0), jnp.where(free, force, 0.0)
-    # Inline, JAX 0.10 loses the routine's calling convention when it exports the program.
-    return jax.jit(jax.lax.linalg.tridiagonal_solve)(below, diagonal, above, force[:, None])[:, 0]
+    coupling = xp.where(free[:-1] & free[1:], both - spring, 0.0)
+    return solve_tridiagonal(xp.where(free, diagonal, 1.0), coupling, xp.where(free, force, 0.0))
 
 
-def warp(mesh: Mesh, lengths: Array, slopes: Array, change: Array) -> tuple[Mesh, Array]:
+def warp(
+    mesh: Mesh, lengths: AnyArray, slopes: AnyArray, change: AnyArray
+) -> tuple[Mesh, AnyArray]:
     """A moved mesh, and how far along its interval's polynomial each stage moves with it.
 
     `slopes` and `change` are of the stages, divided by the size of each state.
     """
-    lengths = jnp.where(lengths > 0, lengths, jnp.inf)
+    lengths = xp.where(lengths > 0, lengths, xp.inf)
     shifts = _shifts(mesh, lengths, slopes, change)
-    shifts = jnp.where(jnp.isfinite(shifts).all(), shifts, 0.0)
-    stretch = jnp.diff(shifts) / lengths
-    stretch = jnp.clip(
-        jnp.where(stretch > 0, jnp.log1p(jnp.abs(stretch)), stretch),
+    shifts = xp.where(xp.isfinite(shifts).all(), shifts, 0.0)
+    stretch = xp.diff(shifts) / lengths
+    stretch = xp.clip(
+        xp.where(stretch > 0, xp.log1p(xp.abs(stretch)), stretch),
         -_LARGEST_STRETCH,
         _LARGEST_STRETCH,
     )
 
-    segment = (jnp.arange(len(lengths))[:, None] > mesh.last).sum(axis=1)
-    own = (segment[:, None] == jnp.arange(len(mesh.last))) & (mesh.ending != UNUSED)
-    shares = jnp.where(own, jnp.diff(mesh.matrix, axis=0), 0.0) * jnp.exp(stretch)[:, None]
-    reached = jnp.cumsum(shares, axis=0)
-    fraction = jnp.where(own, reached / jnp.where(reached[-1] > 0, reached[-1], 1.0), 0.0).sum(
-        axis=1
-    )
+    segment = (xp.arange(len(lengths))[:, None] > mesh.last).sum(axis=1)
+    own = (segment[:, None] == xp.arange(len(mesh.last))) & (mesh.ending != UNUSED)
+    shares = xp.where(own, xp.diff(mesh.matrix, axis=0), 0.0) * xp.exp(stretch)[:, None]
+    reached = xp.cumsum(shares, axis=0)
+    fraction = xp.where(own, reached / xp.where(reached[-1] > 0, reached[-1], 1.0), 0.0).sum(axis=1)
     along = (shifts[:-1] * (1 - NODES[:, None]) + shifts[1:] * NODES[:, None]) / lengths
-    return mesh._replace(spread=spread_of(segment, fraction, jnp.arange(len(mesh.last)))), along
+    return mesh._replace(spread=spread_of(segment, fraction, xp.arange(len(mesh.last)))), along

@@ -5,13 +5,15 @@ import functools
 from collections.abc import Sequence
 from types import ModuleType
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lcjax.control import has_tracers, when
+from lcjax import arrays
+from lcjax.arrays import directional_derivative, static_field, tracing, tree_class
+from lcjax.compiling.program import kernel
+from lcjax.control import when
 from lcjax.custom_types import AnyArray
 from lcjax.errors import InputError
 from lcjax.models.equations import Equations, Theta
@@ -46,42 +48,54 @@ GROWTH = 0.125
 UNCHANGED = 1e-10
 
 
-class Conserved(eqx.Module):
+@tree_class
+class Conserved:
     """Independent quantities H(y) that the flow keeps constant.
 
     `Conserved(equations, 0)` is the empty set. Only differences of H have a meaning, and only
     between values of one instance.
     """
 
-    equations: Equations = eqx.field(static=True)
-    count: int = eqx.field(static=True)
+    equations: Equations = static_field()
+    count: int = static_field()
     # The rest is None unless the quantities were discovered.
-    layout: Layout | None = eqx.field(static=True, default=None)
+    layout: Layout | None = static_field(default=None)
     linear: AnyArray = None
     series: AnyArray = None
     frame: AnyArray = None
     fitted_at: AnyArray = None
     valid: AnyArray = None
 
-    def __call__(self, y: Float[Array, " n"], theta: Theta) -> Float[Array, " count"]:
+    def __call__(self, y: Float[AnyArray, "*k n"], theta: Theta) -> Float[AnyArray, "*k count"]:
         """H(y). Discovered quantities follow `theta` only through `refitted`."""
         if self.count == 0:
-            return jnp.zeros(0)
+            return arrays.xp.zeros((*y.shape[:-1], 0))
         if self.layout is None:
-            return _declared(self.equations, y, theta)
-        y = jnp.asarray(y)
-        total = (self.linear * y).sum(axis=1)
+            return _declared_values(self.equations, y, theta)
+        total = (self.linear * y[..., None, :]).sum(axis=-1)
         if not self.layout.terms:
             return total
         owner, state = np.array(self.layout.terms).T
-        terms = curves(jnp, self.series, Frame(*self.frame[:, state]), y[state])
-        return total + jnp.where(owner == np.arange(self.count)[:, None], terms, 0.0).sum(axis=1)
+        terms = self._curves(y[..., state])[..., None, :]
+        return total + arrays.xp.where(owner == np.arange(self.count)[:, None], terms, 0.0).sum(-1)
 
-    def holds(self, y: Float[Array, " n"]) -> AnyArray:
-        """Whether the last refit succeeded and `y` is in the range where H is accurate."""
+    def normals(self, y: Float[AnyArray, "*k n"], theta: Theta) -> Float[AnyArray, "*k count n"]:
+        """The gradient of each quantity."""
+        xp, shape = arrays.xp, (*y.shape[:-1], self.count, y.shape[-1])
+        if self.count == 0:
+            return xp.zeros(shape)
         if self.layout is None:
-            return np.True_
-        return self._covers(jnp if has_tracers((self.frame, self.valid, y)) else np, y)
+            return _declared_normals(self.equations, y, theta)
+        if not self.layout.terms:
+            return xp.broadcast_to(self.linear, shape)
+        owner, state = np.array(self.layout.terms).T
+        slopes = directional_derivative(self._curves, y[..., state], xp.ones(y[..., state].shape))
+        owned = xp.where(owner == np.arange(self.count)[:, None], slopes[..., None, :], 0.0)
+        return self.linear + owned @ np.eye(y.shape[-1])[state]
+
+    def holds(self, y: Float[AnyArray, " n"]) -> AnyArray:
+        """Whether the last refit succeeded and `y` is in the range where H is accurate."""
+        return np.True_ if self.layout is None else self._covers(arrays.xp, y)
 
     def refitted(
         self, theta: Theta, states: Float[AnyArray, "k n"], moved: tuple[int, ...] = ()
@@ -96,19 +110,15 @@ class Conserved(eqx.Module):
             return self
         if moved and not set(moved) & set(layout.parameters):
             return self
-        if not has_tracers((self, theta, states)):
+        if not tracing():
             return self._refitted_on_host(theta, np.asarray(states))
         if moved:
             return self._refit(jnp, theta, states, _differentiable_rates(self.equations, theta))
         return _refitted_if_stale(*jax.lax.stop_gradient((self, theta, jnp.asarray(states))))
 
-    def moves_with(self, parameters: tuple[int, ...]) -> bool:
-        """Whether a change in any of these parameters calls for `refitted`."""
-        return self.layout is not None and bool(set(parameters) & set(self.layout.parameters))
-
-    def is_stale(self, theta: Theta, states: Float[Array, "k n"]) -> AnyArray:
-        """Whether `refitted` would change anything. It is traceable and cheap."""
-        return jnp.asarray(False) if self.layout is None else self._stale(jnp, theta, states)
+    def is_stale(self, theta: Theta, states: Float[AnyArray, "k n"]) -> AnyArray:
+        """Whether `refitted` would change anything. It is cheap."""
+        return np.False_ if self.layout is None else self._stale(arrays.xp, theta, states)
 
     def involved(self, y: Float[Array, " n"], theta: Theta) -> tuple[tuple[str, ...], ...]:
         """The names of the states in each quantity. A user's are read from its gradient near y."""
@@ -118,8 +128,14 @@ class Conserved(eqx.Module):
         if self.count == 0:
             return ()
         # Off any axis, where a gradient could vanish by symmetry.
-        slopes = np.asarray(jax.jacfwd(self)(np.asarray(y) * 0.99 + 1e-9, theta))
+        slopes = self.normals(np.asarray(y) * 0.99 + 1e-9, theta)
         return tuple(tuple(names[i] for i in np.flatnonzero(row)) for row in slopes)
+
+    def _curves(self, values: AnyArray) -> AnyArray:
+        """Each curved term, at the value of its own state."""
+        assert self.layout is not None
+        state = np.array(self.layout.terms)[:, 1]
+        return curves(arrays.xp, self.series, Frame(*self.frame[:, state]), values)
 
     def _covers(self, xp: ModuleType, states: AnyArray) -> AnyArray:
         assert self.layout is not None
@@ -146,11 +162,8 @@ class Conserved(eqx.Module):
         values = np.asarray(theta_of(theta) if isinstance(theta, Sequence) else theta, dtype=float)
         if not self._stale(np, values, states):
             return self
-        host = jax.tree.map(np.asarray, self)
         with np.errstate(all="ignore"):
-            return jax.device_put(
-                host._refit(np, values, states, HostField(self.equations, values))
-            )
+            return self._refit(np, values, states, HostField(self.equations, values))
 
     def _refit(self, xp: ModuleType, theta: Theta, states: AnyArray, rates: Rates) -> "Conserved":
         """Fit afresh. A failure keeps the old coefficients, so that H stays finite."""
@@ -228,6 +241,17 @@ def _refitted_if_stale(conserved: Conserved, theta: Theta, states: Array) -> Con
 def _declared(equations: Equations, y: AnyArray, theta: Theta) -> Array:
     assert equations.conserved is not None
     return jnp.asarray(equations.conserved(y, equations.named(theta)), dtype=float).ravel()
+
+
+@kernel("equations", hot=False)
+def _declared_values(equations: Equations, states: AnyArray, theta: Theta) -> AnyArray:
+    return jnp.vectorize(lambda y: _declared(equations, y, theta), signature="(n)->(k)")(states)
+
+
+@kernel("equations", hot=False)
+def _declared_normals(equations: Equations, states: AnyArray, theta: Theta) -> AnyArray:
+    gradients = jax.jacrev(lambda y: _declared(equations, y, theta))
+    return jnp.vectorize(gradients, signature="(n)->(k,n)")(states)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -308,11 +332,6 @@ def find_conserved(
         if found is None:
             return Conserved(equations, 0)
         layout, frame, result = with_dependencies(region, found)
-    arrays = (
-        result.linear,
-        result.series,
-        np.stack(frame),
-        values[equations.places(layout.parameters)],
-        np.True_,
-    )
-    return Conserved(equations, len(layout.quantities), layout, *jax.device_put(arrays))
+    fitted_at = values[equations.places(layout.parameters)]
+    coefficients = result.linear, result.series, np.stack(frame), fitted_at, np.True_
+    return Conserved(equations, len(layout.quantities), layout, *coefficients)

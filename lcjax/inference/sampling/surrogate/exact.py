@@ -1,14 +1,14 @@
-"""Exact solves of proposals from Python, with the steps that `fit` has already compiled."""
+"""Exact solves of proposals from Python, with the solver's kernels."""
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
 
 from lcjax.custom_types import Position
-from lcjax.cycles.interface import try_cycle
+from lcjax.cycles.find import solve
+from lcjax.cycles.interface import has_same_shapes
+from lcjax.cycles.policy import FULL, REDUCED_BUDGET
 from lcjax.inference.estimating import laplace
 from lcjax.inference.estimating.evaluator import Evaluator
 from lcjax.inference.posterior.density import Posterior
@@ -28,7 +28,7 @@ def frame_of(posterior: Posterior) -> Frame:
 
 
 class Solver:
-    """Solves for one chain. In the warm-up it is impatient, and keeps each solve as an anchor."""
+    """Solves for one chain. The warm-up has a reduced budget, and keeps each solve as an anchor."""
 
     def __init__(self, density: Posterior | PlainTarget, adapting: bool) -> None:
         self.density, self.adapting = density, adapting
@@ -40,16 +40,17 @@ class Solver:
         if isinstance(self.density, PlainTarget):
             return Trial((), np.asarray(_plain_value(self.density, position)), np.int32(NO_SOLVE))
         target, cycles = self.density.target, []
+        policy = REDUCED_BUDGET if self.adapting else FULL
         for model, start in zip(target.models(position), starts, strict=True):
-            cycles.append(try_cycle(model, start, target.method, self.adapting))
+            cycles.append(solve(model, start, target.method, policy))
             if (result := result_name(cycles[-1].result)) != "successful":
                 # A solve that was cut short does not show that there is no cycle.
                 code = NO_SOLVE if self.adapting else OUTCOMES.index(result)
                 return Trial(starts, np.float64(-math.inf), np.int32(code))
         fallback = max(int(cycle.stats["fallback"]) for cycle in cycles)
-        # Chains are stacked, so a cycle that outgrew the layout leaves its start to be carried.
+        # Chains are stacked, so a cycle that outgrew its mesh leaves its start to be carried.
         pairs = zip(cycles, starts, strict=True)
-        carried = tuple(new if _layout(new) == _layout(old) else old for new, old in pairs)
+        carried = tuple(new if has_same_shapes(new, old) else old for new, old in pairs)
         value = (self.anchor if self.adapting else self._value)(position, tuple(cycles))
         value = np.float64(value if math.isfinite(value) else -math.inf)
         return Trial(carried, value, np.int32(fallback))
@@ -78,8 +79,3 @@ class Solver:
 
 
 _plain_value = jax.jit(lambda target, position: target.log_likelihood(position, ()))
-
-
-def _layout(tree: PyTree) -> Any:
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, [np.shape(leaf) for leaf in leaves]

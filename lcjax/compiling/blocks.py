@@ -1,0 +1,38 @@
+"""Calling a kernel of one fixed size on arrays of any length, so that it is compiled once."""
+
+import numpy as np
+
+# XLA reads a NumPy array in place if it starts on a multiple of this many bytes, and else copies.
+_ALIGNMENT = 64
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    size = int(np.prod(shape)) * dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
+def block(array: np.ndarray, begin: int, size: int) -> np.ndarray:
+    """So many columns of `array` from `begin` on. Its last column fills any that are missing."""
+    columns = array[..., begin : begin + size]
+    present = columns.shape[-1]
+    if present == size:
+        return columns
+    filled = np.empty((*array.shape[:-1], size), array.dtype)
+    filled[..., :present], filled[..., present:] = columns, columns[..., -1:] if present else 0
+    return filled
+
+
+def joined_columns(blocks: tuple[np.ndarray, ...], count: int) -> np.ndarray:
+    """The first `count` columns of these blocks."""
+    return (blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=-1))[..., :count]
+
+
+def joined_rows(blocks: tuple[np.ndarray, ...]) -> np.ndarray:
+    """All rows of these blocks, in memory from which a kernel can read them with no copy."""
+    first = blocks[0]
+    if len(blocks) == 1:
+        return first
+    shape = len(blocks) * len(first), *first.shape[1:]
+    return np.concatenate(blocks, out=_aligned(shape, first.dtype))

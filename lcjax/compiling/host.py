@@ -1,0 +1,85 @@
+"""Running code that is written with `lcjax.arrays` from Python, or as one program under a trace."""
+
+import contextlib
+import functools
+import inspect
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from lcjax.arrays import to_numpy, tracing
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+@functools.cache
+def _blas_libraries(scipy_is_loaded: bool) -> list[Any]:
+    """SciPy brings its own, which JAX's LAPACK calls use too. So look again once it is loaded."""
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+class _OneBlasThread:
+    """Holds BLAS to one thread while any solve runs, and then restores the user's settings.
+
+    After each small product or factorisation, OpenBLAS's other threads spin for a tenth of a
+    second. That doubles a solve's CPU time, and takes the cores from other solves.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._settings: list[tuple[Any, int]] = []
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                libraries = _blas_libraries("scipy.linalg" in sys.modules)
+                self._settings = [(each, each.get_num_threads()) for each in libraries]
+                for library in libraries:
+                    library.set_num_threads(1)
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                for library, threads in self._settings:
+                    library.set_num_threads(threads)
+
+
+_one_blas_thread = _OneBlasThread()
+
+
+@contextlib.contextmanager
+def on_host() -> Iterator[None]:
+    """Compute with NumPy, even inside a transformation. As in JAX, NaN arises with no warning."""
+    with jax.core.eval_context(), np.errstate(all="ignore"), _one_blas_thread:
+        yield
+
+
+def numpy_or_jit(*static: str) -> Callable[[Function], Function]:
+    """Make a function run `on_host` when Python calls it, and as `jax.jit` under a trace.
+
+    Pass its arguments by position. From Python it is given NumPy arrays, and so gives them.
+    """
+
+    def decorate(function: Any) -> Any:
+        names = list(inspect.signature(function).parameters)
+        positions = tuple(map(names.index, static))
+        compiled = jax.jit(function, static_argnums=positions)
+
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Any:
+            if tracing():
+                return compiled(*arguments)
+            given = (x if i in positions else to_numpy(x) for i, x in enumerate(arguments))
+            with on_host():
+                return function(*given)
+
+        return call
+
+    return decorate

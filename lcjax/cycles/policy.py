@@ -1,0 +1,47 @@
+"""How far a search goes. This is all that differs between the jobs that solve for cycles."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+#: For each attempt at simulation: the fewest and the most further laps, and the relative change
+#: per pattern at which to stop between them. Together they bound a search at about 1,100 laps.
+ATTEMPTS = np.array(
+    [(2, 10, 2e-2), (6, 30, 3e-3), (25, 80, 1e-3), (100, 250, 1e-4), (400, 600, 1e-5)]
+)
+#: The first attempt that follows the slow states for long enough to tell rival attractors apart.
+LONG_ATTEMPT = 2
+#: Continuation steps after which a path is not leading to its target.
+PATH_STEPS = 60
+
+
+class Policy(NamedTuple):
+    """The budget of a search.
+
+    Attributes:
+        path_steps: the most continuation steps from the start's solution. With none, Newton's
+            method corrects that solution on its own mesh.
+        attempts: the rows of `ATTEMPTS` to fall back on.
+        reshapes: whether the mesh may grow, and conserved quantities be sought again. Both change
+            the shapes of arrays, so neither happens under a trace.
+    """
+
+    path_steps: int = PATH_STEPS
+    attempts: range = range(len(ATTEMPTS))
+    reshapes: bool = True
+
+
+#: `find_cycle`.
+FULL = Policy()
+#: `find_cycle` under a trace; also for cycles that are to be stacked with their start.
+FIXED_SHAPES = Policy(reshapes=False)
+#: For a caller that can try other parameters instead. The name of a failure can be vague.
+REDUCED_BUDGET = Policy(path_steps=12, attempts=range(1))
+#: For a member of a population. If its neighbour is far, simulation is quicker than a long path.
+SHORT_PATH = Policy(path_steps=16)
+#: The same under `vmap`, where one member that simulated would hold up all the others.
+NO_SIMULATION = Policy(path_steps=16, attempts=range(0), reshapes=False)
+#: For rival attractors, between which Newton's method could jump from an early guess.
+LONG_SIMULATION = Policy(attempts=range(LONG_ATTEMPT, len(ATTEMPTS)))
+#: To hold a cycle that is nearly solved to every test.
+NEWTON_ONLY = Policy(path_steps=0, attempts=range(0), reshapes=False)

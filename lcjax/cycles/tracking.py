@@ -1,0 +1,113 @@
+"""Simulation to a loose tolerance, which gives a search its guesses and shows how a model moves."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from lcjax.arrays import tracing, xp
+from lcjax.compiling.host import on_host
+from lcjax.control import finite, select, when
+from lcjax.custom_types import AnyArray, Integer
+from lcjax.cycles.methods import Collocation, Method
+from lcjax.cycles.policy import ATTEMPTS
+from lcjax.flow import field
+from lcjax.flow.integrator import Integrator
+from lcjax.flow.records import Trajectory
+from lcjax.flow.section import Section, model_section
+from lcjax.flow.simulation import (
+    MAX_LAPS,
+    RecordedLaps,
+    Rule,
+    Simulation,
+    begin,
+    simulate_and_record,
+)
+from lcjax.models.equations import Equations, Theta
+from lcjax.models.model import Model, theta_of
+from lcjax.results import RESULTS, is_result
+
+#: No model's time scale is known, so this only stands for "no limit".
+FOREVER = 1e13
+_CONTRAST = 0.1
+# A push off an unstable equilibrium, relative to the state: well above the solver's noise.
+_KICK = 1e-3
+
+
+def guess_integrator(equations: Equations, method: Method) -> Integrator:
+    """The integrator for guesses: stiff and loose, since Newton supplies the accuracy."""
+    return Integrator(equations, True, 1e-6, min(method.atol, 1e-10), method.max_steps)
+
+
+def rule_for(attempt: Integer, max_pattern: Integer = MAX_LAPS) -> Rule:
+    """How long to simulate in this attempt."""
+    least, most, change = xp.asarray(ATTEMPTS)[attempt]
+    laps = least.astype(int), most.astype(int), xp.asarray(max_pattern, int)
+    return Rule(change, _CONTRAST, True, *laps, FOREVER)
+
+
+def recorded(
+    integrator: Integrator, theta: Theta, run: Simulation, rule: Rule
+) -> tuple[Simulation, RecordedLaps]:
+    """`simulate_and_record`. From Python the recording has no spare rows."""
+    run, recording = simulate_and_record(integrator, theta, run, rule)
+    if tracing():
+        return run, recording
+    times, states, count = recording.trajectory
+    return run, recording._replace(trajectory=Trajectory(times[:count], states[:count], count))
+
+
+def _kicked(integrator: Integrator, theta: Theta, run: Simulation) -> Simulation:
+    """Long implicit steps can settle on an equilibrium that repels. Push the run off one."""
+    scale = xp.abs(run.y) + integrator.atol / integrator.rtol
+    jacobian = field.jacobians(integrator.equations, theta, xp.zeros(1), run.y[:, None])[..., 0]
+    rates, modes = xp.linalg.eig(finite(jacobian * scale / scale[:, None]))
+    mode = modes[:, xp.argmax(rates.real)].real
+    repels = rates.real.max() > 1e-10 * xp.abs(rates).max()
+    kicked = run._replace(
+        y=run.y + _KICK * scale * mode,
+        known=0 * run.known,
+        aligned=np.False_,
+        result=RESULTS.successful,
+        step=xp.minimum(run.step, 1e-2 / xp.abs(rates).max()),
+    )
+    return select(repels, kicked, run)
+
+
+def track(
+    integrator: Integrator, theta: Theta, run: Simulation, rule: Rule
+) -> tuple[Simulation, RecordedLaps]:
+    """Continue `run` for as long as `rule` allows, and record its last pattern."""
+    run, recording = recorded(integrator, theta, run, rule)
+    resting = not integrator.equations.paced and is_result(run.result, RESULTS.at_rest)
+    return when(resting, lambda run: _kicked(integrator, theta, run), run), recording
+
+
+class Rhythm(NamedTuple):
+    starts: Float[np.ndarray, "laps n"]  # of each whole lap, and the end of the last
+    states: Float[np.ndarray, "k n"]  # along the last pattern of laps
+    times: Float[np.ndarray, " k"]
+
+
+@on_host()
+def rhythm_from(model: Model, y0: AnyArray, laps: int, section: Section | None = None) -> Rhythm:
+    """Simulate so many laps and one pattern more."""
+    rule = rule_for(0)._replace(relative=False, min_laps=np.int64(laps), max_laps=np.int64(laps))
+    run = begin(np.asarray(y0), section or model_section(model.equations))
+    integrator = guess_integrator(model.equations, Collocation())
+    run, recording = recorded(integrator, theta_of(model.values), run, rule)
+    starts = np.vstack([run.y, run.history.starts[: run.known]])[::-1]
+    times, states, _ = recording.trajectory
+    usable = np.isfinite(states).all(axis=1)
+    return Rhythm(starts, states[usable], times[usable])
+
+
+def simulated_beats(model: Model, y0: AnyArray, beats: int) -> tuple[np.ndarray, np.ndarray]:
+    """The times and states of so many laps from `y0`. It serves a figure."""
+    times, states, elapsed = [], [], 0.0
+    for _ in range(beats):
+        lap = rhythm_from(model, y0, laps=0)
+        times.append(elapsed + lap.times)
+        states.append(lap.states)
+        elapsed, y0 = times[-1][-1], lap.states[-1]
+    return np.concatenate(times), np.concatenate(states)

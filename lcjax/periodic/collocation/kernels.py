@@ -1,0 +1,218 @@
+"""The heavy arithmetic of collocation, which is the same for every interval of any mesh.
+
+From Python a mesh goes through these kernels a block of intervals at a time. So they depend on the
+model alone, and not on the mesh's size, its segments, the conserved quantities or the tolerance.
+"""
+
+import functools
+import operator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from lcjax.arrays import tracing, xp, zeros
+from lcjax.compiling.blocks import block, joined_columns, joined_rows
+from lcjax.compiling.program import kernel
+from lcjax.control import marked_call
+from lcjax.custom_types import AnyArray, Integer
+from lcjax.models.equations import Equations, Theta
+from lcjax.models.structure import structure_of
+from lcjax.periodic.collocation import radau, stages
+from lcjax.periodic.collocation.radau import STAGES
+
+#: A value for each state at each stage of each interval.
+AtStages = Float[AnyArray, "n stages intervals"]
+
+_BLOCK = 64
+# Up to this many numbers, dispatching a term of a recurrence costs more than computing it.
+_SMALL_TERM = 128
+
+
+class Intervals(NamedTuple):
+    """Where the vector field is linearised."""
+
+    clock: Float[AnyArray, "stages intervals"]  # the model's time
+    states: AtStages
+    sides: Int[AnyArray, "switches intervals"]
+    lengths: Float[AnyArray, " intervals"]
+
+
+class Eliminated(NamedTuple):
+    """The stages of each interval in terms of its start, its length and, if paced, its place.
+
+    The first two fields have room for a whole number of blocks.
+    """
+
+    factors: AnyArray
+    transitions: Float[AnyArray, " room*n*n"]  # of the end to the start, transposed and flat
+    timing: Float[AnyArray, "n stages timings intervals"]  # right sides for the length and place
+
+
+@functools.lru_cache(maxsize=64)
+def _elimination(equations: Equations) -> stages.Elimination:
+    return stages.Elimination.of(structure_of(equations).coupling)
+
+
+def _block_size(intervals: int) -> int:
+    """An accelerator takes the whole mesh at once."""
+    return _BLOCK if jax.default_backend() == "cpu" else intervals
+
+
+def _room(intervals: int) -> int:
+    size = _block_size(intervals)
+    return -(-intervals // size) * size
+
+
+def _blocks(intervals: int) -> list[tuple[int, int, np.int64]]:
+    """The first interval of each block, its size, and how many of its intervals are used."""
+    size = _block_size(intervals)
+    return [(at, size, np.int64(min(size, intervals - at))) for at in range(0, intervals, size)]
+
+
+def blank(equations: Equations, intervals: int) -> Eliminated:
+    """Zeros in the shapes that `eliminate` gives."""
+    size, room = len(equations.state_names), _room(intervals)
+    factors = zeros(stages.factors_shape(_elimination(equations), room))
+    timing = zeros((size, STAGES, 1 + equations.paced, intervals))
+    return Eliminated(factors, zeros((room * size * size,)), timing)
+
+
+def transitions_of(eliminated: Eliminated) -> Float[AnyArray, "intervals n n"]:
+    """The transposed transition matrix of each interval."""
+    size, *_, intervals = eliminated.timing.shape
+    return eliminated.transitions.reshape(-1, size, size)[:intervals]
+
+
+@kernel("equations")
+def _eliminate(
+    equations: Equations, theta: Theta, intervals: Intervals, used: Integer
+) -> tuple[Eliminated, Float[Array, "n timings intervals"]]:
+    clock, states, sides, lengths = intervals
+    size, elimination, room = len(states), _elimination(equations), _room(len(lengths))
+    points = clock.ravel(), states.reshape(size, -1), theta, jnp.tile(sides, STAGES)
+    tangents = structure_of(equations).tangents(*points)
+    rates, by_time, by_state = (part.reshape(-1, *clock.shape) for part in tangents)
+    factors = stages.factorise(elimination, lengths * by_state, used, room)
+    timing = rates[:, :, None]
+    if equations.paced:
+        by_place = lengths * by_time
+        timing = jnp.stack([rates + radau.NODES[:, None] * by_place, by_place], axis=2)
+    responses = stages.last_stages(elimination, factors, timing, used)
+    transitions = jnp.pad(responses[:, :size].ravel(), (0, (room - len(lengths)) * size * size))
+    return Eliminated(factors, transitions, timing), responses[:, size:].T
+
+
+def eliminate(
+    equations: Equations, theta: Theta, intervals: Intervals
+) -> tuple[Eliminated, Float[AnyArray, "n timings intervals"]]:
+    """Factorise the stages. Also gives how each interval's end follows its length and place."""
+    count = len(intervals.lengths)
+    if tracing():
+        return _eliminate(equations, theta, intervals, count)
+    results = [
+        _eliminate(equations, theta, Intervals(*(block(x, at, size) for x in intervals)), used)
+        for at, size, used in _blocks(count)
+    ]
+    parts, responses = zip(*results, strict=True)
+    factors, transitions, timing = zip(*parts, strict=True)
+    whole = joined_rows(factors), joined_rows(transitions), joined_columns(timing, count)
+    return Eliminated(*whole), joined_columns(responses, count)
+
+
+def _rows_of_block(array: np.ndarray, index: int, blocks: int) -> np.ndarray:
+    size = len(array) // blocks
+    return array[index * size : (index + 1) * size]
+
+
+@kernel("equations", "transposed")
+def _solve_stages(
+    equations: Equations, transposed: bool, factors: Array, right: Array, used: Integer
+) -> AnyArray:
+    return stages.solve_stages(_elimination(equations), factors, right, used, transposed)
+
+
+def solve_stages(
+    equations: Equations, eliminated: Eliminated, right: AtStages, transposed: bool = False
+) -> AtStages:
+    """The stages of each interval with its start held still. It is linear in `right`."""
+    count = right.shape[-1]
+    if tracing():
+        return _solve_stages(equations, transposed, eliminated.factors, right, count)
+    blocks, solved = _blocks(count), []
+    for index, (at, size, used) in enumerate(blocks):
+        factors = _rows_of_block(eliminated.factors, index, len(blocks))
+        solved.append(_solve_stages(equations, transposed, factors, block(right, at, size), used))
+    return joined_columns(tuple(solved), count)
+
+
+def recurrence(transposed: AnyArray, forcing: AnyArray, first: AnyArray) -> AnyArray:
+    """The terms after `first` of y[j + 1] = transposed[j].T y[j] + forcing[j]."""
+    if not tracing():
+        terms = np.array(forcing)
+        for matrix, term in zip(transposed.mT, terms, strict=True):
+            term += matrix.dot(first)
+            first = term
+        return terms
+    small = first.size <= _SMALL_TERM
+
+    def advance(y: Array, interval: tuple[Array, Array]) -> tuple[Array, Array]:
+        columns, forcing = interval
+        if not small:
+            return columns.T @ y + forcing, y
+        # A single kernel cannot hold a product of matrices, which `vmap` makes of a vector's too.
+        columns = columns.reshape(*columns.shape, *[1] * (y.ndim - 1))
+        return sum((columns[i] * y[i] for i in range(len(y))), forcing), y
+
+    def whole(columns: Array, forcing: Array, first: Array) -> tuple[Array, Array]:
+        return jax.lax.scan(advance, first, (columns, forcing))
+
+    call = marked_call if small else operator.call
+    last, earlier = call(whole, transposed, forcing, first)
+    return jnp.concatenate([earlier[1:], last[None]])
+
+
+@kernel("equations")
+def _sweep(
+    equations: Equations,
+    factors: Array,
+    transitions: Array,
+    right: Array,
+    first: Array,
+    used: Integer,
+) -> tuple[Array, Array]:
+    size, _, count = right.shape
+    local = stages.solve_stages(_elimination(equations), factors, right, used)
+    return local, recurrence(transitions.reshape(-1, size, size)[:count], local[:, -1].T, first)
+
+
+def sweep(
+    equations: Equations, eliminated: Eliminated, right: AtStages
+) -> tuple[AtStages, Float[AnyArray, "intervals n"]]:
+    """`solve_stages`, and what that adds up to at the end of each interval, from zero at y(0)."""
+    first, count = xp.zeros(len(right)), right.shape[-1]
+    if tracing():
+        return _sweep(equations, *eliminated[:2], right, first, count)
+    blocks, results = _blocks(count), []
+    for index, (at, size, used) in enumerate(blocks):
+        own = (_rows_of_block(each, index, len(blocks)) for each in eliminated[:2])
+        results.append(_sweep(equations, *own, block(right, at, size), first, used))
+        first = results[-1][1][-1]
+    local, ends = zip(*results, strict=True)
+    return joined_columns(local, count), np.concatenate(ends)[:count]
+
+
+def prepare(equations: Equations, theta: np.ndarray) -> None:
+    """Start compiling the kernels, each while the next is traced."""
+    if jax.default_backend() != "cpu":
+        return
+    size, used = len(equations.state_names), np.int64(0)
+    right = np.zeros((size, STAGES, _BLOCK))
+    sides = np.zeros((structure_of(equations).switches, _BLOCK), int)
+    intervals = Intervals(right[0], right, sides, right[0, 0])
+    (factors, transitions, _), _ = _eliminate.prepare(equations, theta, intervals, used)
+    _sweep.prepare(equations, factors, transitions, right, np.zeros(size), used)
+    for transposed in (False,) if equations.paced else (False, True):
+        _solve_stages.prepare(equations, transposed, factors, right, used)
