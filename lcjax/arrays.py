@@ -54,7 +54,8 @@ def tree_class(cls: type[Tree]) -> type[Tree]:
 
 def to_numpy(tree: Tree) -> Tree:
     """`tree` with NumPy arrays and scalars for leaves. On a CPU nothing is copied."""
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[()], tree)
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, [np.asarray(leaf)[()] for leaf in leaves])
 
 
 # This takes an eighth of the time of `jax.device_put` a leaf, but compiles for the leaves' shapes.

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lcjax.continuation.spectrum import change_between, strain
-from lcjax.cycles.branching.stepper import VERTICAL, BranchPoint, Stepper, Summary
+from lcjax.cycles.branching.stepper import VERTICAL, BranchPoint, Stepper
+from lcjax.cycles.branching.summary import Summary
 
 # Lengths are arclength in the features, with the range of the parameter as one.
 _FIRST_STEP, _LONGEST_STEP = 0.01, 0.12

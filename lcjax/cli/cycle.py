@@ -12,8 +12,9 @@ from lcjax.cli import responses
 from lcjax.cli.options import add_model_options, method_of, model_of, positive_integer
 from lcjax.cli.output import Folder, Report, add_output_options, say, table
 from lcjax.cycles.cycle import Cycle
-from lcjax.cycles.find import find_cycle
+from lcjax.cycles.find import solve, warn_about
 from lcjax.cycles.interface import is_solved
+from lcjax.cycles.policy import SINGLE_ANSWER
 from lcjax.measures.attractors import find_attractors
 from lcjax.measures.biomarkers import biomarkers
 from lcjax.models.files.file_model import FileModel
@@ -120,7 +121,8 @@ def run(options: argparse.Namespace) -> Report:
     folder = Folder(options, [*names, *responses.FILES])
     responses.check(options, model)
     say(*model.equations.notes, "Solving; the first run on a model also compiles it.")
-    cycle = find_cycle(model, method=method_of(options), throw=False)
+    cycle = solve(model, None, method_of(options), SINGLE_ANSWER)
+    warn_about(cycle, cold=True)
     values, rivals = _values(cycle), []
     if options.rivals:
         rivals = find_attractors(model, options.rivals)

@@ -1,6 +1,10 @@
 """Calling a kernel of one fixed size on arrays of any length, so that it is compiled once."""
 
+from collections.abc import Sequence
+
 import numpy as np
+
+from lcjax.custom_types import AnyArray
 
 # XLA reads a NumPy array in place if it starts on a multiple of this many bytes, and else copies.
 _ALIGNMENT = 64
@@ -24,15 +28,19 @@ def block(array: np.ndarray, begin: int, size: int) -> np.ndarray:
     return filled
 
 
-def joined_columns(blocks: tuple[np.ndarray, ...], count: int) -> np.ndarray:
+def joined_columns(blocks: Sequence[AnyArray], count: int) -> np.ndarray:
     """The first `count` columns of these blocks."""
-    return (blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=-1))[..., :count]
+    *whole, last = map(np.asarray, blocks)
+    last = last[..., : count - len(whole) * last.shape[-1]]
+    return np.concatenate([*whole, last], axis=-1) if whole else last
 
 
-def joined_rows(blocks: tuple[np.ndarray, ...]) -> np.ndarray:
+def joined_rows(blocks: Sequence[AnyArray]) -> np.ndarray:
     """All rows of these blocks, in memory from which a kernel can read them with no copy."""
-    first = blocks[0]
+    first = np.asarray(blocks[0])
     if len(blocks) == 1:
         return first
-    shape = len(blocks) * len(first), *first.shape[1:]
-    return np.concatenate(blocks, out=_aligned(shape, first.dtype))
+    joined = _aligned((len(blocks), *first.shape), first.dtype)
+    for rows, each in zip(joined, blocks, strict=True):
+        rows[...] = each
+    return joined.reshape(-1, *first.shape[1:])

@@ -13,6 +13,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from lcjax.arrays import to_numpy, tracing
+from lcjax.compiling.program import kernel
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -83,3 +84,19 @@ def numpy_or_jit(*static: str) -> Callable[[Function], Function]:
         return call
 
     return decorate
+
+
+def whole_if_small(function: Function) -> Function:
+    """Make a function of a periodic problem one kernel, for a problem that is marked `small`.
+
+    On a few thousand unknowns, Python's own work takes four times as long as the arithmetic.
+    """
+    compiled = kernel()(function)
+
+    @functools.wraps(function)
+    def call(problem: Any, *arguments: Any) -> Any:
+        if tracing() or not problem.small:
+            return function(problem, *arguments)
+        return compiled(problem, *to_numpy(arguments))
+
+    return call  # type: ignore[return-value]

@@ -198,7 +198,11 @@ class Kernel(Program[Result]):
     """Arithmetic for code that is written with `lcjax.arrays`. Python gets NumPy arrays."""
 
     def __call__(self, *arguments: Any) -> Result:
-        return self._function(*arguments) if tracing() else to_numpy(super().__call__(*arguments))
+        return self._function(*arguments) if tracing() else to_numpy(self.launch(*arguments))
+
+    def launch(self, *arguments: Any) -> Result:
+        """Start it from Python. Its results are JAX arrays, which are waited for when read."""
+        return super().__call__(*arguments)
 
 
 def kernel(*static: str, hot: bool = True) -> Callable[[Callable[..., Result]], Kernel[Result]]:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from jaxtyping import Float
 
 from lcjax.arrays import appended, xp
+from lcjax.compiling.host import whole_if_small
 from lcjax.control import select, when
 from lcjax.custom_types import AnyArray, Flag, Integer, Real
 from lcjax.periodic.newton import Iterate, Path, Request, Work, newton
@@ -59,6 +60,7 @@ def predicted(
     return point._replace(x=x, mesh=mesh), far
 
 
+@whole_if_small
 def step(
     problem: AbstractProblem, path: Path, iterate: Iterate, plan: StepPlan
 ) -> tuple[Iterate, Flag, Work]:

@@ -184,5 +184,5 @@ def warn_if_remote(cycle: Cycle) -> None:
         f"to {after}, which simulation would take roughly {laps:,.0f} {_lap(model)}s to do. For "
         f"what a shorter run shows, take {_after_beats(model)}.",
         LcjaxWarning,
-        stacklevel=3,
+        stacklevel=4,
     )

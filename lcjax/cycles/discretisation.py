@@ -30,6 +30,8 @@ from lcjax.periodic.shooting import ShootingProblem
 _INTERVALS_A_STEP, _STEPS_POWER = 0.16, 0.25
 _DEFAULT_RTOL = Collocation().rtol
 _FEWEST_INTERVALS = 32
+# With up to so many unknowns, a compiled step is four times as fast as Python's loop over kernels.
+_FEW_UNKNOWNS = 2000
 # No mesh grows past the first of these, or the second for each segment, which bounds memory.
 _MOST_INTERVALS, _MOST_A_SEGMENT = 2048, 12
 # Crossings of switches for which a forcing of many pieces leaves room.
@@ -65,7 +67,7 @@ class Task:
             finer = (_DEFAULT_RTOL / rtol) ** (1 / (STAGES + 1))
             intervals = mesh_size(max(sizes.intervals * finer, 2 * sizes.segments), sizes.segments)
             kind = ManyPiecesProblem if equations.many_pieces else CollocationProblem
-            problem = kind(equations, rtol, *common, intervals, sizes.segments)
+            problem = kind(equations, rtol, *common, intervals, sizes.segments, small=sizes.small)
         elif isinstance(method, Equilibrium):
             problem = EquilibriumProblem(equations, rtol, *common)
         else:
@@ -78,13 +80,15 @@ class Task:
         return Task(method, sizes, problem, theta)
 
     def resized(self, sizes: Discretisation) -> "Task":
-        if sizes == self.sizes:
+        """The task on a mesh of another size, for which nothing more is compiled."""
+        if sizes[:3] == self.sizes[:3]:
             return self
         problem = self.problem
         return Task.of(self.method, sizes, problem.conserved, problem.initial_state, self.theta)
 
     def conserving(self, conserved: Conserved) -> "Task":
-        return Task.of(self.method, self.sizes, conserved, self.problem.initial_state, self.theta)
+        sizes = self.sizes._replace(small=False)
+        return Task.of(self.method, sizes, conserved, self.problem.initial_state, self.theta)
 
     def refitted(self, y: AnyArray) -> "Task":
         """The task, with conserved quantities that are accurate at its parameters and near `y`."""
@@ -156,7 +160,7 @@ def sized(
 
 def enlarged(task: Task, point: Point, error: Real) -> Discretisation:
     """Sizes that should bring the error of a solution, in tolerances, well within one."""
-    problem, (stiff, intervals, segments) = task.problem, task.sizes
+    problem, (stiff, intervals, segments, _) = task.problem, task.sizes
     assert isinstance(problem, CollocationProblem)
     sketch, laps = problem.sketch(point, problem.even_density())
     # A crossing for which the mesh had no segment is an error that no more intervals remove.
@@ -180,8 +184,11 @@ def conserved_along(
     return find_conserved(equations, theta, np.vstack([initial, states]), clock)
 
 
-def first_task(model: Model, method: Method, recording: RecordedLaps) -> Task:
-    """Stiffness, mesh sizes and conserved quantities, from the first simulated beats."""
+def first_task(model: Model, method: Method, recording: RecordedLaps, continued: bool) -> Task:
+    """Stiffness, mesh sizes and conserved quantities, from the first simulated beats.
+
+    Only if its cycle may be `continued` is it worth compiling whole steps for a small problem.
+    """
     equations, theta, initial = (
         model.equations,
         theta_of(model.values),
@@ -190,5 +197,7 @@ def first_task(model: Model, method: Method, recording: RecordedLaps) -> Task:
     conserved = conserved_along(equations, theta, initial, *recording.trajectory[:2])
     least = Discretisation(_is_stiff(equations, theta, recording), 0, 1)
     sizes = sized(least, equations, theta, recording)
-    sizes = sizes._replace(intervals=mesh_size(sizes.intervals, sizes.segments))
+    intervals = mesh_size(sizes.intervals, sizes.segments)
+    small = continued and intervals * STAGES * len(initial) <= _FEW_UNKNOWNS
+    sizes = sizes._replace(intervals=intervals, small=small)
     return Task.of(method, sizes, conserved, initial, theta)

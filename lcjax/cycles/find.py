@@ -55,7 +55,7 @@ def _cold(model: Model, y0: AnyArray, method: Method, policy: Policy) -> Outcome
     HostField.prepare(equations)
     field.prepare(equations, theta)
     run, recording = track(*simulation)
-    task = first_task(model, method, recording)
+    task = first_task(model, method, recording, policy.continued)
     if isinstance(method, AbstractSimulation):
         return settle(task, y0, run.section if fixed_beats(method) else section)
     search = finished(policy, with_guess(policy, new_search(policy, task, None, run), recording))
@@ -123,6 +123,8 @@ def solve(model: Model, start: Cycle | None, method: Method | None, policy: Poli
     if method is None:
         inherit = start is not None and not isinstance(start.method, AbstractSimulation)
         method = start.method if start is not None and inherit else Collocation()
+    if isinstance(method, Equilibrium) and model.equations.paced:
+        raise InputError("A paced model has no equilibrium. Build it without its stimulus.")
     warm = start is not None and start.model.equations == model.equations
     if is_traced((model, start)):
         if start is None or not warm:
@@ -136,6 +138,21 @@ def solve(model: Model, start: Cycle | None, method: Method | None, policy: Poli
             return _warm(model, start, method, policy).as_cycle(model)
         y0 = np.asarray(model.initial_vector if start is None else start.y0_vector)
         return _cold(model, y0, method, policy).as_cycle(model)
+
+
+def _is_periodic(cycle: Cycle) -> bool:
+    return cycle.method.periodic and not fixed_beats(cycle.method)
+
+
+def warn_about(cycle: Cycle, cold: bool) -> None:
+    """Warn of a jump that derivatives would miss, and after a `cold` start of a remote cycle."""
+    if not (_is_periodic(cycle) and cycle._carried.solved):
+        return
+    with on_host():
+        jump = largest_jump(cycle._view, cycle._carried.point.linearisation.scale)
+        warn_of(cycle.model.equations, jump)
+        if cold and is_result(cycle.result, RESULTS.successful, RESULTS.not_excited):
+            warn_if_remote(cycle)
 
 
 def _check(model: object, start: object, method: object) -> None:
@@ -159,8 +176,6 @@ def _check(model: object, start: object, method: object) -> None:
         raise InputError(
             f"`method` must be an instance such as `lcjax.Shooting()`, not {method!r}."
         )
-    if isinstance(method, Equilibrium) and model.equations.paced:
-        raise InputError("A paced model has no equilibrium. Build it without its stimulus.")
 
 
 def find_cycle(
@@ -186,7 +201,6 @@ def find_cycle(
     differentiated = tracing() and has_tracers((model, start))
     fixed, start = jax.lax.stop_gradient((model, start)) if differentiated else (model, start)
     cycle = solve(fixed, start, method, FULL)
-    checked = cycle.method.periodic and not fixed_beats(cycle.method)
     if has_tracers(cycle.result):
         if throw:
             failed = ~is_result(cycle.result, RESULTS.successful, RESULTS.not_settled)
@@ -196,14 +210,12 @@ def find_cycle(
                 cycle, result=result, _carried=carried._replace(solved=solved)
             )
         # A warning takes a host callback, which a hot loop is spared unless its field is suspect.
-        return attach(cycle, model, checked and (throw or structure_of(model.equations).opaque))
+        return attach(
+            cycle, model, _is_periodic(cycle) and (throw or structure_of(model.equations).opaque)
+        )
+    if start is None or differentiated:
+        warn_about(cycle, cold=start is None)
     result = result_name(cycle.result)
-    if (start is None or differentiated) and checked and cycle._carried.solved:
-        with on_host():
-            jump = largest_jump(cycle._view, cycle._carried.point.linearisation.scale)
-            warn_of(model.equations, jump)
-            if start is None and result in ("successful", "not_excited"):
-                warn_if_remote(cycle)
     if throw and result not in ("successful", "not_settled"):
         raise NoCycleError(f"{result}: {cycle.message}", cycle.drifting)
     return attach(cycle, model) if differentiated else cycle

@@ -91,7 +91,7 @@ def warn_of(equations: Equations, jump: Jump) -> None:
             "its derivatives, multipliers and stability do not. Write the jump as a comparison, as "
             "in `jnp.where(y[0] > 0, a, b)`, outside `custom_jvp` and long loops; or smooth it.",
             LcjaxWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
 
 

@@ -24,15 +24,19 @@ class Policy(NamedTuple):
         attempts: the rows of `ATTEMPTS` to fall back on.
         reshapes: whether the mesh may grow, and conserved quantities be sought again. Both change
             the shapes of arrays, so neither happens under a trace.
+        continued: whether other searches may start from the cycle of a cold start.
     """
 
     path_steps: int = PATH_STEPS
     attempts: range = range(len(ATTEMPTS))
     reshapes: bool = True
+    continued: bool = True
 
 
 #: `find_cycle`.
 FULL = Policy()
+#: `lcjax cycle`, which compiles nothing for later searches.
+SINGLE_ANSWER = Policy(continued=False)
 #: `find_cycle` under a trace; also for cycles that are to be stacked with their start.
 FIXED_SHAPES = Policy(reshapes=False)
 #: For a caller that can try other parameters instead. The name of a failure can be vague.

@@ -23,7 +23,7 @@ States = Float[AnyArray, "n points"]
 Sides = Int[AnyArray, "switches points"]
 
 # Points in one call: for a whole mesh, and for the few at which a Jacobian is wanted.
-_MANY, _FEW = 384, 16
+_MANY, _FEW = 320, 16
 
 
 def in_blocks(function: Kernel, size: int, shared: tuple[Any, ...], *arrays: AnyArray) -> AnyArray:
@@ -32,8 +32,8 @@ def in_blocks(function: Kernel, size: int, shared: tuple[Any, ...], *arrays: Any
         return function(*shared, *arrays)
     count = len(arrays[0])
     begins = range(0, count or 1, size)
-    blocks = (function(*shared, *(block(each, at, size) for each in arrays)) for at in begins)
-    return joined_columns(tuple(blocks), count)
+    blocks = [function.launch(*shared, *(block(x, at, size) for x in arrays)) for at in begins]
+    return joined_columns(blocks, count)
 
 
 @kernel("equations", hot=False)

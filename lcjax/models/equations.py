@@ -114,6 +114,8 @@ class Equations:
 
     def places(self, parameters: Sequence[int]) -> np.ndarray:
         """Where in that vector the parameters with these numbers lie."""
+        if not self.arrays:
+            return np.unique(np.array(parameters, int))
         sizes = [math.prod(shape) for shape in self.shapes.values()]
         return np.flatnonzero(np.isin(np.repeat(np.arange(len(sizes)), sizes), parameters))
 

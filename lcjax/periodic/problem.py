@@ -94,6 +94,7 @@ class AbstractProblem(abc.ABC):
     atol: float = static_field()
     conserved: Conserved
     initial_state: Float[AnyArray, " n"]
+    small: bool = static_field(default=False, kw_only=True)  # see `whole_if_small`
 
     #: Chord iteration gives way to a new Jacobian when it contracts more slowly than this.
     slowest_contraction: ClassVar[float] = 0.5

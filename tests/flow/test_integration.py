@@ -15,7 +15,8 @@ from lcjax.flow.rosenbrock import Rosenbrock
 from lcjax.flow.section import Section, choose_section
 from lcjax.models.structure import structure_of
 from lcjax.periodic.collocation.radau import NODES, SLOPES, STAGES, WEIGHTS
-from lcjax.periodic.collocation.stages import Elimination, factorise, last_stages, solve_stages
+from lcjax.periodic.collocation.responses import last_stages
+from lcjax.periodic.collocation.stages import Elimination, factorise, solve_stages
 
 
 def test_rosenbrock_has_order_four_and_dense_order_three():

@@ -1,13 +1,12 @@
 """Guesses at an orbit that a search would not find: one at a special point, or just past it."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from lcjax.cycles.cycle import Cycle, Discretisation
-from lcjax.cycles.discretisation import first_task
+from lcjax.cycles.discretisation import Task, first_task
 from lcjax.cycles.methods import Method
 from lcjax.cycles.outcome import outcome_of
 from lcjax.cycles.policy import FULL
@@ -17,7 +16,6 @@ from lcjax.flow.records import Trajectory
 from lcjax.flow.section import model_section
 from lcjax.flow.simulation import MAX_LAPS, RecordedLaps, Simulation, begin
 from lcjax.models.model import Model, theta_of
-from lcjax.periodic.problem import AbstractProblem
 from lcjax.results import RESULTS, is_result
 
 #: The blocks of an orbit's features, each with an entry for every state.
@@ -35,11 +33,6 @@ class Orbit(NamedTuple):
     states: Float[np.ndarray, "k n"]
     laps: int = 1
     sizes: Discretisation | None = None
-
-
-def phased(problem: AbstractProblem) -> AbstractProblem:
-    """`problem` for a branch. Along that of an entrained clock, little moves but its phase."""
-    return dataclasses.replace(problem, phased=True) if problem.equations.paced else problem  # type: ignore[call-arg]
 
 
 def _recording(model: Model, orbit: Orbit) -> RecordedLaps:
@@ -79,16 +72,18 @@ def guessed(
 ) -> tuple[Cycle, np.ndarray]:
     """A cycle that is still to be solved, and its features."""
     recording = _recording(model, samples) if isinstance(samples, Orbit) else samples
-    task = first_task(model, method, recording)
+    task = first_task(model, method, recording, False)
     if isinstance(samples, Orbit) and samples.sizes:
-        task = task.resized(samples.sizes)
+        task = Task.of(
+            method, samples.sizes, task.problem.conserved, task.problem.initial_state, task.theta
+        )
     problem, states = task.problem, recording.trajectory.states
     scale = np.maximum(problem.scale_of(states), np.abs(problem.initial_state))
     x, mesh = problem.guess(recording, task.theta)
     point = problem.unlinearised(x, mesh, problem.target(task.theta), scale)
     search = new_search(FULL, task, point, begin(problem.initial_state, recording.section))
     cycle = outcome_of(search, RESULTS.not_converged).as_cycle(model)
-    return cycle, phased(problem).features(x, mesh, scale)
+    return cycle, problem.features(x, mesh, scale)
 
 
 def holding(cycle: Cycle, features: np.ndarray, block: int) -> tuple[Cycle, np.ndarray]:

@@ -1,4 +1,4 @@
-"""Steps along a branch, each with a summary of where it ended."""
+"""Steps along a branch."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -7,18 +7,16 @@ import numpy as np
 
 from lcjax.arrays import to_numpy
 from lcjax.continuation.spectrum import Spectrum
-from lcjax.continuation.step import WORN, StepPlan, Tangent, along_position, step, tangent_at
-from lcjax.custom_types import AnyArray
+from lcjax.continuation.step import WORN, StepPlan, Tangent, along_position, step
 from lcjax.cycles.adjoint import Measure
 from lcjax.cycles.branching.hopf import Hopf, hopf_near
 from lcjax.cycles.branching.refinement import refined_spectrum
-from lcjax.cycles.branching.starts import Orbit, phased
+from lcjax.cycles.branching.starts import Orbit
+from lcjax.cycles.branching.summary import Summary, summary_of
 from lcjax.cycles.cycle import Cycle, View
-from lcjax.cycles.derivative import timing
 from lcjax.cycles.discretisation import Task, enlarged, remeshed
-from lcjax.flow.section import Section, choose_section
+from lcjax.flow.section import Section
 from lcjax.models.model import theta_of
-from lcjax.periodic.floquet import doubt, reduced_map
 from lcjax.periodic.newton import FINAL, Iterate, Path, initial_iterate
 
 # Solves of one point, between which conserved quantities follow the parameter.
@@ -29,26 +27,6 @@ _JACOBIANS_A_STEP = 5
 _DOUBTFUL, _MISLEADING = 1e-3, 1e-4
 #: A branch whose tangent has less than this along the parameter is vertical, as on a canard.
 VERTICAL = 1e-5
-
-
-class Summary(NamedTuple):
-    """A point of a branch, in numbers that do not depend on its mesh."""
-
-    position: AnyArray
-    place: AnyArray  # features, then position
-    tangent: AnyArray
-    period: AnyArray
-    beats: AnyArray
-    y0: AnyArray
-    low: AnyArray  # of each state
-    high: AnyArray
-    observed: AnyArray  # the lowest and highest value of the observed variable
-    measured: AnyArray
-    matrix: AnyArray  # the reduced return map
-    doubt: AnyArray  # about its eigenvalues
-    section: Section
-    error: AnyArray
-    jacobians: AnyArray
 
 
 class BranchPoint(NamedTuple):
@@ -71,7 +49,7 @@ class Stepper:
 
     def __post_init__(self) -> None:
         problem, self.first_point, self.first_section, *_ = to_numpy(self.cycle._carried)
-        self.problem, self.sizes = phased(problem), self.cycle._discretisation
+        self.problem, self.sizes = problem, self.cycle._discretisation
         self.theta = theta_of(self.cycle.model.values)
         self.periodic, self.has_phase = problem.periodic, problem.has_phase
         self.rtol, self.rate = problem.rtol, 1.0
@@ -128,7 +106,7 @@ class Stepper:
             return False
         task = Task(self.cycle.method, self.sizes, self.problem, self.theta)
         larger = task.resized(enlarged(task, solution.iterate.point, solution.summary.error))
-        self.problem, self.sizes = phased(larger.problem), larger.sizes
+        self.problem, self.sizes = larger.problem, larger.sizes
         return larger is not task
 
     def least_pace(self, solution: BranchPoint) -> float:
@@ -170,43 +148,20 @@ class Stepper:
             refresh = (length == 0) | (iterate.error > WORN)
             plan = StepPlan(length, across, FINAL, refresh, np.True_, _JACOBIANS_A_STEP)
             iterate, converged, work = step(problem, self.path, iterate, plan)
-            self.last_tangent = tangent_at(problem, self.path, iterate, across)
-            if not (converged and np.isfinite(self.last_tangent).all()):
-                return None
-            summary = self._summary(iterate, section, work.jacobians)
-            if not np.isfinite(summary.place).all():
+            summary = summary_of(problem, self.path, iterate, across, section)
+            self.last_tangent = summary.tangent
+            if not (converged and np.isfinite([summary.place, summary.tangent]).all()):
                 return None
             self.problem = problem.refitted(iterate.point.homotopy.theta, summary.y0)
             if self.problem is problem:
                 break
             length, across = 0.0, self.last_tangent if first[:-1].any() else first
-        return BranchPoint(iterate, summary, self._spectrum(first, iterate, summary))
-
-    def _summary(self, iterate: Iterate, section: Section, jacobians: AnyArray) -> Summary:
-        problem, (x, mesh, (theta, *_), _) = self.problem, iterate.point
-        times, _, states = problem.profile(x, mesh, theta)
-        low, high = states.min(axis=0), states.max(axis=0)
-        section = choose_section(problem.equations, section, low, high)
-        period, origin, y0 = timing(problem, x, mesh, section)
-        view = View(problem, x, mesh, theta, origin, np.True_, y0)
-        observed = view.read(problem.equations.observed, times, states)
-        return Summary(
-            position=iterate.position,
-            place=np.append(problem.features(x, mesh, self.path.scale), iterate.position),
-            tangent=self.last_tangent,
-            period=period,
-            beats=mesh.beats,
-            y0=np.array(y0),  # a view would keep the whole orbit alive
-            low=low,
-            high=high,
-            observed=np.array([observed.min(), observed.max()]),
-            measured=self.measure(view, mesh.beats),
-            matrix=reduced_map(problem, iterate.point)[0],
-            doubt=doubt(problem, iterate.point),
-            section=section,
-            error=iterate.error,
-            jacobians=jacobians,
+        x, mesh, homotopy, _ = iterate.point
+        view = View(problem, x, mesh, homotopy.theta, summary.origin, np.True_, summary.y0)
+        summary = summary._replace(
+            measured=self.measure(view, mesh.beats), jacobians=work.jacobians
         )
+        return BranchPoint(iterate, summary, self._spectrum(first, iterate, summary))
 
     def _spectrum(self, before: Tangent, iterate: Iterate, summary: Summary) -> Spectrum:
         """That of the monodromy, unless there is a reason to doubt it."""

@@ -23,8 +23,6 @@ from lcjax.periodic.collocation.polynomials import AbstractPolynomialProblem, ov
 from lcjax.periodic.collocation.radau import STAGES
 from lcjax.periodic.problem import Linearisation, Point, Transitions, scaled_inverse
 
-# The right side of the stages for a unit change in their interval's start.
-_FROM_START = radau.SLOPES.sum(axis=1, keepdims=True)
 # The density of error that is given to an interval whose estimate is not finite.
 _LARGEST_DENSITY = 1e6
 
@@ -136,8 +134,8 @@ class CollocationProblem(AbstractPolynomialProblem):
             normal = self._slopes(x) * (radau.WEIGHTS[:, None] / scale[:, None, None] ** 2)
             phase_condition = _PhaseCondition(normal, xp.vdot(normal, stages))
             adjoint = kernels.solve_stages(self.equations, eliminated, normal, transposed=True)
-            phase_response = over_stages(_FROM_START.T, adjoint)[:, 0].T
-            by_ends = (adjoint * eliminated.timing[:, :, 0]).sum(axis=(0, 1)) @ timings[0]
+            phase_response = over_stages(radau.FROM_START.T, adjoint)[:, 0].T
+            by_ends = (adjoint * eliminated.timing[0]).sum(axis=(0, 1)) @ timings[0]
             row = phase_response[1:].ravel() @ responses[:-size]
             row += xp.concatenate([phase_response[0], by_ends])
             endings = xp.where(mesh.ending[:, None] == PHASE, row, endings)
@@ -198,12 +196,13 @@ class CollocationProblem(AbstractPolynomialProblem):
         border = factors.border @ (rest - known)
 
         ends = ends + (factors.responses @ border[: size + self.segments]).reshape(ends.shape)
-        starts = xp.concatenate([border[None, :size], ends[:-1]])
+        starts = xp.concatenate([border[:size, None], ends[:-1].T], axis=1)
         points = mesh.matrix @ border[size : size + self.segments]
         timing = factors.eliminated.timing
-        right = _FROM_START * starts.T[:, None] + timing[:, :, 0] * (points[1:] - points[:-1])
+        right = timing[0] * (points[1:] - points[:-1])
+        right += radau.FROM_START * starts[:, None]
         if self.equations.paced:
-            right += timing[:, :, 1] * points[:-1]
+            right += timing[1] * points[:-1]
         stages = local + kernels.solve_stages(self.equations, factors.eliminated, right)
         return xp.concatenate([stages.ravel(), border]), local
 

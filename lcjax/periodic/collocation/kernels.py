@@ -22,6 +22,7 @@ from lcjax.models.equations import Equations, Theta
 from lcjax.models.structure import structure_of
 from lcjax.periodic.collocation import radau, stages
 from lcjax.periodic.collocation.radau import STAGES
+from lcjax.periodic.collocation.responses import last_stages
 
 #: A value for each state at each stage of each interval.
 AtStages = Float[AnyArray, "n stages intervals"]
@@ -48,7 +49,7 @@ class Eliminated(NamedTuple):
 
     factors: AnyArray
     transitions: Float[AnyArray, " room*n*n"]  # of the end to the start, transposed and flat
-    timing: Float[AnyArray, "n stages timings intervals"]  # right sides for the length and place
+    timing: Float[AnyArray, "timings n stages intervals"]  # right sides for the length and place
 
 
 @functools.lru_cache(maxsize=64)
@@ -76,13 +77,13 @@ def blank(equations: Equations, intervals: int) -> Eliminated:
     """Zeros in the shapes that `eliminate` gives."""
     size, room = len(equations.state_names), _room(intervals)
     factors = zeros(stages.factors_shape(_elimination(equations), room))
-    timing = zeros((size, STAGES, 1 + equations.paced, intervals))
+    timing = zeros((1 + equations.paced, size, STAGES, intervals))
     return Eliminated(factors, zeros((room * size * size,)), timing)
 
 
 def transitions_of(eliminated: Eliminated) -> Float[AnyArray, "intervals n n"]:
     """The transposed transition matrix of each interval."""
-    size, *_, intervals = eliminated.timing.shape
+    _, size, _, intervals = eliminated.timing.shape
     return eliminated.transitions.reshape(-1, size, size)[:intervals]
 
 
@@ -96,11 +97,11 @@ def _eliminate(
     tangents = structure_of(equations).tangents(*points)
     rates, by_time, by_state = (part.reshape(-1, *clock.shape) for part in tangents)
     factors = stages.factorise(elimination, lengths * by_state, used, room)
-    timing = rates[:, :, None]
+    timing = rates[None]
     if equations.paced:
         by_place = lengths * by_time
-        timing = jnp.stack([rates + radau.NODES[:, None] * by_place, by_place], axis=2)
-    responses = stages.last_stages(elimination, factors, timing, used)
+        timing = jnp.stack([rates + radau.NODES[:, None] * by_place, by_place])
+    responses = last_stages(elimination, factors, jnp.moveaxis(timing, 0, 2), used)
     transitions = jnp.pad(responses[:, :size].ravel(), (0, (room - len(lengths)) * size * size))
     return Eliminated(factors, transitions, timing), responses[:, size:].T
 
@@ -113,7 +114,9 @@ def eliminate(
     if tracing():
         return _eliminate(equations, theta, intervals, count)
     results = [
-        _eliminate(equations, theta, Intervals(*(block(x, at, size) for x in intervals)), used)
+        _eliminate.launch(
+            equations, theta, Intervals(*(block(x, at, size) for x in intervals)), used
+        )
         for at, size, used in _blocks(count)
     ]
     parts, responses = zip(*results, strict=True)
@@ -144,8 +147,10 @@ def solve_stages(
     blocks, solved = _blocks(count), []
     for index, (at, size, used) in enumerate(blocks):
         factors = _rows_of_block(eliminated.factors, index, len(blocks))
-        solved.append(_solve_stages(equations, transposed, factors, block(right, at, size), used))
-    return joined_columns(tuple(solved), count)
+        solved.append(
+            _solve_stages.launch(equations, transposed, factors, block(right, at, size), used)
+        )
+    return joined_columns(solved, count)
 
 
 def recurrence(transposed: AnyArray, forcing: AnyArray, first: AnyArray) -> AnyArray:
@@ -182,10 +187,11 @@ def _sweep(
     right: Array,
     first: Array,
     used: Integer,
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     size, _, count = right.shape
     local = stages.solve_stages(_elimination(equations), factors, right, used)
-    return local, recurrence(transitions.reshape(-1, size, size)[:count], local[:, -1].T, first)
+    ends = recurrence(transitions.reshape(-1, size, size)[:count], local[:, -1].T, first)
+    return local, ends, ends[-1]
 
 
 def sweep(
@@ -194,12 +200,12 @@ def sweep(
     """`solve_stages`, and what that adds up to at the end of each interval, from zero at y(0)."""
     first, count = xp.zeros(len(right)), right.shape[-1]
     if tracing():
-        return _sweep(equations, *eliminated[:2], right, first, count)
+        return _sweep(equations, *eliminated[:2], right, first, count)[:2]
     blocks, results = _blocks(count), []
     for index, (at, size, used) in enumerate(blocks):
         own = (_rows_of_block(each, index, len(blocks)) for each in eliminated[:2])
-        results.append(_sweep(equations, *own, block(right, at, size), first, used))
-        first = results[-1][1][-1]
+        *own_results, first = _sweep.launch(equations, *own, block(right, at, size), first, used)
+        results.append(own_results)
     local, ends = zip(*results, strict=True)
     return joined_columns(local, count), np.concatenate(ends)[:count]
 

@@ -78,7 +78,7 @@ class ManyPiecesProblem(CollocationProblem):
         mesh, timing = point.mesh, point.linearisation.factors.eliminated.timing
         problem, ends = self._narrow(mesh), self._around_ends(rest, self.segments)[1]
         shifts = _from_clock(mesh, ends)
-        right = collocation + timing[:, :, 0] * xp.diff(shifts) + timing[:, :, 1] * shifts[:-1]
+        right = collocation + timing[0] * xp.diff(shifts) + timing[1] * shifts[:-1]
         narrow = point._replace(mesh=self._narrow_mesh(mesh, xp.zeros(self.intervals + 1)))
         solved, local = problem._solve(narrow, right, self._narrowed(rest, mesh, 0.0))
         before, own, after = self._around_ends(solved, problem.segments)

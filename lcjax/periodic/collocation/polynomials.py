@@ -36,8 +36,6 @@ class AbstractPolynomialProblem(AbstractProblem):
 
     intervals: int = static_field()
     segments: int = static_field()
-    #: Whether the features tell the orbit's phase against its forcing.
-    phased: bool = static_field(default=False)
 
     movable: ClassVar[bool] = True
     has_mesh: ClassVar[bool] = True
@@ -46,7 +44,7 @@ class AbstractPolynomialProblem(AbstractProblem):
 
     @property
     def feature_count(self) -> int:
-        return (5 if self.phased else 3) * self.size + 1
+        return (5 if self.equations.paced else 3) * self.size + 1
 
     def _unpack(self, x: AnyArray) -> tuple[AtStages, AnyArray, AnyArray]:
         size = self.size
@@ -170,7 +168,8 @@ class AbstractPolynomialProblem(AbstractProblem):
         return Profile(prepended(0.0, times.ravel()), prepended(0.0, weights.ravel()), states)
 
     def _moments(self, x: AnyArray, mesh: Mesh, scale: AnyArray) -> features.Moments:
-        harmonics = [1, mesh.beats] if self.phased else [1]
+        # Along the branch of an entrained clock, little moves but its phase against the forcing.
+        harmonics = [1, mesh.beats] if self.equations.paced else [1]
         return features.moments_of(self.profile(x, mesh, ()), scale, xp.asarray(harmonics))
 
     def features(self, x: AnyArray, mesh: Mesh, scale: AnyArray) -> AnyArray:

@@ -36,3 +36,5 @@ CHECKS = (legendre.leggauss(STAGES + 1)[0] + 1) / 2
 AT_CHECKS = np.vander(CHECKS - 0.5, STAGES + 1, increasing=True) @ POWERS
 #: Maps rates at the checks to the slopes that their more exact quadrature implies.
 SLOPES_FROM_CHECKS = SLOPES @ _integrals(CHECKS)
+#: The right side of the stages for a unit change in their interval's start.
+FROM_START = SLOPES.sum(axis=1, keepdims=True)

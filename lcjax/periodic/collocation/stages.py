@@ -90,7 +90,7 @@ def factors_shape(elimination: Elimination, intervals: int) -> tuple[int, ...]:
     return intervals // size, len(elimination.entries), STAGES, STAGES, size
 
 
-def _group(array: Array, index: Array, size: int) -> Array:
+def group_of(array: Array, index: Array, size: int) -> Array:
     return lax.dynamic_slice_in_dim(array, index * size, size, -1, allow_negative_indices=False)
 
 
@@ -133,7 +133,7 @@ def factorise(
 
     def every_group(steps: Array, groups: Array) -> Array:
         def one_group(index: Array, factors: Array) -> Array:
-            diagonals = _group(steps, index, size)[:, None]
+            diagonals = group_of(steps, index, size)[:, None]
             on_diagonal = (jnp.arange(len(steps)) < states)[:, None, None, None]
             blocks = jnp.where(np.eye(STAGES, dtype=bool)[..., None], diagonals, 0.0)
             blocks -= jnp.where(on_diagonal, SLOPES[..., None], 0.0)
@@ -142,50 +142,27 @@ def factorise(
         return lax.fori_loop(0, groups, one_group, jnp.zeros(shape))
 
     padded = jnp.concatenate([steps, jnp.zeros((1, *steps.shape[1:]))])
-    return _one_model_at_a_time(every_group)(padded[elimination.entries], used // size)
+    return one_model_at_a_time(every_group)(padded[elimination.entries], used // size)
 
 
-def _one_model_at_a_time(function: Any) -> Any:
+def one_model_at_a_time(function: Any) -> Any:
     return one_at_a_time(functools.partial(as_kernel, function))
 
 
-def _substitute(
-    elimination: Elimination, factors: Factors, group: Array, right: Array, transposed: bool
+def substitute(
+    table: np.ndarray, factors: Factors, group: Array, right: Array, transposed: bool = False
 ) -> Float[Array, "n stages columns intervals"]:
-    table = elimination.substitutions
+    """Apply these rows of `Elimination.substitutions` in one group of intervals."""
     table = table[::-1, [2, 1, 0, 3]] if transposed else table
     blocks = factors.reshape(-1, *factors.shape[2:])
 
     def step(index: Array, x: Array) -> Array:
         target, block, source, keep = entry(table, index)
-        left = entry(blocks, group * len(table) + block)
+        left = entry(blocks, group * factors.shape[1] + block)
         left = left.swapaxes(0, 1) if transposed else left
         return with_entry(x, _plus_product(entry(x, target), keep, left, entry(x, source)), target)
 
     return lax.fori_loop(0, len(table), step, right)
-
-
-def last_stages(
-    elimination: Elimination,
-    factors: Factors,
-    right: Float[Array, "n stages columns intervals"],
-    used: Integer,
-) -> Float[Array, "intervals n+columns n"]:
-    """The last stage alone, for further right sides after those of a unit change in each start."""
-    size, states = factors.shape[-1], len(right)
-    from_start = SLOPES.sum(axis=1)[:, None, None]
-
-    def every_group(factors: Array, right: Array, groups: Array) -> Array:
-        def one_group(index: Array, responses: Array) -> Array:
-            units = jnp.eye(states)[:, None, :, None] * jnp.tile(from_start, size)
-            sides = jnp.concatenate([units, _group(right, index, size)], axis=2)
-            last = _substitute(elimination, factors, index, sides, False)[:, -1].T
-            return with_entry(responses, last, index * size)
-
-        blank = jnp.zeros((right.shape[-1], states + right.shape[2], states))
-        return lax.fori_loop(0, groups, one_group, blank)
-
-    return _one_model_at_a_time(every_group)(factors, right, used // size)
 
 
 def solve_stages(
@@ -212,8 +189,8 @@ def _solved(
     size = factors.shape[-1]
 
     def one_group(factors: Factors, index: Array, x: Array) -> Array:
-        some = _group(x, index, size)[:, :, None]
-        solved = _substitute(elimination, factors, index, some, transposed)
+        some = group_of(x, index, size)[:, :, None]
+        solved = substitute(elimination.substitutions, factors, index, some, transposed)
         return with_entry(x, solved[:, :, 0], index * size, axis=2)
 
     def every_group(factors: Factors, right: Array, groups: Array) -> Array:

@@ -46,9 +46,9 @@ def transitions(
 ) -> Transitions:
     """See `AbstractProblem.transitions`."""
     x, eliminated = point.x, point.linearisation.factors.eliminated
-    rates = eliminated.timing[:, :, 0]
+    rates = eliminated.timing[0]
     if problem.equations.paced:
-        rates = rates - radau.NODES[:, None] * eliminated.timing[:, :, 1]
+        rates = rates - radau.NODES[:, None] * eliminated.timing[1]
     leaving = before = rates[:, -1].T
     switches = structure_of(problem.equations).switches
     if switches:

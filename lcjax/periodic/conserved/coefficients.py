@@ -79,11 +79,11 @@ class Layout:
     parameters: tuple[int, ...] = ()
     settings: tuple[int, ...] = ()
 
-    @property
+    @functools.cached_property
     def curved(self) -> tuple[int, ...]:
         return tuple(sorted({state for each in self.quantities for state in each.curved}))
 
-    @property
+    @functools.cached_property
     def terms(self) -> tuple[tuple[int, int], ...]:
         """The quantity and the state of each curved term."""
         return tuple((q, state) for q, each in enumerate(self.quantities) for state in each.curved)
