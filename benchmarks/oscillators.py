@@ -16,7 +16,7 @@ from benchmarks.measure import Row, Settings, once, side_by_side
 from benchmarks.peer_myokit import Peer
 
 # The largest error in any sensitivity that libRoadRunner's quickest run may have, and its choices
-# of laps to settle for, relative step, tolerance, and whether to use BDF or Adams formulas.
+# of returns to settle for, relative step, tolerance, and whether to use BDF or Adams formulas.
 _ACCURACY = 1e-3
 _RUNNER_SETTINGS = (8, 9), (3e-4, 1e-4), (1e-8, 1e-9, 1e-10), (True, False)
 _AUTO_SETTINGS = (20, 30, 40, 60, 80), (0.5, 1.0, 3.0)
@@ -36,26 +36,26 @@ class _Runner:
         self.simulator.timeCourseSelections = [f"[{cycle.model.state_names[0]}]"]
         self.y0, self.period = np.array(cycle.y0), float(cycle.period)
 
-    def _period(self, laps: int) -> float:
+    def _period(self, returns: int) -> float:
         self.simulator.model.setFloatingSpeciesConcentrations(self.y0)
-        times = self.period * (np.arange(-3, 4) / 100 + np.array([[laps], [laps + 1]]))
+        times = self.period * (np.arange(-3, 4) / 100 + np.array([[returns], [returns + 1]]))
         values = self.simulator.simulate(times=[0.0, *times.ravel()])[1:, 0] - self.y0[0]
         first, second = (spline(0) for spline in map(CubicSpline, values.reshape(2, -1), times))
         return float(second - first)
 
     def sensitivities(
-        self, names: list[str], laps: int, step: float, rtol: float, stiff: bool
+        self, names: list[str], returns: int, step: float, rtol: float, stiff: bool
     ) -> np.ndarray:
         """By one-sided differences, each from the cycle."""
         self.simulator.integrator.stiff = stiff
         self.simulator.integrator.maximum_num_steps = 10**6
         self.simulator.integrator.relative_tolerance = rtol
         self.simulator.integrator.absolute_tolerance = rtol / 100
-        base, found = self._period(laps), []
+        base, found = self._period(returns), []
         for name in (name.replace(".", "_") for name in names):
             value = self.simulator[name]
             self.simulator[name] = value * np.exp(step)
-            found.append(np.log(self._period(laps) / base) / step)
+            found.append(np.log(self._period(returns) / base) / step)
             self.simulator[name] = value
         return np.array(found)
 
@@ -79,14 +79,14 @@ def clock(settings: Settings) -> Iterator[Row]:
         seconds = once(lambda: results.append(peer()))  # noqa: B023
         if error(results[0]) < _ACCURACY:
             runs[seconds] = peer, choice
-    peer, (laps, step, rtol, _) = runs[min(runs)]
+    peer, (returns, step, rtol, _) = runs[min(runs)]
     timing, theirs = side_by_side(
         {"lcjax": ours, "peer": peer}, 2 if settings.quick else 7
     ).values()
     timing.first = first
     note = (
         f"errors {error([ours()['period'][name] for name in names]):.1g} and {error(peer()):.1g}; "
-        f"the peer settles for {laps} laps, with a step of {step:g} and rtol {rtol:g}"
+        f"the peer settles for {returns} returns, with a step of {step:g} and rtol {rtol:g}"
     )
     yield timing.row(f"{len(names)} period sensitivities", "libRoadRunner", theirs.seconds, note)
 

@@ -79,8 +79,8 @@ def gradients(settings: Settings) -> Iterator[Row]:
 
     tight = lcjax.find_cycle(model.with_parameters(weights), start, lcjax.Collocation(rtol=1e-9))
     exact = ravel_pytree(jax.grad(sodium)(weights, tight))[0]
-    laps = np.ceil(np.log(_ACCURACY) / np.log(abs(complex(tight.multipliers[0]))))
-    duration = float((2 if settings.quick else laps) - 0.5) * float(tight.period)
+    returns = np.ceil(np.log(_ACCURACY) / np.log(abs(complex(tight.multipliers[0]))))
+    duration = float((2 if settings.quick else returns) - 0.5) * float(tight.period)
     simulated = jax.value_and_grad(functools.partial(_transient, model, start.y0, duration))
     peer, peer_compiling, peer_memory = _compiled(simulated, weights)
     results = [both()]
@@ -90,6 +90,6 @@ def gradients(settings: Settings) -> Iterator[Row]:
     )
     note = (
         f"errors {ours:.1g} and {theirs:.1g}; memory {memory:.3g} and {peer_memory:.3g} MB; "
-        f"the peer runs {laps:.0f} laps, and compiles in {peer_compiling:.3g} s"
+        f"the peer runs {returns:.0f} returns, and compiles in {peer_compiling:.3g} s"
     )
     yield timings["both"].row(f"that, {work}", "through diffeqsolve", peer_seconds, note)

@@ -27,18 +27,13 @@ _set_xla_metadata = _sequential_vmap and optional(
 )
 
 
-@jax.jit
-def _probe() -> Array:
-    return jnp.zeros(())
-
-
 def has_tracers(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def is_traced(tree: PyTree) -> bool:
     """Whether a computation on `tree` would give tracers rather than numbers."""
-    return tracing() and (has_tracers(tree) or has_tracers(_probe()))
+    return tracing() and has_tracers((tree, jnp.zeros(()) + 0))
 
 
 def when(predicate: Flag, function: Callable[[Any], Any], state: State) -> State:

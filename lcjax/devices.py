@@ -1,44 +1,19 @@
-"""Independent work spread over every device that JAX sees, on one host or several."""
+"""Independent work spread over cores, accelerators and hosts."""
 
+import contextlib
 import functools
 import os
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from lcjax.compiling.program import program
+from lcjax.compiling.kernel import kernel
 
 Tree = TypeVar("Tree")
-Work = Callable[[PyTree, PyTree], PyTree]
-
-_AXIS = "items"
-
-
-@program("function", "mesh")
-def _mapped(function: Work, mesh: Mesh | None, shared: PyTree, items: PyTree) -> PyTree:
-    def each(shared: PyTree, items: PyTree) -> PyTree:
-        one = functools.partial(function, shared)
-        # A CPU core is quicker on one item after another: under vmap, each waits for the slowest.
-        return jax.vmap(one)(items) if on_accelerator() else jax.lax.map(one, items)
-
-    if mesh is None:
-        return each(shared, items)
-    specs, rows = (PartitionSpec(), PartitionSpec(_AXIS)), PartitionSpec(_AXIS)
-    sharded = jax.shard_map(each, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False)
-    return sharded(shared, items)
-
-
-def _placed(tree: PyTree, sharding: NamedSharding) -> PyTree:
-    def place(leaf: Any) -> PyTree:
-        leaf = np.asarray(leaf)
-        return jax.make_array_from_callback(leaf.shape, sharding, lambda index: leaf[index])
-
-    return jax.tree.map(place, tree)
 
 
 def stacked(trees: Sequence[Tree]) -> Tree:
@@ -51,52 +26,56 @@ def row_at(tree: Tree, rows: Any) -> Tree:
     return jax.tree.map(lambda leaf: np.array(np.asarray(leaf)[rows]), tree)
 
 
-def spread(function: Work, shared: PyTree, items: PyTree) -> PyTree:
-    """`function(shared, item)` for each row of `items`, as NumPy arrays.
-
-    With several processes, all must make the same call, and all get the whole result.
-    """
-    count = len(jax.tree.leaves(items)[0])
-    devices = jax.devices() if jax.process_count() > 1 else jax.devices()[:count]
-    if len(devices) == 1 or count == 1:
-        return jax.device_get(_mapped(function, None, shared, items))
-    mesh = Mesh(np.array(devices), (_AXIS,))
-    # Neighbouring items cost about the same, so they are dealt out in turn. The last is repeated.
-    each = -(-count // len(devices))
-    dealt = np.arange(each * len(devices)).reshape(each, -1).T.ravel()
-    rows = row_at(items, np.minimum(dealt, count - 1))
-    shared = _placed(shared, NamedSharding(mesh, PartitionSpec()))
-    rows = _placed(rows, NamedSharding(mesh, PartitionSpec(_AXIS)))
-    results = _mapped(function, mesh, shared, rows)
-    return row_at(gathered(results), np.argsort(dealt)[:count])
-
-
 def on_accelerator() -> bool:
     return jax.default_backend() != "cpu"
 
 
-def spread_on_hosts(
-    function: Callable[[Any], Tree], jobs: Sequence[Any]
-) -> Generator[Tree, None, None]:
-    """`function` of each job in turn, from Python: on the threads of every process.
+@contextlib.contextmanager
+def threads() -> Iterator[Callable[..., Iterator[Any]]]:
+    """A `map` over the cores. On leaving, as after Ctrl-C, jobs that have not begun are dropped."""
+    pool = ThreadPoolExecutor(host_threads())
+    try:
+        # A thread does not inherit precision that its caller set for a `with` block.
+        yield lambda function, jobs: pool.map(jax.enable_x64(True)(function), jobs)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def spread(function: Callable[[Any], Tree], jobs: Sequence[Any]) -> list[Tree]:
+    """`function` of each job, from Python: on the threads of every process.
 
     With several processes, all must make the same call, and the results must have one shape.
     """
     hosts = jax.process_count()
-    batches = [jobs[begin : begin + hosts] for begin in range(0, len(jobs), hosts)]
+    own = [jobs[min(at + jax.process_index(), len(jobs) - 1)] for at in range(0, len(jobs), hosts)]
+    with threads() as mapped:
+        results = list(mapped(function, own))
+    if hosts == 1 or not jobs:
+        return results
+    together = gathered(stacked([stacked(results)]))
+    return [row_at(together, (job % hosts, job // hosts)) for job in range(len(jobs))]
 
-    def run(batch: Sequence[Any]) -> Tree:
-        # A thread does not inherit precision that its caller set for a `with` block.
-        with jax.enable_x64(True):
-            return function(batch[min(jax.process_index(), len(batch) - 1)])
 
-    pool = ThreadPoolExecutor(host_threads())
-    try:
-        for batch, result in zip(batches, pool.map(run, batches), strict=True):
-            results = gathered(stacked([result]))
-            yield from (row_at(results, host) for host in range(len(batch)))
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+@kernel("function")
+def _batch(function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, items: PyTree) -> PyTree:
+    one = functools.partial(function, shared)
+    return jax.vmap(one)(items) if on_accelerator() else jax.lax.map(one, items)
+
+
+def spread_compiled(
+    function: Callable[[Any, Any], Tree], shared: PyTree, items: list[Any]
+) -> list[Tree]:
+    """`function(shared, item)` of each item: one a thread on a CPU, a batch an accelerator."""
+    size = -(-len(items) // jax.device_count()) if on_accelerator() else 1
+    filled, devices = items + items[-1:] * (-len(items) % size), jax.local_devices()
+
+    def run(index: int) -> Tree:
+        device = devices[index // jax.process_count() % len(devices)] if on_accelerator() else None
+        with jax.default_device(device):
+            return _batch(function, shared, stacked(filled[index * size :][:size]))
+
+    batches = spread(run, range(len(filled) // size))
+    return [row_at(batch, row) for batch in batches for row in range(size)][: len(items)]
 
 
 def host_threads() -> int:

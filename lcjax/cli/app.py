@@ -5,7 +5,6 @@ import contextlib
 import gc
 import importlib.metadata
 import json
-import os
 import signal
 import sys
 import warnings
@@ -14,13 +13,12 @@ from typing import Any, NoReturn
 
 import jax
 
-from lcjax.cli import branch, cycle, drug, fit, population
 from lcjax.cli.output import say
 from lcjax.compiling.cache import use_cache
 from lcjax.errors import InputError, LcjaxWarning, NoCycleError
 
 SUCCESS, NO_CYCLE, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
-_COMMANDS = {"cycle": cycle, "fit": fit, "branch": branch, "population": population, "drug": drug}
+_COMMANDS = "cycle", "fit", "branch", "population", "drug"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -28,17 +26,19 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}. See `{self.prog} --help`.")
 
 
-def _parser() -> argparse.ArgumentParser:
+def _parser(arguments: Sequence[str] = ()) -> argparse.ArgumentParser:
     parser = _Parser(
         prog="lcjax", description="Find, follow and fit the limit cycles of ODE models."
     )
     parser.add_argument("--version", action="version", version=_version())
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, module in _COMMANDS.items():
+    # Importing the other commands would slow the one that is asked for.
+    for name in [name for name in arguments[:1] if name in _COMMANDS] or _COMMANDS:
+        module = importlib.import_module(f"lcjax.cli.{name}")
         summary = (module.__doc__ or "").partition(": ")[2]
-        module.add_arguments(
-            commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        )
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        command.set_defaults(run=module.run)
+        module.add_arguments(command)
     return parser
 
 
@@ -58,10 +58,9 @@ def _set_up_jax(options: argparse.Namespace) -> None:
             use_cache()
     if not hasattr(options, "cores"):
         return
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     # JAX refuses once it is running, as when `main` is called from a program that has used it.
     with contextlib.suppress(RuntimeError):
-        jax.config.update("jax_num_cpu_devices", options.cores or usable or 1)
+        jax.config.update("jax_num_cpu_devices", options.cores or -1)
     if options.distributed:
         try:
             jax.distributed.initialize()
@@ -90,7 +89,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     as_json = "--json" in arguments
     try:
-        options = _parser().parse_args(arguments)
+        options = _parser(arguments).parse_args(arguments)
         _set_up_jax(options)
         with warnings.catch_warnings(), contextlib.ExitStack() as stack:
             warnings.showwarning = _show_warning
@@ -99,7 +98,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 stack.callback(
                     signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, _interrupt)
                 )
-            report = _COMMANDS[options.command].run(options)
+            report = options.run(options)
     except InputError as error:
         return _fail(BAD_INPUT, str(error), as_json)
     except NoCycleError as error:

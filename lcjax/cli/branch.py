@@ -7,17 +7,15 @@ import time
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import lcjax
 from lcjax.branches.axis import Axis
-from lcjax.branches.branch import Branch, trace_branch
-from lcjax.branches.locus import KINDS, Locus, trace_locus
+from lcjax.branches.branch import Branch
+from lcjax.branches.locus import KINDS, Locus
 from lcjax.branches.special import SpecialPoint
 from lcjax.cli.options import add_model_options, method_of, model_of, positive_integer
 from lcjax.cli.output import Folder, Report, add_output_options, say, table
-from lcjax.data.stored.analyses import save_branch, save_locus
 from lcjax.errors import InputError, NoCycleError
 from lcjax.models.model import Model
-from lcjax.plot.branches import plot_branch, plot_locus, plot_restitution
-from lcjax.plot.cycles import plot_multipliers
 
 # Special points whose values agree to this share of the bounds are one.
 _SAME = 1e-5
@@ -161,7 +159,7 @@ def run(options: argparse.Namespace) -> Report:
         return {"method": method if own else None, "max_points": options.max_points}
 
     def trace(start: SpecialPoint | None) -> Branch:
-        branch = trace_branch(
+        branch = lcjax.trace_branch(
             model, options.parameter, options.bounds, start=start, **settings(start)
         )
         # Cycles may join two Hopf points, and are then traced from the first alone.
@@ -181,7 +179,7 @@ def run(options: argparse.Namespace) -> Report:
     branches = [first, *cycles, *doubled]
     starts = _unreached(points(KINDS if plane else (), *branches), [], span)
     loci = _from_each(
-        starts, "locus", lambda each: trace_locus(model, each, plane, **settings(each))
+        starts, "locus", lambda each: lcjax.trace_locus(model, each, plane, **settings(each))
     )
     if plane and not points(KINDS, *branches):
         say("warning: the branch has no special point, so there is no locus.")
@@ -193,13 +191,13 @@ def run(options: argparse.Namespace) -> Report:
         for kind, curves in (more | {"locus": loci}).items():
             files |= {f"{kind}_{number}.nc": each for number, each in enumerate(curves, 1)}
         for name, curve in files.items():
-            save: Any = save_locus if isinstance(curve, Locus) else save_branch
+            save: Any = lcjax.save_locus if isinstance(curve, Locus) else lcjax.save_branch
             save(curve, folder / name, overwrite=options.overwrite)
         folder.write("branch.json", json.dumps(values, indent=2))
-        figures = {"branch.png": plot_branch(branches)}
-        figures["multipliers.png"] = plot_multipliers(first.multipliers)
-        figures |= {"apd.png": plot_restitution(branches)} if model.equations.paced else {}
-        figures |= {"locus.png": plot_locus(loci)} if loci else {}
+        figures = {"branch.png": lcjax.plot_branch(branches)}
+        figures["multipliers.png"] = lcjax.plot_multipliers(first.multipliers)
+        figures |= {"apd.png": lcjax.plot_restitution(branches)} if model.equations.paced else {}
+        figures |= {"locus.png": lcjax.plot_locus(loci)} if loci else {}
         for name, figure in figures.items():
             folder.draw(name, figure)
         folder.keep_only(["branch.json", *files, *figures])

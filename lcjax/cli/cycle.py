@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+import lcjax
 from lcjax.cli import responses
 from lcjax.cli.options import add_model_options, method_of, model_of, positive_integer
 from lcjax.cli.output import Folder, Report, add_output_options, say, table
@@ -15,11 +16,8 @@ from lcjax.cycles.cycle import Cycle
 from lcjax.cycles.find import solve, warn_about
 from lcjax.cycles.interface import is_solved
 from lcjax.cycles.policy import SINGLE_ANSWER
-from lcjax.measures.attractors import find_attractors
 from lcjax.measures.biomarkers import biomarkers
-from lcjax.models.files.file_model import FileModel
-from lcjax.models.files.save import save_model, suffixes_for
-from lcjax.plot.cycles import plot_cycle, plot_multipliers, plot_phase_plane
+from lcjax.models.files.file_model import FileModel, suffixes_for
 from lcjax.results import FALLBACKS, result_name
 
 
@@ -125,7 +123,7 @@ def run(options: argparse.Namespace) -> Report:
     warn_about(cycle, cold=True)
     values, rivals = _values(cycle), []
     if options.rivals:
-        rivals = find_attractors(model, options.rivals)
+        rivals = lcjax.find_attractors(model, options.rivals)
         values["attractors"] = [_values(rival) for rival in rivals]
     if is_solved(cycle) and values["result"] != "neutral":
         values |= responses.values(options, cycle)
@@ -136,16 +134,16 @@ def run(options: argparse.Namespace) -> Report:
         figures = {}
         if is_solved(cycle):
             figures = {
-                "cycle.png": plot_cycle(cycle),
-                "phase_plane.png": plot_phase_plane(rivals or cycle),
+                "cycle.png": lcjax.plot_cycle(cycle),
+                "phase_plane.png": lcjax.plot_phase_plane(rivals or cycle),
             }
         if is_solved(cycle) and not options.beats:
-            figures["multipliers.png"] = plot_multipliers(np.asarray(cycle.multipliers))
+            figures["multipliers.png"] = lcjax.plot_multipliers(np.asarray(cycle.multipliers))
         for name, figure in figures.items():
             folder.draw(name, figure)
         written = responses.write(folder, cycle, values)
         copies = [copies[bool(options.beats)]] if found and suffix else []
         for name in copies:
-            save_model(model, cycle.y0_vector, folder / name, overwrite=options.overwrite)
+            lcjax.save_model(model, cycle.y0_vector, folder / name, overwrite=options.overwrite)
         folder.keep_only(["cycle.json", *figures, *written, *copies])
     return Report(_text(cycle, values), values, found)

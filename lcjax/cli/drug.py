@@ -6,16 +6,14 @@ import time
 from pathlib import Path
 from typing import Any
 
+import lcjax
 from lcjax.cli.options import add_device_options, add_model_options, add_named, method_of, model_of
 from lcjax.cli.output import Folder, Report, add_output_options, say, table
 from lcjax.cli.population import saving
 from lcjax.data.reading.table import write_csv
-from lcjax.data.stored.analyses import load_population, save_population
 from lcjax.drugs.drug import channel_named
 from lcjax.drugs.response import RISKS, DoseResponse, Score
-from lcjax.drugs.screening import dose_response
-from lcjax.drugs.tables import NANOMOLAR, read_drugs
-from lcjax.plot.drugs import plot_dose_response, plot_drug_beats, plot_drug_scores
+from lcjax.drugs.tables import NANOMOLAR
 
 _STORED = "doses.nc"
 _ALWAYS = [_STORED, "doses.csv", "drugs.json", "dose_response.png", "beats.png"]
@@ -100,7 +98,7 @@ def _text(response: DoseResponse, seconds: float) -> str:
 
 
 def _write(folder: Folder, response: DoseResponse, values: dict[str, Any]) -> None:
-    save_population(response.population, folder / _STORED, overwrite=True)
+    lcjax.save_population(response.population, folder / _STORED, overwrite=True)
     write_csv(folder / "doses.csv", _columns(response.rows))
     folder.write("drugs.json", json.dumps(values, indent=2))
     if sampled := any(row["samples"] > 1 for row in response.rows):
@@ -109,9 +107,9 @@ def _write(folder: Folder, response: DoseResponse, values: dict[str, Any]) -> No
         write_csv(
             folder / "scores.csv", _columns([_score_row(*s) for s in response.scores.items()])
         )
-        folder.draw("scores.png", plot_drug_scores(response))
-    folder.draw("dose_response.png", plot_dose_response(response))
-    folder.draw("beats.png", plot_drug_beats(response))
+        folder.draw("scores.png", lcjax.plot_drug_scores(response))
+    folder.draw("dose_response.png", lcjax.plot_dose_response(response))
+    folder.draw("beats.png", lcjax.plot_drug_beats(response))
     folder.keep_only(_ALWAYS + _SCORES * bool(response.scores) + [_SAMPLES] * sampled)
 
 
@@ -119,15 +117,15 @@ def run(options: argparse.Namespace) -> Report:
     began = time.perf_counter()
     folder = Folder(options, [*_ALWAYS, *_SCORES, _SAMPLES])
     reading = {n: getattr(options, n) for n in ("unit", "cmax", "delimiter", "decimal", "encoding")}
-    drugs = list(read_drugs(*options.tables, names=options.drug, **reading).values())
+    drugs = list(lcjax.read_drugs(*options.tables, names=options.drug, **reading).values())
     if options.block:
         drugs = [drug.blocking(options.block) for drug in drugs]
     channels = {channel_named(name): given for name, given in options.channel}
     model = model_of(options, options.period, options.observe)
-    earlier = load_population(folder / _STORED) if options.resume else None
+    earlier = lcjax.load_population(folder / _STORED) if options.resume else None
     say(*model.equations.notes)
     with saving(folder, [_STORED]) as after_chunk:
-        response = dose_response(
+        response = lcjax.dose_response(
             model,
             drugs,
             multiples=options.multiples,

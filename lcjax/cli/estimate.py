@@ -6,11 +6,11 @@ import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
+import lcjax
 from lcjax.cli.output import say
 from lcjax.errors import LcjaxWarning
 from lcjax.inference import diagnostics
 from lcjax.inference.estimating.fitting import Fit, fit
-from lcjax.inference.estimating.predictive import predict
 from lcjax.inference.posterior.density import Posterior
 from lcjax.inference.posterior.recording import Recording
 
@@ -56,7 +56,7 @@ def _correlated(posterior: Posterior, best: Fit) -> dict[int, str]:
     """The warning of each trace with correlated residuals and no noise model of the user's."""
     return {
         i: message
-        for i, each in enumerate(predict(posterior, best, progress=False))
+        for i, each in enumerate(lcjax.predict(posterior, best, progress=False))
         if posterior.recordings[i].noise is None and not each.labels
         for message in diagnostics.correlated_residuals(each.name, each.residuals)
     }

@@ -6,6 +6,7 @@ import re
 import time
 from typing import Any
 
+import lcjax
 from lcjax.cli.estimate import estimate
 from lcjax.cli.options import (
     add_device_options,
@@ -21,7 +22,6 @@ from lcjax.errors import InputError, NoCycleError, chosen
 from lcjax.inference.diagnostics import warn
 from lcjax.inference.estimating.fitting import Fit
 from lcjax.inference.estimating.optimisers import OPTIMISERS
-from lcjax.inference.estimating.predictive import predict
 from lcjax.inference.posterior import priors
 from lcjax.inference.posterior.charge import means_charge
 from lcjax.inference.posterior.density import Posterior
@@ -29,11 +29,7 @@ from lcjax.inference.posterior.outcomes import Cycles
 from lcjax.inference.posterior.recording import Recording
 from lcjax.inference.sampling.draws import CLIMBING, Samples
 from lcjax.inference.sampling.plan import SAMPLERS, sampler_for
-from lcjax.inference.sampling.predictions import with_predictions
-from lcjax.inference.sampling.run import sample
 from lcjax.models.model import Model
-from lcjax.plot.inference import plot_corner, plot_fit, plot_traces
-from lcjax.plot.preparation import plot_preparation
 
 _PRIORS = {name.lower(): getattr(priors, name) for name in priors.__all__}
 _MOST_HELD = 3
@@ -174,18 +170,20 @@ def _text(posterior: Posterior, best: Fit, samples: Samples | None, seconds: flo
 
 def _draw(folder: Folder, posterior: Posterior, best: Fit, samples: Samples | None) -> list[str]:
     """Draw every figure, and give the names of those of the preparation."""
-    predictions = predict(posterior, best if samples is None else samples, num_draws=_PREDICTED)
-    folder.draw("fit.png", plot_fit(predictions, predict(posterior, posterior.initial)))
+    predictions = lcjax.predict(
+        posterior, best if samples is None else samples, num_draws=_PREDICTED
+    )
+    folder.draw("fit.png", lcjax.plot_fit(predictions, lcjax.predict(posterior, posterior.initial)))
     if samples is not None:
-        folder.draw("corner.png", plot_corner(samples))
-        folder.draw("traces.png", plot_traces(samples))
+        folder.draw("corner.png", lcjax.plot_corner(samples))
+        folder.draw("traces.png", lcjax.plot_traces(samples))
     names = []
     for number, (recording, observed) in enumerate(
         zip(posterior.recordings, posterior.observed, strict=True), 1
     ):
         if observed.prepared is not None and observed.prepared.alignment != "as_is":
             names.append(f"preparation_{number}.png")
-            folder.draw(names[-1], plot_preparation(recording.data, observed.prepared))  # type: ignore[arg-type]
+            folder.draw(names[-1], lcjax.plot_preparation(recording.data, observed.prepared))  # type: ignore[arg-type]
     return names
 
 
@@ -195,7 +193,7 @@ def _save(
     """The draws go first, so that a prediction that fails or is stopped does not lose them."""
     samples.save(folder / "samples.nc", overwrite=True)
     try:
-        samples = with_predictions(
+        samples = lcjax.with_predictions(
             posterior,
             samples,
             log_likelihood=options.log_likelihood,
@@ -240,7 +238,7 @@ def run(options: argparse.Namespace) -> Report:
         values["posterior_mode"] = start.summary()
     values["notes"] = [*notes, *posterior.notes]
     if options.iterations != 0:
-        samples = sample(
+        samples = lcjax.sample(
             posterior,
             options.seed,
             options.iterations,

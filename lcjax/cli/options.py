@@ -8,7 +8,7 @@ from typing import Any
 from lcjax.cycles.methods import METHODS, Method
 from lcjax.errors import InputError, unknown_name
 from lcjax.models import BUILT_IN
-from lcjax.models.files import load_model
+from lcjax.models.files.load import load_model
 from lcjax.models.model import Model
 
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+import lcjax
 from lcjax.cli.options import (
     add_device_options,
     add_model_options,
@@ -21,14 +22,10 @@ from lcjax.cli.options import (
     span,
 )
 from lcjax.cli.output import Folder, Report, add_output_options, say, table
-from lcjax.data.reading.table import read_table
-from lcjax.data.stored.analyses import load_population, save_population
 from lcjax.errors import InputError, unknown_name
 from lcjax.measures.biomarkers import biomarker_names
 from lcjax.models.model import Model
-from lcjax.plot.populations import plot_population
-from lcjax.populations.parameter_sets import sample_parameters
-from lcjax.populations.population import Population, solve_population
+from lcjax.populations.population import Population
 
 # Seconds between saves of the members solved so far.
 _SAVE_INTERVAL = 10.0
@@ -67,7 +64,7 @@ def _members(options: argparse.Namespace, model: Model) -> dict[str, np.ndarray]
     if bool(options.table) == bool(options.vary or options.range):
         raise InputError("Give either --table FILE, or ranges such as --vary g_Kr,g_Ks=0.5:2.")
     if options.table:
-        return read_table(
+        return lcjax.read_table(
             options.table,
             delimiter=options.delimiter,
             decimal=options.decimal,
@@ -81,7 +78,7 @@ def _members(options: argparse.Namespace, model: Model) -> dict[str, np.ndarray]
         for names, ends in options.vary
         for name in names.split(",")
     }
-    columns = sample_parameters(ranges | factors, options.members, seed=options.seed)
+    columns = lcjax.sample_parameters(ranges | factors, options.members, seed=options.seed)
     return columns | {name: columns[name] * float(model.parameters[name]) for name in factors}
 
 
@@ -130,7 +127,7 @@ def saving(folder: Folder, names: list[str]) -> Iterator[Callable[[Population], 
     def save() -> None:
         nonlocal saved_at
         for name in names if folder.writes and latest else ():
-            save_population(latest[0], folder / name, overwrite=True)
+            lcjax.save_population(latest[0], folder / name, overwrite=True)
         saved_at = time.perf_counter()
 
     def after_chunk(population: Population) -> None:
@@ -150,10 +147,10 @@ def run(options: argparse.Namespace) -> Report:
     model = model_of(options, options.period, options.observe)
     members = _members(options, model)
     ranges, levels = _checked_ranges(options, model)
-    earlier = load_population(folder / _NAMES[0]) if options.resume else None
+    earlier = lcjax.load_population(folder / _NAMES[0]) if options.resume else None
     say(*model.equations.notes, "Solving; the first run on a model also compiles it.")
     with saving(folder, _NAMES[:2]) as after_chunk:
-        population = solve_population(
+        population = lcjax.solve_population(
             model,
             members,
             method=method_of(options),
@@ -167,9 +164,9 @@ def run(options: argparse.Namespace) -> Report:
     values["seconds"] = time.perf_counter() - began
     if folder.writes:
         folder.write("population.json", json.dumps(values, indent=2))
-        folder.draw("population.png", plot_population(population, ranges))
+        folder.draw("population.png", lcjax.plot_population(population, ranges))
         if ranges:
-            save_population(population.select(kept), folder / "kept.csv", overwrite=True)
+            lcjax.save_population(population.select(kept), folder / "kept.csv", overwrite=True)
         folder.keep_only(_NAMES[: 4 + bool(ranges)])
     rows = [(name, *quantiles.values()) for name, quantiles in values["biomarkers"].items()]
     text = [

@@ -6,10 +6,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import lcjax
 from lcjax.cli.options import model_of, named, span
 from lcjax.data.beats.pacing import Pacing
-from lcjax.data.beats.prepare import prepare
-from lcjax.data.reading.recordings import read_trace
 from lcjax.data.trace import Trace
 from lcjax.errors import InputError
 from lcjax.inference.posterior.recording import Recording
@@ -118,7 +117,7 @@ def recordings_of(options: argparse.Namespace) -> list[Recording]:
         if "=" in source and not Path(source).exists():
             recordings.append(Recording(_biomarkers(source), **conditions))
         else:
-            trace = read_trace(source, **_given(options, _READING, index))
+            trace = lcjax.read_trace(source, **_given(options, _READING, index))
             recordings.append(Recording(trace, keep_artefacts=options.keep_artefacts, **conditions))
     return recordings
 
@@ -129,7 +128,7 @@ def _pacing_in(recording: Recording, insist: bool) -> tuple[float | None, Pacing
         return recording.period, Pacing(True, "a period was given")
     if not isinstance(recording.data, Trace):
         return None, Pacing(None, "biomarkers show no rhythm")
-    prepared = prepare(
+    prepared = lcjax.prepare(
         recording.data,
         stimulus_time=recording.stimulus_time,
         level=recording.level,

@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
+import lcjax
 from lcjax.cli.output import Folder, table
 from lcjax.cycles.cycle import Cycle
 from lcjax.data.reading.table import write_csv
 from lcjax.errors import InputError, LcjaxWarning
-from lcjax.measures.phase import phase_response
-from lcjax.measures.sensitivity import ranked, sensitivities
+from lcjax.measures.sensitivity import ranked
 from lcjax.models.model import Model
-from lcjax.plot.responses import plot_phase_response, plot_sensitivities
 
 FILES = ["phase_response.csv", "phase_response.png", "sensitivities.csv", "sensitivities.png"]
 _TIMES, _PRINTED = 500, 10
@@ -34,11 +33,13 @@ def values(options: argparse.Namespace, cycle: Cycle) -> dict[str, Any]:
     found: dict[str, Any] = {}
     if options.phase_response:
         times = np.linspace(0, float(cycle.period), _TIMES + 1)
-        columns = np.asarray(phase_response(cycle, times)).T.tolist()
+        columns = np.asarray(lcjax.phase_response(cycle, times)).T.tolist()
         states = dict(zip(cycle.model.state_names, columns, strict=True))
         found["phase_response"] = {"times": times.tolist(), "states": states}
     if options.sensitivities:
-        found["sensitivities"] = {name: ranked(row) for name, row in sensitivities(cycle).items()}
+        found["sensitivities"] = {
+            name: ranked(row) for name, row in lcjax.sensitivities(cycle).items()
+        }
     return found
 
 
@@ -67,10 +68,10 @@ def write(folder: Folder, cycle: Cycle, values: dict[str, Any]) -> list[str]:
         with warnings.catch_warnings():
             # They were given with the values.
             warnings.simplefilter("ignore", LcjaxWarning)
-            folder.draw("phase_response.png", plot_phase_response(cycle))
+            folder.draw("phase_response.png", lcjax.plot_phase_response(cycle))
     if found := values.get("sensitivities"):
         names = list(dict.fromkeys([*found[_leading(found)], *cycle.model.parameters]))
         columns = {each: [row.get(name, np.nan) for name in names] for each, row in found.items()}
         write_csv(folder / "sensitivities.csv", {"parameter": names} | columns)
-        folder.draw("sensitivities.png", plot_sensitivities(found))
+        folder.draw("sensitivities.png", lcjax.plot_sensitivities(found))
     return [name for name in FILES if values.get(name.partition(".")[0])]

@@ -1,9 +1,12 @@
 """Calling a kernel of one fixed size on arrays of any length, so that it is compiled once."""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from lcjax.arrays import tracing
+from lcjax.compiling.kernel import Kernel
 from lcjax.custom_types import AnyArray
 
 # XLA reads a NumPy array in place if it starts on a multiple of this many bytes, and else copies.
@@ -44,3 +47,25 @@ def joined_rows(blocks: Sequence[AnyArray]) -> np.ndarray:
     for rows, each in zip(joined, blocks, strict=True):
         rows[...] = each
     return joined.reshape(-1, *first.shape[1:])
+
+
+class InBlocks(NamedTuple):
+    """A kernel that Python calls on `size` columns at a time of all but its `shared` arguments."""
+
+    kernel: Kernel
+    size: int
+    shared: int
+
+    def __call__(self, *arguments: Any) -> AnyArray:
+        if tracing():
+            return self.kernel(*arguments)
+        count = arguments[-1].shape[-1]
+        calls = (self._block(arguments, begin) for begin in range(0, count or 1, self.size))
+        return joined_columns([self.kernel.launch(*each) for each in calls], count)
+
+    def prepare(self, *arguments: Any) -> None:
+        self.kernel.prepare(*self._block(arguments, 0))
+
+    def _block(self, arguments: tuple[Any, ...], begin: int) -> list[Any]:
+        columns = (block(each, begin, self.size) for each in arguments[self.shared :])
+        return [*arguments[: self.shared], *columns]

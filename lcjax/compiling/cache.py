@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import platformdirs
 
 from lcjax.atomic import write_whole
 from lcjax.compiling.upkeep import tidy
@@ -43,8 +44,6 @@ def use_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
     Returns:
         The folder, or None with a warning if it cannot be written.
     """
-    import platformdirs
-
     global _programs
     if not isinstance(folder, str | os.PathLike | None):
         raise InputError(f"`folder` must be the path of a folder, or None, not {folder!r}.")

@@ -13,15 +13,15 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from lcjax.arrays import to_numpy, tracing
-from lcjax.compiling.program import kernel
+from lcjax.compiling.kernel import kernel
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 @functools.cache
-def _blas_libraries(scipy_is_loaded: bool) -> list[Any]:
+def _blas(scipy_is_loaded: bool) -> ThreadpoolController:
     """SciPy brings its own, which JAX's LAPACK calls use too. So look again once it is loaded."""
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+    return ThreadpoolController().select(user_api="blas")
 
 
 class _OneBlasThread:
@@ -33,23 +33,18 @@ class _OneBlasThread:
 
     def __init__(self) -> None:
         self._lock, self._users = threading.Lock(), 0
-        self._settings: list[tuple[Any, int]] = []
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
-                libraries = _blas_libraries("scipy.linalg" in sys.modules)
-                self._settings = [(each, each.get_num_threads()) for each in libraries]
-                for library in libraries:
-                    library.set_num_threads(1)
+                self._limit = _blas("scipy.linalg" in sys.modules).limit(limits=1)
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
             if not self._users:
-                for library, threads in self._settings:
-                    library.set_num_threads(threads)
+                self._limit.restore_original_limits()
 
 
 _one_blas_thread = _OneBlasThread()

@@ -52,8 +52,10 @@ def tangent_at(
 def predicted(
     problem: AbstractProblem, point: Point, change: AnyArray, scale: AnyArray
 ) -> tuple[Point, Flag]:
-    """The point after a `change` of its unknowns, and whether that is far from linear."""
-    far = xp.abs(change * point.linearisation.weights).max() * problem.rtol > _FAR
+    """The point after a `change` of its unknowns, and whether that moved its mesh."""
+    far = (
+        problem.movable and xp.abs(change * point.linearisation.weights).max() * problem.rtol > _FAR
+    )
     x, mesh = when(
         far, lambda _: problem.moved(point, change, scale), (point.x + change, point.mesh)
     )
@@ -72,7 +74,7 @@ def step(
         effort=plan.effort,
         remesh=plan.refresh & (iterate.error > WORN),
         # A mesh that moves needs a new Jacobian, and so would any step this long.
-        refresh=plan.refresh | (far & problem.movable),
+        refresh=plan.refresh | far,
         wants_sensitivity=plan.wants_sensitivity,
         max_jacobians=plan.max_jacobians,
     )

@@ -1,5 +1,6 @@
 """What one transposed solve with a cycle's factors gives: a gradient, or the phase response."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -7,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lcjax.compiling.program import program
+from lcjax.arrays import to_jax
+from lcjax.compiling.kernel import kernel
 from lcjax.custom_types import AnyArray
 from lcjax.cycles.cycle import Carried, Cycle, View
 from lcjax.cycles.derivative import solved_with_factors
-from lcjax.cycles.jumps import largest_jump, warn_of
 from lcjax.models.equations import Theta
-from lcjax.models.expressions.program import Program
 from lcjax.models.model import theta_of
 from lcjax.periodic.collocation import dual
 from lcjax.periodic.collocation.equations import CollocationProblem
@@ -30,10 +30,10 @@ def _following(carried: Carried, theta: Theta, moved: tuple[int, ...]) -> Abstra
     return problem.refitted(theta, y0, moved) if moved else problem
 
 
-@program("measure")
+@kernel("measure")
 def _gradients(
     carried: Carried, theta: Array, y0: Array, beats: Array, measure: Measure
-) -> tuple[Array, Array]:
+) -> tuple[AnyArray, AnyArray]:
     problem, point = carried[:2]
     x, mesh, *_ = point
 
@@ -55,24 +55,16 @@ def _gradients(
     return values, jax.lax.map(gradient, jnp.eye(len(values)))
 
 
-def warn_of_jumps(cycle: Cycle) -> None:
-    """Warn if a field written in Python jumps in a way that the factors do not know of."""
-    equations, point = cycle.model.equations, cycle._carried.point
-    from_file = isinstance(equations.field, Program) and not equations.terms
-    if cycle._carried.problem.periodic and not from_file:
-        warn_of(equations, largest_jump(cycle._view, point.linearisation.scale))
-
-
 def gradients(
     cycle: Cycle, measure: Measure
 ) -> tuple[Float[np.ndarray, " k"], Float[np.ndarray, "k theta"]]:
     """What `measure` gives, and its derivatives by every entry of the model's `values`."""
     theta = theta_of(cycle.model.values)
-    values, slopes = _gradients(cycle._carried, theta, cycle.y0_vector, cycle.beats, measure)
-    return np.asarray(values), np.asarray(slopes)
+    return _gradients(cycle._carried, theta, cycle.y0_vector, cycle.beats, measure)
 
 
-@program("moved", hot=False)
+@kernel("moved", hot=False)
+@functools.partial(jax.jit, static_argnames="moved")
 def _phase_response(
     carried: Carried, theta: Theta, times: Array, moved: tuple[int, ...]
 ) -> tuple[Array, Array]:
@@ -97,4 +89,4 @@ def phase_response_at(cycle: Cycle, times: Float[Array, " k"]) -> tuple[Array, A
     """The phase response of a cycle from collocation, and a bound on its relative error."""
     values = cycle.model.values
     moved = tuple(i for i, value in enumerate(values) if isinstance(value, jax.core.Tracer))
-    return _phase_response(cycle._carried, cycle._view.theta, times, moved)
+    return to_jax(_phase_response(cycle._carried, cycle._view.theta, times, moved))

@@ -14,15 +14,15 @@ from lcjax.errors import InputError, LcjaxWarning, resolve_name
 from lcjax.models.model import Model
 from lcjax.results import message_of, result_name
 
-# Laps over which a movement is measured. As many go before, in which the solver finds its step.
-_LAPS = 6
+# Returns over which a movement is measured. As many go before, in which the solver finds its step.
+_RETURNS = 6
 # How models spell potassium in the cytosol, once case and underscores are dropped.
 _POTASSIUM = re.compile(r"(conc)?(k|potassium)(i|in|int|cyt|cyto|myo|ic)?(conc)?")
 # States that move by less than this share of the liveliest one's movement are not named.
 _NAMED, _MOST_NAMED = 0.3, 3
-# A cycle is remote if simulation needs more laps than this, five times the customary number, to
+# A cycle is remote if simulation needs more returns than this, five times the customary number, to
 # come within _ARRIVED of it, and if a slow state is this share of its size away.
-_MANY_LAPS, _ARRIVED, _FAR = 5000, 0.01, 0.5
+_MANY_RETURNS, _ARRIVED, _FAR = 5000, 0.01, 0.5
 # States with this share of the largest part in a mode are the ones that make it slow.
 _TAKES_PART = 0.3
 
@@ -42,32 +42,32 @@ def _amount(model: Model, index: int, value: float, sign: str = "") -> str:
     return f"{value:{sign}.3g} {unit}".rstrip()
 
 
-def _lap(model: Model) -> str:
-    return "beat" if model.equations.paced or model.equations.units else "lap"
+def _beat(model: Model) -> str:
+    return "beat" if model.equations.paced or model.equations.units else "period"
 
 
 def _rhythm(cycle: Cycle) -> Rhythm:
-    laps = 2 * _LAPS * max(int(cycle._carried.laps), int(cycle.beats))
-    return rhythm_from(cycle.model, cycle.y0_vector, laps, cycle._carried.section)
+    returns = 2 * _RETURNS * max(int(cycle._carried.returns), int(cycle.beats))
+    return rhythm_from(cycle.model, cycle.y0_vector, returns, cycle._carried.section)
 
 
 def _movement(cycle: Cycle, rhythm: Rhythm) -> np.ndarray:
-    """The mean change of each state over a lap."""
-    pattern = max(int(cycle._carried.laps), int(cycle.beats), 1)
-    laps = min(_LAPS * pattern, (len(rhythm.starts) - 1) // pattern * pattern)
-    return (rhythm.starts[-1] - rhythm.starts[-1 - laps]) / max(laps, 1)
+    """The mean change of each state over a return."""
+    pattern = max(int(cycle._carried.returns), int(cycle.beats), 1)
+    returns = min(_RETURNS * pattern, (len(rhythm.starts) - 1) // pattern * pattern)
+    return (rhythm.starts[-1] - rhythm.starts[-1 - returns]) / max(returns, 1)
 
 
 def _moves(cycle: Cycle, index: int, movement: np.ndarray) -> str:
     model, size = cycle.model, abs(float(np.asarray(cycle.y0_vector)[index]))
     share = f" ({100 * abs(movement[index]) / size:.2g}%)" if size > abs(movement[index]) else ""
     amount = _amount(model, index, movement[index], "+")
-    return f"{_short(model, index)} moves by {amount}{share} a {_lap(model)}"
+    return f"{_short(model, index)} moves by {amount}{share} a {_beat(model)}"
 
 
 def _after_beats(model: Model) -> str:
     return (
-        f"the state after a number of {_lap(model)}s (`method=lcjax.Standard(beats=1000)`, "
+        f"the state after a number of {_beat(model)}s (`method=lcjax.Standard(beats=1000)`, "
         "`--beats 1000`)"
     )
 
@@ -117,8 +117,8 @@ def _drifting(cycle: Cycle) -> str:
 
 def _wandering(cycle: Cycle) -> str:
     """How closely the rhythm repeats, and which states are furthest from it."""
-    rhythm, pattern = _rhythm(cycle), max(int(cycle._carried.laps), int(cycle.beats), 1)
-    starts = rhythm.starts[::-pattern][: _LAPS + 1]
+    rhythm, pattern = _rhythm(cycle), max(int(cycle._carried.returns), int(cycle.beats), 1)
+    starts = rhythm.starts[::-pattern][: _RETURNS + 1]
     if len(starts) < 2 or not len(rhythm.states):
         return ""
     sizes = np.abs(rhythm.states).max(axis=0) + cycle.method.atol / cycle.method.rtol
@@ -132,13 +132,13 @@ def _wandering(cycle: Cycle) -> str:
 
 
 def explained(cycle: Cycle) -> str:
-    """`Cycle.message`. It may simulate a few laps."""
+    """`Cycle.message`. It may simulate a few returns."""
     result, model = result_name(cycle.result), cycle.model
     if result == "drifting" and cycle.method.periodic:
         return _drifting(cycle)
     if result == "not_settled":
-        laps = f"{int(cycle.stats['orbits']):,} {_lap(model)}s"
-        return f"This is the state after {laps}, and not a cycle. {_wandering(cycle)}".rstrip()
+        returns = f"{int(cycle.stats['orbits']):,} {_beat(model)}s"
+        return f"This is the state after {returns}, and not a cycle. {_wandering(cycle)}".rstrip()
     if result == "not_converged" and isinstance(cycle.method, AbstractSimulation):
         return (
             f"The run ended far from a cycle. {_wandering(cycle)}Solve for it with "
@@ -162,7 +162,7 @@ def warn_if_remote(cycle: Cycle) -> None:
     """Warn of a cycle that no customary simulation from the initial state would come near."""
     multipliers, model = np.asarray(cycle.multipliers), cycle.model
     decay = -np.log(np.abs(multipliers).max(initial=1e-300))
-    if not 0 < decay * _MANY_LAPS < -np.log(_ARRIVED):
+    if not 0 < decay * _MANY_RETURNS < -np.log(_ARRIVED):
         return
     linearisation = cycle._carried.point.linearisation
     scale, monodromy = np.asarray(linearisation.scale), np.asarray(linearisation.monodromy)
@@ -175,14 +175,16 @@ def warn_if_remote(cycle: Cycle) -> None:
     index = int(distances.argmax())
     if distances[index] < _FAR:
         return
-    laps = float(f"{int(cycle._carried.laps) * np.log(distances[index] / _ARRIVED) / decay:.1g}")
+    returns = float(
+        f"{int(cycle._carried.returns) * np.log(distances[index] / _ARRIVED) / decay:.1g}"
+    )
     before, after = (
         _amount(model, index, float(y[index])) for y in (first, np.asarray(cycle.y0_vector))
     )
     warnings.warn(
         f"This cycle is far from the initial state: {_short(model, index)} has gone from {before} "
-        f"to {after}, which simulation would take roughly {laps:,.0f} {_lap(model)}s to do. For "
-        f"what a shorter run shows, take {_after_beats(model)}.",
+        f"to {after}, which simulation would take roughly {returns:,.0f} {_beat(model)}s to do. "
+        f"For what a shorter run shows, take {_after_beats(model)}.",
         LcjaxWarning,
         stacklevel=4,
     )

@@ -2,16 +2,16 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
+from lcjax.compiling.host import on_host
 from lcjax.control import has_tracers
 from lcjax.cycles.tracking import Rhythm, rhythm_from
 from lcjax.errors import InputError
 from lcjax.models.carrier import Carrier
 from lcjax.models.model import Model, theta_of
 from lcjax.periodic.conserved.discovery import search
-from lcjax.periodic.conserved.region import HostField, Region
+from lcjax.periodic.conserved.region import Region, SampledField
 
 # Terms of the charge's rate that cancel to this share of their size are in balance.
 _BALANCED = 1e-8
@@ -44,7 +44,7 @@ class Charge(NamedTuple):
         return np.flatnonzero((self.slopes != 0) & ~self.stimulated)
 
 
-def _conserved_slopes(quiet: HostField, rhythm: Rhythm, moved: np.ndarray) -> np.ndarray | None:
+def _conserved_slopes(quiet: SampledField, rhythm: Rhythm, moved: np.ndarray) -> np.ndarray | None:
     """The slopes of the one conserved quantity that holds a state `moved` by the stimulus."""
     found = search(Region(quiet, rhythm.states, np.zeros(len(rhythm.states))))
     if found is None:
@@ -60,16 +60,17 @@ def _conserved_slopes(quiet: HostField, rhythm: Rhythm, moved: np.ndarray) -> np
     return slopes
 
 
-def _slopes_of_currents(quiet: HostField, states: np.ndarray, voltage: int) -> np.ndarray:
+def _slopes_of_currents(quiet: SampledField, states: np.ndarray, voltage: int) -> np.ndarray:
     """The slopes that a charge would have, had the model not left some current out of it.
 
     An ion's conductances all move it and the voltage in one ratio, whatever the state. Pumps and
     exchangers have other ratios, and are known by moving more states.
     """
-    theta = quiet.theta * np.vstack([np.ones(len(quiet.theta)), 1 + np.eye(len(quiet.theta))])
+    values = quiet.knobs.values
+    theta = values * np.vstack([np.ones(len(values)), 1 + np.eye(len(values))])
     ratios = []
     for state in states:
-        rates = quiet(np.zeros(len(theta)), np.tile(state, (len(theta), 1)), theta)
+        rates = quiet.trials(np.zeros(len(theta)), np.tile(state, (len(theta), 1)), theta)
         changes = rates[1:] - rates[0]
         ratios.append(changes[:, [voltage]] / changes)
     steady = np.isfinite(ratios[0]) & np.isclose(ratios[0], ratios[1:], _SAME, 0).all(axis=0)
@@ -84,10 +85,11 @@ def _slopes_of_currents(quiet: HostField, states: np.ndarray, voltage: int) -> n
     return slopes
 
 
+@on_host()
 def charge_of(model: Model, rhythm: Rhythm) -> Charge | None:
     """The charge near a simulated rhythm of a paced model, if it has one."""
-    theta = np.asarray(theta_of(model.values))
-    field, quiet = HostField(model.equations, theta), HostField(model.equations, theta)
+    theta = theta_of(model.values)
+    field, quiet = SampledField(model.equations, theta), SampledField(model.equations, theta)
     edges, lengths = field.edges, np.diff(field.edges)
     longest = int(lengths.argmax())
     off = _LAST_MOMENT if longest == len(edges) - 2 else edges[longest:][:2].mean() / edges[-1]
@@ -95,14 +97,13 @@ def charge_of(model: Model, rhythm: Rhythm) -> Charge | None:
     probes = len(lengths) * max(_PROBES // len(lengths), 1)
     states = rhythm.states[np.linspace(0, len(rhythm.states) - 1, probes).astype(int)]
     phases = (np.arange(probes) + 0.5) / probes
-    with np.errstate(all="ignore"):
-        on = field(phases, states)
-        pushes = np.nan_to_num(on - quiet(phases, states))
-        stimulated = np.asarray(pushes.any(axis=0))
-        slopes = _conserved_slopes(quiet, rhythm, stimulated)
-        if slopes is None and stimulated.sum() == 1:
-            excited = states[[probes // 3, probes // 2]]
-            slopes = _slopes_of_currents(quiet, excited, int(stimulated.argmax()))
+    on = field(phases, states)
+    pushes = np.nan_to_num(on - quiet(phases, states))
+    stimulated = np.asarray(pushes.any(axis=0))
+    slopes = _conserved_slopes(quiet, rhythm, stimulated)
+    if slopes is None and stimulated.sum() == 1:
+        excited = states[[probes // 3, probes // 2]]
+        slopes = _slopes_of_currents(quiet, excited, int(stimulated.argmax()))
     if slopes is None:
         return None
     rates = pushes @ slopes
@@ -124,8 +125,7 @@ def carrier_for(model: Model, state: int) -> Carrier | None:
     stored = model.equations.named(model.values)
     if stored.get("pacing.amplitude", 1.0) == 0:
         model = model.with_parameters({"pacing.amplitude": 1.0})
-    with jax.core.eval_context():
-        charge = charge_of(model, rhythm_from(model, model.initial_vector, laps=1))
+    charge = charge_of(model, rhythm_from(model, model.initial_vector, returns=1))
     if charge is None or not (charge.balanced or len(charge.carriers)):
         raise InputError(
             f"{model.equations.name} conserves no charge while its stimulus is off, so there is no "

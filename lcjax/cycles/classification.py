@@ -13,9 +13,9 @@ from lcjax.control import finite, first_that_holds, select, when
 from lcjax.custom_types import AnyArray, Flag, Integer, Result
 from lcjax.flow import field
 from lcjax.flow.section import Section, choose_section, model_section
-from lcjax.flow.simulation import MAX_LAPS
+from lcjax.flow.simulation import MAX_RETURNS
 from lcjax.models.membrane import stays_quiet
-from lcjax.periodic.crossing import lap_lengths, upward
+from lcjax.periodic.crossing import return_times, upward
 from lcjax.periodic.floquet import cycle_multipliers, lasting_map, multipliers_of, reduced_map
 from lcjax.periodic.problem import AbstractProblem, Point, Profile
 from lcjax.results import RESULTS
@@ -30,7 +30,7 @@ _STILL, _STILL_FORCED = 3e-5, 1e-11
 _NOISE_FLOOR = 1e3
 # A cycle that returns to within this share of its swing before its end has a shorter period.
 _RETURNED = 1e-4
-_PRIMES = np.array([n for n in range(2, MAX_LAPS + 1) if all(n % d for d in range(2, n))])
+_PRIMES = np.array([n for n in range(2, MAX_RETURNS + 1) if all(n % d for d in range(2, n))])
 # A lasting change above this share of a state's swing is drift, not the solver's error.
 _DRIFT = 1e-3
 # States with this share of their size still to go have not settled.
@@ -50,8 +50,8 @@ class Classification(NamedTuple):
     section: Section
     singular: Flag  # a multiplier is +1, so the solution is not isolated
     remote: Flag  # its other modes leave such an orbit far from closing
-    laps: Integer  # beats or crossings in the shortest period
-    misplaced: Flag  # it starts on the wrong lap, or has more laps than `laps`
+    returns: Integer  # beats or crossings in the shortest period
+    misplaced: Flag  # it starts on the wrong return, or has more returns than `returns`
     drift: Float[AnyArray, " n"]  # how much each state is to blame for a drift
 
 
@@ -61,13 +61,9 @@ def unclassified(problem: AbstractProblem, section: Section, result: Result) -> 
     return Classification(result, multipliers, section, no, no, np.int64(1), no, xp.zeros(size))
 
 
-def _observed(problem: AbstractProblem, point: Point, profile: Profile) -> AnyArray:
-    equations, theta = problem.equations, point.homotopy.theta
-    clock = field.clock_of(equations, theta, profile.times)
-    return field.variables(equations, (equations.observed,), theta, clock, profile.states.T)[0]
-
-
-def _repeats(problem: AbstractProblem, point: Point, profile: Profile, laps: AnyArray) -> AnyArray:
+def _repeats(
+    problem: AbstractProblem, point: Point, profile: Profile, returns: AnyArray
+) -> AnyArray:
     """A prime number of times that the orbit goes round, or one."""
 
     def test(_: AnyArray) -> AnyArray:
@@ -76,29 +72,32 @@ def _repeats(problem: AbstractProblem, point: Point, profile: Profile, laps: Any
         allowed = _RETURNED * xp.ptp(profile.states, axis=0)
         allowed += 10 * problem.rtol * point.linearisation.scale
         returned = (xp.abs(states - profile.states[0]) <= allowed).all(axis=1)
-        return xp.where(returned & (laps % _PRIMES == 0), _PRIMES, 1).max()
+        return xp.where(returned & (returns % _PRIMES == 0), _PRIMES, 1).max()
 
-    return when(laps > 1, test, np.int64(1))
+    return when(returns > 1, test, np.int64(1))
 
 
-def _paced_laps(
+def _paced_returns(
     problem: AbstractProblem, point: Point, profile: Profile
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The beats, whether another should come first, and whether none of them fires."""
     beats = point.mesh.beats
-    values = _observed(problem, point, profile)
+    equations, theta = problem.equations, point.homotopy.theta
+    (values,) = field.variables(
+        equations, (equations.observed,), theta, profile.times, profile.states.T
+    )
 
     def another_first(_: AnyArray) -> AnyArray:
         beat = xp.ceil(profile.times / profile.times[-1] * beats - 1e-9) - 1
-        means = (beat == xp.arange(MAX_LAPS)[:, None]) @ (profile.weights * values)
-        best = xp.where(xp.arange(MAX_LAPS) < beats, means, -xp.inf).max()
+        means = (beat == xp.arange(MAX_RETURNS)[:, None]) @ (profile.weights * values)
+        best = xp.where(xp.arange(MAX_RETURNS) < beats, means, -xp.inf).max()
         return means[0] < best - _RETURNED * xp.ptp(values)
 
-    quiet = stays_quiet(problem.equations, values, profile.states, problem.initial_state)
+    quiet = stays_quiet(equations, values, profile.states, problem.initial_state)
     return beats, when(beats > 1, another_first, np.False_), quiet
 
 
-def _spontaneous_laps(
+def _spontaneous_returns(
     problem: AbstractProblem, point: Point, profile: Profile, section: Section
 ) -> tuple[AnyArray, AnyArray, Section]:
     """The crossings, whether the orbit must start elsewhere, and the section for time zero."""
@@ -109,7 +108,7 @@ def _spontaneous_laps(
     crossed = upward(profile.states[:, section.state], section.level)
     if fixed is None:
         return crossed.sum(), np.False_, section
-    lengths = lap_lengths(profile.times, crossed)
+    lengths = return_times(profile.times, crossed)
     not_longest = xp.maximum(lengths[0], lengths[-1]) < lengths.max() - 3 * profile.times[1]
     own = model_section(problem.equations).level
     return crossed.sum(), not_longest | ((chosen.level == own) & (fixed.level != own)), section
@@ -149,17 +148,17 @@ def _classify_cycle(
     leak = point.linearisation.unfolding @ problem.leak(point.x) / scale
 
     if problem.equations.paced:
-        laps, misplaced, quiet = _paced_laps(problem, point, profile)
+        returns, misplaced, quiet = _paced_returns(problem, point, profile)
         if problem.equations.is_imposed(problem.equations.observed):
             quiet = np.False_
         still = swing.max() < _STILL_FORCED
     else:
-        laps, misplaced, section = _spontaneous_laps(problem, point, profile, section)
+        returns, misplaced, section = _spontaneous_returns(problem, point, profile, section)
         still, quiet = swing.max() < _STILL, np.False_
         if problem.fixed_section(point.mesh) is not None:
             sustained = _NOISE_FLOOR * problem.atol / xp.maximum(1 - largest, 1 / _NOISE_FLOOR)
             still = (swing < _STILL + sustained / scale).all()
-    repeats = _repeats(problem, point, profile, laps)
+    repeats = _repeats(problem, point, profile, returns)
     # Where the conserved quantities leave nothing but the phase, every orbit is periodic.
     one_of_many = problem.has_phase and not len(multipliers)
     result = first_that_holds(
@@ -175,7 +174,14 @@ def _classify_cycle(
     misplaced |= repeats > 1
     drift = finite(select(leaking, -leak, drift))
     return Classification(
-        result, multipliers, section, singular, remote, laps // repeats, misplaced & ~still, drift
+        result,
+        multipliers,
+        section,
+        singular,
+        remote,
+        returns // repeats,
+        misplaced & ~still,
+        drift,
     )
 
 

@@ -43,7 +43,7 @@ class Carried(NamedTuple):
     solved: Flag  # whether `point` solves the equations
     linearised: Flag  # whether its factors are of any use
     drift: Float[AnyArray, " n"]
-    laps: Integer  # beats, or crossings of the section
+    returns: Integer  # beats, or crossings of the section
 
 
 class View(NamedTuple):
@@ -83,11 +83,7 @@ class View(NamedTuple):
         return select(self.solved & (self.period > 0), self.period, 1.0)
 
     def read(self, name: str, times: AnyArray, states: AnyArray) -> AnyArray:
-        equations, theta = self.equations, self.theta
-        if name in equations.state_names:
-            return states[:, equations.state_names.index(name)]
-        clock = field.clock_of(equations, theta, times)
-        return field.variables(equations, (name,), theta, clock, states.T)[0]
+        return field.variables(self.equations, (name,), self.theta, times, states.T)[0]
 
     def profile(self, fine: bool = False) -> Profile:
         """Samples over a period. If `fine`, they resolve the steepest fronts, at some cost."""
@@ -177,7 +173,7 @@ class Cycle(eqx.Module):
     @property
     def conserved(self) -> tuple[tuple[str, ...], ...]:
         """The states in each quantity that is held at its initial value."""
-        return self._carried.problem.conserved.involved(self.y0_vector, self.model.values)
+        return self._carried.problem.conserved.involved(self.y0_vector, theta_of(self.model.values))
 
     def evaluate(self, ts: Reals) -> PyTree:
         """The states at times `ts`, in any order and wrapped round the period. Time comes first."""

@@ -11,12 +11,11 @@ from lcjax.cycles.cycle import Discretisation
 from lcjax.cycles.methods import Collocation, Equilibrium, Method, Shooting, looseness
 from lcjax.flow import field
 from lcjax.flow.integrator import Integrator
-from lcjax.flow.simulation import RecordedLaps
+from lcjax.flow.simulation import RecordedPattern
 from lcjax.models.equations import Equations, Theta
 from lcjax.models.model import Model, theta_of
 from lcjax.models.structure import structure_of
 from lcjax.periodic.collocation.equations import CollocationProblem
-from lcjax.periodic.collocation.many_pieces import ManyPiecesProblem
 from lcjax.periodic.collocation.mesh import Sketch, crossings
 from lcjax.periodic.collocation.radau import STAGES
 from lcjax.periodic.collocation.stages import GROUP
@@ -66,8 +65,9 @@ class Task:
         if isinstance(method, Collocation):
             finer = (_DEFAULT_RTOL / rtol) ** (1 / (STAGES + 1))
             intervals = mesh_size(max(sizes.intervals * finer, 2 * sizes.segments), sizes.segments)
-            kind = ManyPiecesProblem if equations.many_pieces else CollocationProblem
-            problem = kind(equations, rtol, *common, intervals, sizes.segments, small=sizes.small)
+            problem = CollocationProblem(
+                equations, rtol, *common, intervals, sizes.segments, small=sizes.small
+            )
         elif isinstance(method, Equilibrium):
             problem = EquilibriumProblem(equations, rtol, *common)
         else:
@@ -113,7 +113,7 @@ def _clock(equations: Equations, theta: Theta, times: np.ndarray) -> np.ndarray:
     return field.clock_of(equations, theta, times) * equations.paced
 
 
-def _is_stiff(equations: Equations, theta: Theta, recording: RecordedLaps) -> bool:
+def _is_stiff(equations: Equations, theta: Theta, recording: RecordedPattern) -> bool:
     if equations.stiff is not None:
         return equations.stiff
     times, states, _ = recording.trajectory
@@ -122,35 +122,35 @@ def _is_stiff(equations: Equations, theta: Theta, recording: RecordedLaps) -> bo
         equations, theta, _clock(equations, theta, times[rows]), states[rows].T
     )
     rates = np.linalg.eigvals(np.nan_to_num(jacobians.T, posinf=0, neginf=0))
-    lap = times[-1] / recording.laps if recording.valid else 0.0
-    return bool(np.abs(rates).max(axis=1).mean() * lap / _STABILITY_LIMIT > _STIFF_STEPS)
+    period = times[-1] / recording.returns if recording.valid else 0.0
+    return bool(np.abs(rates).max(axis=1).mean() * period / _STABILITY_LIMIT > _STIFF_STEPS)
 
 
 def _segment_count(
-    segments: int, equations: Equations, theta: Theta, sketch: Sketch, laps: Integer
+    segments: int, equations: Equations, theta: Theta, sketch: Sketch, returns: Integer
 ) -> int:
     """`segments`, grown if this orbit needs it, with room for one more simple beat."""
     switches = structure_of(equations).switches
-    needed = int(crossings(equations, theta, sketch, laps).crossed.sum()) if switches else 0
+    needed = int(crossings(equations, theta, sketch, returns).crossed.sum()) if switches else 0
     if equations.paced:
-        needed += int(laps) * equations.pieces
+        needed += int(returns) * equations.pieces
     if needed + (not equations.paced) <= segments and not (switches and segments < 3):
         return segments
-    spare = math.ceil(needed / laps) if equations.paced else 1
+    spare = math.ceil(needed / returns) if equations.paced else 1
     if equations.many_pieces:
         spare = _SPARE_CROSSINGS if switches else 0
     return needed + spare + (2 if switches else 0)
 
 
 def sized(
-    sizes: Discretisation, equations: Equations, theta: Theta, recording: RecordedLaps
+    sizes: Discretisation, equations: Equations, theta: Theta, recording: RecordedPattern
 ) -> Discretisation:
     """`sizes`, grown if the recorded pattern needs it."""
     if not recording.valid:
         return sizes
     times, states, count = recording.trajectory
     sketch = Sketch(times, states, times)
-    segments = _segment_count(sizes.segments, equations, theta, sketch, recording.laps)
+    segments = _segment_count(sizes.segments, equations, theta, sketch, recording.returns)
     steps = count * (recording.rtol / _DEFAULT_RTOL) ** _STEPS_POWER
     wanted = max(_INTERVALS_A_STEP * steps, 2 * segments)
     # The estimate is rough, so a mesh that is nearly large enough is kept.
@@ -162,9 +162,9 @@ def enlarged(task: Task, point: Point, error: Real) -> Discretisation:
     """Sizes that should bring the error of a solution, in tolerances, well within one."""
     problem, (stiff, intervals, segments, _) = task.problem, task.sizes
     assert isinstance(problem, CollocationProblem)
-    sketch, laps = problem.sketch(point, problem.even_density())
+    sketch, returns = problem.sketch(point, problem.even_density())
     # A crossing for which the mesh had no segment is an error that no more intervals remove.
-    segments = _segment_count(segments, problem.equations, point.homotopy.theta, sketch, laps)
+    segments = _segment_count(segments, problem.equations, point.homotopy.theta, sketch, returns)
     factor = min((float(error) / _HEADROOM) ** (1 / (STAGES + 1)), _LARGEST_GROWTH)
     return Discretisation(stiff, mesh_size(intervals * factor, segments), segments)
 
@@ -184,7 +184,7 @@ def conserved_along(
     return find_conserved(equations, theta, np.vstack([initial, states]), clock)
 
 
-def first_task(model: Model, method: Method, recording: RecordedLaps, continued: bool) -> Task:
+def first_task(model: Model, method: Method, recording: RecordedPattern, continued: bool) -> Task:
     """Stiffness, mesh sizes and conserved quantities, from the first simulated beats.
 
     Only if its cycle may be `continued` is it worth compiling whole steps for a small problem.

@@ -24,20 +24,18 @@ from lcjax.cycles.methods import (
     Tracking,
     fixed_beats,
 )
-from lcjax.cycles.outcome import Outcome, outcome_of
 from lcjax.cycles.policy import FULL, Policy
-from lcjax.cycles.search import FROM_START, SIMULATE, conclusion, finished, new_search, with_guess
+from lcjax.cycles.search import FROM_START, SIMULATE, Outcome, finished, new_search, with_guess
 from lcjax.cycles.settle import settle
 from lcjax.cycles.tracking import guess_integrator, rule_for, track
 from lcjax.errors import InputError, NoCycleError, require_float64
-from lcjax.flow import field
 from lcjax.flow.section import Section, model_section
 from lcjax.flow.simulation import begin, simulate_and_record
 from lcjax.models.model import Model, theta_of
 from lcjax.models.structure import structure_of
 from lcjax.periodic.collocation import kernels
 from lcjax.periodic.collocation.equations import CollocationProblem
-from lcjax.periodic.conserved.region import HostField
+from lcjax.periodic.conserved.region import prepare_trials
 from lcjax.periodic.problem import AbstractProblem, Point
 from lcjax.periodic.shooting import ShootingProblem
 from lcjax.results import RESULTS, is_result, result_name
@@ -52,14 +50,12 @@ def _cold(model: Model, y0: AnyArray, method: Method, policy: Policy) -> Outcome
     simulate_and_record.prepare(*simulation)
     if isinstance(method, Collocation):
         kernels.prepare(equations, theta)
-    HostField.prepare(equations)
-    field.prepare(equations, theta)
+    prepare_trials(equations)
     run, recording = track(*simulation)
     task = first_task(model, method, recording, policy.continued)
     if isinstance(method, AbstractSimulation):
         return settle(task, y0, run.section if fixed_beats(method) else section)
-    search = finished(policy, with_guess(policy, new_search(policy, task, None, run), recording))
-    return outcome_of(search, conclusion(search))
+    return finished(policy, with_guess(policy, new_search(policy, task, None, run), recording))
 
 
 def _converted(problem: AbstractProblem, start: Carried, y0: AnyArray) -> Point | None:
@@ -68,7 +64,7 @@ def _converted(problem: AbstractProblem, start: Carried, y0: AnyArray) -> Point 
     if old is problem or jax.tree.structure(old) == jax.tree.structure(problem):  # type: ignore[operator]
         return point
     if old.periodic and isinstance(problem, ShootingProblem):
-        shot = problem.shot(section, start.laps, point.linearisation.scale)
+        shot = problem.shot(section, start.returns, point.linearisation.scale)
         x = problem.at(y0, old.period(point.x, point.mesh))
         return problem.unlinearised(x, shot, problem.target(point.homotopy.theta), shot.scale)
     if isinstance(old, CollocationProblem) and isinstance(problem, CollocationProblem):
@@ -83,8 +79,7 @@ def _from_start(policy: Policy, task: Task, start: Carried, y0: AnyArray) -> Out
         linearised=start.linearised & (point is start.point),
         inherited=(task.theta != start.point.homotopy.theta).any(),
     )
-    search = finished(policy, search)
-    return outcome_of(search, conclusion(search))
+    return finished(policy, search)
 
 
 @functools.partial(jax.jit, static_argnums=0)

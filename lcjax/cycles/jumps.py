@@ -58,7 +58,7 @@ def largest_jump(view: View, scale: AnyArray) -> Jump:
         t, duration, y, rise, sides = gaps
         points = (y[:, None] + shares * rise[:, None]).reshape(len(y), -1)
         clock, sides = (t + shares * duration).ravel(), xp.tile(sides, len(_QUARTERS))
-        rates = field.rates(view.equations, theta, clock, points, sides)
+        rates = field.rates_on_sides(view.equations, theta, clock, points, sides)
         rates = rates.reshape(len(y), len(_QUARTERS), -1).swapaxes(0, 1)
         sizes = xp.abs(rates).max(axis=0) + scale[:, None] / view.span
         return finite(xp.diff(rates, axis=0) / sizes)

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-#: For each attempt at simulation: the fewest and the most further laps, and the relative change
-#: per pattern at which to stop between them. Together they bound a search at about 1,100 laps.
+#: For each attempt at simulation: the fewest and the most further returns, and the relative change
+#: per pattern at which to stop between them. Together they bound a search at about 1,100 returns.
 ATTEMPTS = np.array(
     [(2, 10, 2e-2), (6, 30, 3e-3), (25, 80, 1e-3), (100, 250, 1e-4), (400, 600, 1e-5)]
 )

@@ -7,27 +7,30 @@
     CLOSE_GAP   Then continue that gap to zero.
 
 `classify` says what a solution is, and `_assessed` whether that settles the matter. If it does not,
-the search goes back to SIMULATE. When the attempts are spent, `conclusion` names the failure.
+the search goes back to SIMULATE. When the attempts are spent, `_conclusion` names the failure.
 
 From Python this is a plain loop over compiled kernels. Under a trace it is one program.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from lcjax.arrays import tracing, xp
+from lcjax.arrays import to_jax, tracing, xp
 from lcjax.continuation.follow import Arrival, correct, follow
-from lcjax.control import finite, first_that_holds, select, when, while_loop
+from lcjax.control import finite, first_that_holds, select, strongly_typed, when, while_loop
 from lcjax.custom_types import AnyArray, Flag, Integer, Real, Result
 from lcjax.cycles.classification import Classification, classify, unclassified
+from lcjax.cycles.cycle import Carried, Cycle
+from lcjax.cycles.derivative import timing
 from lcjax.cycles.discretisation import Task, conserved_along, enlarged, remeshed, sized
 from lcjax.cycles.policy import ATTEMPTS, LONG_ATTEMPT, PATH_STEPS, Policy
 from lcjax.cycles.tracking import guess_integrator, rule_for, track
 from lcjax.flow.section import model_section
-from lcjax.flow.simulation import MAX_LAPS, RecordedLaps, Simulation, begin
+from lcjax.flow.simulation import MAX_RETURNS, RecordedPattern, Simulation, begin
+from lcjax.models.model import Model
 from lcjax.periodic.newton import Work
 from lcjax.periodic.problem import Homotopy, Point
 from lcjax.results import FALLBACKS, RESULTS, is_result
@@ -57,7 +60,7 @@ class Search(NamedTuple):
     solved: Flag = np.False_  # whether the point solves the equations at the target
     inherited: Flag = np.False_  # whether the conserved quantities were found at other parameters
     error: Real = np.float64(0)
-    max_pattern: Integer = np.int64(MAX_LAPS)
+    max_pattern: Integer = np.int64(MAX_RETURNS)
     growths: Integer = np.int64(0)
     refits: Integer = np.int64(0)
     fallback: Integer = np.int64(0)
@@ -74,7 +77,7 @@ def _simulate(policy: Policy, search: Search) -> Search:
     task, run = search.task, search.run
     problem, theta = task.problem, task.theta
     if problem.conserved.count:
-        run = run._replace(y=when(run.laps == 0, lambda y: problem.onto_level(y, theta), run.y))
+        run = run._replace(y=when(run.returns == 0, lambda y: problem.onto_level(y, theta), run.y))
     rule = rule_for(search.attempt, search.max_pattern)
     run, recording = track(guess_integrator(problem.equations, task.method), theta, run, rule)
     if policy.reshapes:
@@ -82,7 +85,7 @@ def _simulate(policy: Policy, search: Search) -> Search:
     return with_guess(policy, search._replace(task=task, run=run), recording)
 
 
-def with_guess(policy: Policy, search: Search, recording: RecordedLaps) -> Search:
+def with_guess(policy: Policy, search: Search, recording: RecordedPattern) -> Search:
     """Take a new guess from the search's run, unless how that ended settles the matter."""
     problem, theta, run = search.task.problem, search.task.theta, search.run
     states, usable = recording.trajectory.states, problem.usable(run, recording)
@@ -105,7 +108,7 @@ def with_guess(policy: Policy, search: Search, recording: RecordedLaps) -> Searc
         attempt=search.attempt + 1,
         linearised=np.False_,
         solved=np.False_,
-        max_pattern=np.int64(MAX_LAPS),
+        max_pattern=np.int64(MAX_RETURNS),
         fallback=TRACKING,
     )
 
@@ -189,7 +192,7 @@ def _assessed(policy: Policy, search: Search, arrival: Arrival) -> Search:
         linearised=converged,
         solved=solved,
         error=select(xp.isfinite(arrival.error), arrival.error, _LARGEST_ERROR),
-        max_pattern=select(kind.misplaced & ~is_open, kind.laps, search.max_pattern),
+        max_pattern=select(kind.misplaced & ~is_open, kind.returns, search.max_pattern),
         refits=search.refits + refit,
         fallback=xp.maximum(search.fallback, arrival.fallback),
         work=search.work.plus(arrival.work),
@@ -233,17 +236,19 @@ def _turn(policy: Policy, search: Search) -> Search:
     return when(solves, functools.partial(_solve, policy), search)
 
 
-def finished(policy: Policy, search: Search) -> Search:
+def finished(policy: Policy, search: Search) -> "Outcome":
     """Take the search through its stages."""
     if tracing() and search.point is None:
         shapes = jax.eval_shape(functools.partial(_simulate, policy), search).point
         search = search._replace(point=jax.tree.map(xp.zeros_like, shapes))
     if not policy.attempts:
-        return _turn(policy, search)
-    return while_loop(lambda at: at.stage != DONE, functools.partial(_turn, policy), search)
+        search = _turn(policy, search)
+    else:
+        search = while_loop(lambda at: at.stage != DONE, functools.partial(_turn, policy), search)
+    return outcome_of(search, _conclusion(search))
 
 
-def conclusion(search: Search) -> Result:
+def _conclusion(search: Search) -> Result:
     """The result of a finished search. If it used every attempt, how the run wanders names it."""
     result, run = search.kind.result, search.run
     vague = is_result(result, RESULTS.unstable, RESULTS.not_converged)
@@ -254,3 +259,29 @@ def conclusion(search: Search) -> Result:
 
     irregular = when(vague & (search.attempt >= len(ATTEMPTS)), wanders, np.False_)
     return select(irregular, RESULTS.not_periodic, result)
+
+
+class Outcome(NamedTuple):
+    """A `Cycle` without its model, whose many arrays would slow each call."""
+
+    task: Task
+    public: tuple[Any, AnyArray, AnyArray, AnyArray, AnyArray, dict[str, AnyArray]]
+    carried: Carried
+
+    def as_cycle(self, model: Model) -> Cycle:
+        return Cycle(model, *to_jax(self.public), self.task.method, self.task.sizes, self.carried)
+
+
+def outcome_of(search: Search, result: Result) -> Outcome:
+    """Where there is no solution, the period and the state are those that simulation reached."""
+    task, point, run, kind, *_ = search
+    stats = {"orbits": run.returns, "steps": run.steps, "simulated_time": run.time}
+    stats |= search.work._asdict() | {"fallback": search.fallback, "error": search.error}
+    solved = search.solved & ~is_result(result, RESULTS.not_periodic)
+    simulated = select((run.known > 0) & ~is_result(result, RESULTS.at_rest), run.period(), 0.0)
+    timed = timing(task.problem, point.x, point.mesh, kind.section)
+    period, origin, y0 = finite(select(solved, timed, (simulated, 0.0, run.y)))
+    public = result, period, y0, point.mesh.beats, kind.multipliers, stats
+    flags = solved, search.linearised
+    carried = Carried(task.problem, point, kind.section, origin, *flags, kind.drift, kind.returns)
+    return strongly_typed(Outcome(task, public, carried))

@@ -11,12 +11,11 @@ from lcjax.custom_types import AnyArray
 from lcjax.cycles.classification import classify
 from lcjax.cycles.discretisation import Task
 from lcjax.cycles.methods import AbstractSimulation, Tracking, fixed_beats
-from lcjax.cycles.outcome import Outcome, outcome_of
 from lcjax.cycles.policy import FULL
-from lcjax.cycles.search import TRACKING, new_search
+from lcjax.cycles.search import TRACKING, Outcome, new_search, outcome_of
 from lcjax.cycles.tracking import FOREVER
 from lcjax.flow.section import Section
-from lcjax.flow.simulation import MAX_LAPS, Rule, begin, simulate
+from lcjax.flow.simulation import MAX_RETURNS, Rule, begin, simulate
 from lcjax.periodic.problem import Point
 from lcjax.periodic.shooting import ShootingProblem
 from lcjax.results import RESULTS, is_result
@@ -42,12 +41,12 @@ def _settle(task: Task, y0: AnyArray, section: Section) -> Outcome:
     method, problem, theta = task.method, task.problem, task.theta
     assert isinstance(method, AbstractSimulation) and isinstance(problem, ShootingProblem)
     max_time = method.max_time or _DEFAULT_SECONDS / min(problem.equations.seconds, 1.0)
-    rule = Rule(method.change, _CONTRAST, False, 1, 2**40, MAX_LAPS, max_time)
+    rule = Rule(method.change, _CONTRAST, False, 1, 2**40, MAX_RETURNS, max_time)
     y0 = problem.onto_level(y0, theta) if isinstance(method, Tracking) else problem.initial_state
     run = begin(y0, section)
     if beats := fixed_beats(method):
         rule = Rule(0.0, _CONTRAST, False, beats, beats, 1, method.max_time or FOREVER)
-        # Only crossings of the given section may count as laps.
+        # Only crossings of the given section may count as returns.
         run = run._replace(patience=np.int64(method.max_steps), aligned=np.True_)
     run = simulate(problem.integrator, theta, run, rule)
     broken = ~is_result(run.result, RESULTS.successful)

@@ -16,8 +16,8 @@ from lcjax.flow.integrator import Integrator
 from lcjax.flow.records import Trajectory
 from lcjax.flow.section import Section, model_section
 from lcjax.flow.simulation import (
-    MAX_LAPS,
-    RecordedLaps,
+    MAX_RETURNS,
+    RecordedPattern,
     Rule,
     Simulation,
     begin,
@@ -39,16 +39,16 @@ def guess_integrator(equations: Equations, method: Method) -> Integrator:
     return Integrator(equations, True, 1e-6, min(method.atol, 1e-10), method.max_steps)
 
 
-def rule_for(attempt: Integer, max_pattern: Integer = MAX_LAPS) -> Rule:
+def rule_for(attempt: Integer, max_pattern: Integer = MAX_RETURNS) -> Rule:
     """How long to simulate in this attempt."""
     least, most, change = xp.asarray(ATTEMPTS)[attempt]
-    laps = least.astype(int), most.astype(int), xp.asarray(max_pattern, int)
-    return Rule(change, _CONTRAST, True, *laps, FOREVER)
+    returns = least.astype(int), most.astype(int), xp.asarray(max_pattern, int)
+    return Rule(change, _CONTRAST, True, *returns, FOREVER)
 
 
 def recorded(
     integrator: Integrator, theta: Theta, run: Simulation, rule: Rule
-) -> tuple[Simulation, RecordedLaps]:
+) -> tuple[Simulation, RecordedPattern]:
     """`simulate_and_record`. From Python the recording has no spare rows."""
     run, recording = simulate_and_record(integrator, theta, run, rule)
     if tracing():
@@ -76,7 +76,7 @@ def _kicked(integrator: Integrator, theta: Theta, run: Simulation) -> Simulation
 
 def track(
     integrator: Integrator, theta: Theta, run: Simulation, rule: Rule
-) -> tuple[Simulation, RecordedLaps]:
+) -> tuple[Simulation, RecordedPattern]:
     """Continue `run` for as long as `rule` allows, and record its last pattern."""
     run, recording = recorded(integrator, theta, run, rule)
     resting = not integrator.equations.paced and is_result(run.result, RESULTS.at_rest)
@@ -84,15 +84,17 @@ def track(
 
 
 class Rhythm(NamedTuple):
-    starts: Float[np.ndarray, "laps n"]  # of each whole lap, and the end of the last
-    states: Float[np.ndarray, "k n"]  # along the last pattern of laps
+    starts: Float[np.ndarray, "returns n"]  # of each whole return, and the end of the last
+    states: Float[np.ndarray, "k n"]  # along the last pattern of returns
     times: Float[np.ndarray, " k"]
 
 
 @on_host()
-def rhythm_from(model: Model, y0: AnyArray, laps: int, section: Section | None = None) -> Rhythm:
-    """Simulate so many laps and one pattern more."""
-    rule = rule_for(0)._replace(relative=False, min_laps=np.int64(laps), max_laps=np.int64(laps))
+def rhythm_from(model: Model, y0: AnyArray, returns: int, section: Section | None = None) -> Rhythm:
+    """Simulate so many returns and one pattern more."""
+    rule = rule_for(0)._replace(
+        relative=False, min_returns=np.int64(returns), max_returns=np.int64(returns)
+    )
     run = begin(np.asarray(y0), section or model_section(model.equations))
     integrator = guess_integrator(model.equations, Collocation())
     run, recording = recorded(integrator, theta_of(model.values), run, rule)
@@ -103,11 +105,11 @@ def rhythm_from(model: Model, y0: AnyArray, laps: int, section: Section | None =
 
 
 def simulated_beats(model: Model, y0: AnyArray, beats: int) -> tuple[np.ndarray, np.ndarray]:
-    """The times and states of so many laps from `y0`. It serves a figure."""
+    """The times and states of so many returns from `y0`. It serves a figure."""
     times, states, elapsed = [], [], 0.0
     for _ in range(beats):
-        lap = rhythm_from(model, y0, laps=0)
-        times.append(elapsed + lap.times)
-        states.append(lap.states)
-        elapsed, y0 = times[-1][-1], lap.states[-1]
+        last = rhythm_from(model, y0, returns=0)
+        times.append(elapsed + last.times)
+        states.append(last.states)
+        elapsed, y0 = times[-1][-1], last.states[-1]
     return np.concatenate(times), np.concatenate(states)

@@ -43,8 +43,7 @@ def _charges(
     """qNet of one beat, and its mean over the beats, by the quadrature that solved the cycle."""
     times, weights, states = view.profile()
     names, volts = zip(*currents, strict=True)
-    clock = field.clock_of(view.equations, view.theta, times)
-    net = np.array(volts) @ field.variables(view.equations, names, view.theta, clock, states.T)
+    net = np.array(volts) @ field.variables(view.equations, names, view.theta, times, states.T)
     parts = xp.where(view.solved, view.span * weights * net, 0.0)
     return xp.where(
         _beat_of(view, beats, times) == beat % beats, parts, 0

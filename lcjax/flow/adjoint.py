@@ -163,14 +163,16 @@ def return_map_transposed(
     y0: Float[Array, " n"],
     max_time: Array,
     section: Section,
-    laps: Array,
+    returns: Array,
 ) -> Cotangents:
     """The same for `orbit.return_map`."""
     inputs = _Inputs([jax.tree.leaves(theta)[index] for index in moved], max_time)
     theta_with = lambda values: _with_moved(theta, moved, values)  # noqa: E731
 
     def logged(log: StepLog) -> tuple[StepLog, Array]:
-        _, returned, filled = orbit.to_section(integrator, theta, y0, max_time, section, laps, log)
+        _, returned, filled = orbit.to_section(
+            integrator, theta, y0, max_time, section, returns, log
+        )
         return filled, returned
 
     def end(dense: _Dense, inputs: _Inputs) -> Array:

@@ -4,45 +4,45 @@ From Python each is a kernel for a fixed number of points, and so is compiled on
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float
 
 from lcjax.arrays import tracing, xp
-from lcjax.compiling.blocks import block, joined_columns
-from lcjax.compiling.program import Kernel, kernel
+from lcjax.compiling.blocks import InBlocks
+from lcjax.compiling.kernel import kernel
 from lcjax.custom_types import AnyArray
 from lcjax.models.equations import Equations, Theta
 from lcjax.models.structure import structure_of
 
-Times = Float[AnyArray, " points"]
-States = Float[AnyArray, "n points"]
-Sides = Int[AnyArray, "switches points"]
-
-# Points in one call: for a whole mesh, and for the few at which a Jacobian is wanted.
-_MANY, _FEW = 320, 16
+#: Points in one call: for a whole mesh, and for the few at which a Jacobian is wanted.
+MANY, FEW = 320, 16
 
 
-def in_blocks(function: Kernel, size: int, shared: tuple[Any, ...], *arrays: AnyArray) -> AnyArray:
-    """`function(*shared, *arrays)`. From Python it is called on `size` points at a time."""
-    if tracing():
-        return function(*shared, *arrays)
-    count = len(arrays[0])
-    begins = range(0, count or 1, size)
-    blocks = [function.launch(*shared, *(block(x, at, size) for x in arrays)) for at in begins]
-    return joined_columns(blocks, count)
+def pointwise(size: int, *static: str, hot: bool = False) -> Callable[[Any], InBlocks]:
+    """Map a function of the equations, any `static` arguments, the parameters and one point."""
+    shared = len(static) + 2
+
+    def decorate(function: Any) -> InBlocks:
+        @functools.wraps(function)
+        def mapped(*arguments: Any) -> Array:
+            at_point = functools.partial(function, *arguments[:shared])
+            return jax.vmap(at_point, -1, -1)(*arguments[shared:])
+
+        return InBlocks(kernel("equations", *static, hot=hot)(mapped), size, shared)
+
+    return decorate
 
 
-@kernel("equations", hot=False)
-def _edges(equations: Equations, theta: Theta) -> AnyArray:
-    return equations.edges(theta)
+_edges = kernel("self", hot=False)(Equations.edges)
 
 
 @functools.lru_cache(maxsize=64)
-def _known_edges(equations: Equations, theta: bytes) -> np.ndarray:
+def _known_edges(equations: Equations, theta: bytes) -> AnyArray:
     return _edges(equations, np.frombuffer(theta))
 
 
@@ -53,115 +53,75 @@ def edges(equations: Equations, theta: Theta) -> Float[AnyArray, " edges"]:
     return _known_edges(equations, np.asarray(theta).tobytes())
 
 
-def clock_of(equations: Equations, theta: Theta, times: Times) -> Times:
+def clock_of(equations: Equations, theta: Theta, times: AnyArray) -> AnyArray:
     """The time within the forcing's period, which is what a paced model is given."""
     return times % edges(equations, theta)[-1] if equations.paced else times
 
 
-@kernel("equations")
-def _rates(
-    equations: Equations, theta: Theta, times: Times, states: States, sides: Sides
-) -> States:
-    rate = structure_of(equations).kernel_rate
-    return jax.vmap(rate, (0, 1, None, 1), 1)(times, states, theta, sides)
+@pointwise(MANY, hot=True)
+def rates_on_sides(equations: Equations, theta: Theta, t: Array, y: Array, sides: Array) -> Array:
+    """The vector field, with each switch held on one side."""
+    return structure_of(equations).kernel_rate(t, y, theta, sides)
 
 
-def rates(
-    equations: Equations, theta: Theta, times: Times, states: States, sides: Sides | None = None
-) -> States:
-    """The vector field, with each switch held on these `sides` or else on its true side."""
-    if sides is None:
-        sides = xp.zeros((structure_of(equations).switches, len(times)), int)
-    return in_blocks(_rates, _MANY, (equations, theta), times, states, sides)
+def rates(equations: Equations, theta: Theta, times: AnyArray, states: AnyArray) -> AnyArray:
+    true_sides = xp.zeros((structure_of(equations).switches, len(times)), int)
+    return rates_on_sides(equations, theta, times, states, true_sides)
 
 
-@kernel("equations", hot=False)
-def _jacobians(equations: Equations, theta: Theta, times: Times, states: States) -> AnyArray:
-    return jax.vmap(jax.jacfwd(equations.rate, 1), (0, 1, None), 2)(times, states, theta)
+@pointwise(FEW)
+def jacobians(equations: Equations, theta: Theta, t: Array, y: Array) -> Float[Array, "n n"]:
+    return jax.jacfwd(equations.rate, 1)(t, y, theta)
 
 
-def jacobians(
-    equations: Equations, theta: Theta, times: Times, states: States
-) -> Float[AnyArray, "n n points"]:
-    """The dense Jacobian of the vector field."""
-    return in_blocks(_jacobians, _FEW, (equations, theta), times, states)
+@pointwise(MANY)
+def distances(equations: Equations, theta: Theta, t: Array, y: Array) -> Float[Array, " switches"]:
+    """How far the state is above each switch."""
+    return structure_of(equations).distances(t, y, theta)
 
 
-@kernel("equations", hot=False)
-def _distances(equations: Equations, theta: Theta, times: Times, states: States) -> AnyArray:
-    return jax.vmap(structure_of(equations).distances, (0, 1, None), 1)(times, states, theta)
-
-
-def distances(
-    equations: Equations, theta: Theta, times: Times, states: States
-) -> Float[AnyArray, "switches points"]:
-    """How far each point is above each switch."""
-    if not structure_of(equations).switches:
-        return xp.zeros((0, len(times)))
-    return in_blocks(_distances, _MANY, (equations, theta), times, states)
-
-
-@kernel("equations", hot=False)
-def _distance_gradients(
-    equations: Equations, theta: Theta, times: Times, states: States, switches: AnyArray
-) -> AnyArray:
-    structure = structure_of(equations)
-
-    def distance(t: AnyArray, y: AnyArray, switch: AnyArray) -> AnyArray:
-        own = switch == jnp.arange(structure.switches)
-        return jnp.where(own, structure.distances(t, y, theta), 0).sum()
-
-    by_time, by_state = jax.vmap(jax.grad(distance, (0, 1)), (0, 1, 0))(times, states, switches)
-    return jnp.concatenate([by_time[None], by_state.T])
-
-
+@pointwise(FEW)
 def distance_gradients(
-    equations: Equations, theta: Theta, times: Times, states: States, switches: AnyArray
-) -> tuple[Times, States]:
-    """The derivatives, by time and by the state, of each point's distance from its own switch."""
-    both = in_blocks(_distance_gradients, _FEW, (equations, theta), times, states, switches)
-    return both[0], both[1:]
+    equations: Equations, theta: Theta, t: Array, y: Array, switch: Array
+) -> Array:
+    """The derivatives of the distance from one switch: by time, and then by the state."""
+    structure = structure_of(equations)
+    own = switch == jnp.arange(structure.switches)
+    gradients = jax.grad(
+        lambda t, y: jnp.where(own, structure.distances(t, y, theta), 0).sum(), (0, 1)
+    )
+    return jnp.append(*gradients(t, y))
 
 
-@kernel("equations", "names", hot=False)
+@pointwise(MANY, "names")
 def _variables(
-    equations: Equations, names: tuple[str, ...], theta: Theta, times: Times, states: States
-) -> AnyArray:
-    def read(t: AnyArray, y: AnyArray) -> AnyArray:
-        return jnp.stack([equations.read(name, t, y, theta) for name in names])
-
-    return jax.vmap(read, (0, 1), 1)(times, states)
+    equations: Equations, names: tuple[str, ...], theta: Theta, t: Array, y: Array
+) -> Array:
+    return jnp.stack([equations.read(name, t, y, theta) for name in names])
 
 
 def variables(
-    equations: Equations, names: tuple[str, ...], theta: Theta, times: Times, states: States
+    equations: Equations, names: tuple[str, ...], theta: Theta, times: AnyArray, states: AnyArray
 ) -> Float[AnyArray, "names points"]:
-    """The states or variables with these full names."""
+    """The states or variables with these full names, at times that may span several beats."""
     if set(names) <= set(equations.state_names):
         return xp.stack([states[equations.state_names.index(name)] for name in names])
-    return in_blocks(_variables, _MANY, (equations, names, theta), times, states)
+    return _variables(equations, names, theta, clock_of(equations, theta, times), states)
 
 
-@kernel("equations", "name", hot=False)
-def _variable_rates(
-    equations: Equations, name: str, theta: Theta, times: Times, states: States, rates: States
-) -> Times:
-    read = jax.vmap(lambda t, y: equations.read(name, t, y, theta), (0, 1))
-    return jax.jvp(read, (times, states), (jnp.ones_like(times), rates))[1]
+@pointwise(FEW, "name")
+def _slopes(
+    equations: Equations, name: str, theta: Theta, t: Array, y: Array, rate: Array
+) -> Array:
+    return jax.jvp(lambda t, y: equations.read(name, t, y, theta), (t, y), (jnp.ones(()), rate))[1]
 
 
 def variable_rates(
-    equations: Equations, name: str, theta: Theta, times: Times, states: States
-) -> Times:
+    equations: Equations, name: str, theta: Theta, times: AnyArray, states: AnyArray
+) -> AnyArray:
     """How fast a state or variable changes along the flow."""
-    field = rates(equations, theta, times, states)
+    clock = clock_of(equations, theta, times)
+    field = rates(equations, theta, clock, states)
     if name in equations.state_names:
         return field[equations.state_names.index(name)]
-    return in_blocks(_variable_rates, _FEW, (equations, name, theta), times, states, field)
-
-
-def prepare(equations: Equations, theta: np.ndarray) -> None:
-    """Start compiling the vector field."""
-    states = np.zeros((len(equations.state_names), _MANY))
-    sides = np.zeros((structure_of(equations).switches, _MANY), int)
-    _rates.prepare(equations, theta, states[0], states, sides)
+    return _slopes(equations, name, theta, clock, states, field)

@@ -279,14 +279,14 @@ def to_section(
     y0: Float[Array, " n"],
     max_time: Array,
     section: Section,
-    laps: Array,
+    returns: Array,
     log: StepLog | None = None,
 ) -> tuple[PyTree, Array, Any]:
-    """The interpolation of the step that ends the `laps`, whether there is one, and the `log`."""
+    """The interpolation of the step that ends the `returns`, whether one does, and the `log`."""
     y0 = jnp.where(jnp.arange(len(y0)) == section.state, section.level, y0)
     edges = edges_of(integrator, theta, max_time)
-    state = _stretch(integrator, y0, edges, theta, 0, None, log, (section, laps))
-    return state.last, (state.crossings == laps) & ~state.broken, state.log
+    state = _stretch(integrator, y0, edges, theta, 0, None, log, (section, returns))
+    return state.last, (state.crossings == returns) & ~state.broken, state.log
 
 
 def return_map(
@@ -295,15 +295,15 @@ def return_map(
     y0: Float[Array, " n"],
     max_time: Array,
     section: Section,
-    laps: Array,
+    returns: Array,
 ) -> Float[Array, " n+1"]:
-    """The state and the time at which a start on the section has come back to it `laps` times.
+    """The state and the time at which a start on the section has come back to it `returns` times.
 
     NaN if that does not happen within `max_time`.
     """
     whole = functools.partial(to_section, integrator)
     max_time = jax.lax.stop_gradient(max_time)
-    last, returned, _ = integrator.fused(whole, theta, y0, max_time, section, laps)
+    last, returned, _ = integrator.fused(whole, theta, y0, max_time, section, returns)
     return jnp.where(returned, on_section(integrator, theta, last, section), jnp.nan)
 
 

@@ -1,4 +1,4 @@
-"""What a lap of a simulation, or one orbit, leaves behind."""
+"""What a return of a simulation, or one orbit, leaves behind."""
 
 from typing import NamedTuple
 
@@ -9,14 +9,14 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from lcjax.control import entry, with_entry
 from lcjax.custom_types import AnyArray, Flag
 
-#: Steps in one Diffrax solve. A longer lap takes several, so that buffers stay small.
+#: Steps in one Diffrax solve. A longer return takes several, so that buffers stay small.
 LEG_STEPS = 4096
 #: The same where the forcing has many pieces, as each is a solve that fills a buffer of its own.
 SHORT_LEG_STEPS = 32
 
 
 class Extent(NamedTuple):
-    """What the accepted steps of a lap add up to."""
+    """What the accepted steps of a return add up to."""
 
     low: Float[Array, " n"]
     high: Float[Array, " n"]
@@ -35,7 +35,7 @@ class Trajectory(NamedTuple):
         return Trajectory(self.times.at[0].set(0.0), self.states.at[0].set(y), jnp.ones((), int))
 
 
-class Lap(NamedTuple):
+class Return(NamedTuple):
     y: Float[Array, " n"]
     duration: Float[Array, ""]
     extent: Extent

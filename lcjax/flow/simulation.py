@@ -1,4 +1,4 @@
-"""Simulation, lap after lap, until the rhythm repeats, dies away or runs out of budget."""
+"""The Poincaré map, iterated until the rhythm repeats, dies away or runs out of budget."""
 
 from typing import Any, NamedTuple
 
@@ -8,21 +8,21 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from lcjax.arrays import xp
-from lcjax.compiling.program import kernel
+from lcjax.compiling.kernel import kernel
 from lcjax.control import first_that_holds, select, strongly_typed
 from lcjax.custom_types import AnyArray, Flag, Integer, Real, Result
 from lcjax.flow.integrator import Integrator
-from lcjax.flow.records import LEG_STEPS, Lap, Trajectory
+from lcjax.flow.records import LEG_STEPS, Return, Trajectory
 from lcjax.flow.section import Section, choose_section
 from lcjax.results import RESULTS
 
 #: The longest pattern that is recognised, in beats or section crossings.
-MAX_LAPS = 32
+MAX_RETURNS = 32
 # Solver steps that a recording holds, and how many more for each of many pieces of a forcing.
 _RECORDED_STEPS, _STEPS_A_PIECE = 3 * LEG_STEPS, 32
 # Motion within this many tolerances is the solver's own noise.
 _REST = 30.0
-# A spiral into rest also changes little from lap to lap, but not relative to its own size.
+# A spiral into rest also changes little from return to return, but not relative to its own size.
 _SPIRAL = 1e-4
 # States that stay below this are rounding, whatever their unit.
 _TINY = 1e-12
@@ -43,20 +43,20 @@ class Rule(NamedTuple):
     change: Real
     contrast: Real
     relative: Flag
-    min_laps: Integer
-    max_laps: Integer
+    min_returns: Integer
+    max_returns: Integer
     max_pattern: Integer
     max_time: Real
 
 
 class History(NamedTuple):
-    """The last complete laps, newest first."""
+    """The last complete returns, newest first."""
 
-    starts: Float[AnyArray, "laps n"]
-    durations: Float[AnyArray, " laps"]
-    scores: Float[AnyArray, " laps"]  # a cycle starts on its lap with the highest score
-    low: Float[AnyArray, "laps n"]
-    high: Float[AnyArray, "laps n"]
+    starts: Float[AnyArray, "returns n"]
+    durations: Float[AnyArray, " returns"]
+    scores: Float[AnyArray, " returns"]  # a cycle starts on its return with the highest score
+    low: Float[AnyArray, "returns n"]
+    high: Float[AnyArray, "returns n"]
 
 
 class Simulation(NamedTuple):
@@ -66,48 +66,48 @@ class Simulation(NamedTuple):
     section: Section
     history: History
     known: Int[AnyArray, ""]  # rows of the history that ran from this section to it
-    aligned: Bool[AnyArray, ""]  # whether `y` is at the start of a lap
-    pattern: Int[AnyArray, ""]  # laps after which the rhythm best repeats
+    aligned: Bool[AnyArray, ""]  # whether `y` is at the start of a return
+    pattern: Int[AnyArray, ""]  # returns after which the rhythm best repeats
     change: Float[AnyArray, ""]
     settled: Bool[AnyArray, ""]
     result: Result
     patience: Int[AnyArray, ""]  # steps to wait for a crossing before choosing another section
     step: Float[AnyArray, ""]
-    rtol: Float[AnyArray, ""]  # of the last lap
-    laps: Int[AnyArray, ""]
+    rtol: Float[AnyArray, ""]  # of the last return
+    returns: Int[AnyArray, ""]
     steps: Int[AnyArray, ""]
     time: Float[AnyArray, ""]
 
     def extremes(self) -> tuple[Array, Array]:
         """The lowest and highest value of each state over the last pattern."""
-        within = (xp.arange(MAX_LAPS) < self.pattern)[:, None]
+        within = (xp.arange(MAX_RETURNS) < self.pattern)[:, None]
         low = xp.where(within, self.history.low, xp.inf).min(axis=0)
         return low, xp.where(within, self.history.high, -xp.inf).max(axis=0)
 
     def is_one_way(self) -> Array:
-        """Whether the liveliest state has moved the same way in every lap that is known."""
-        known = xp.arange(1, MAX_LAPS) < self.known
+        """Whether the liveliest state has moved the same way in every return that is known."""
+        known = xp.arange(1, MAX_RETURNS) < self.known
         moves = xp.where(known[:, None], xp.diff(self.history.starts, axis=0), 0.0)
         sizes = xp.maximum(xp.abs(self.history.low), xp.abs(self.history.high)).max(axis=0)
         own = moves[:, xp.argmax(xp.abs(moves).sum(axis=0) / (sizes + _TINY))]
         return (known.sum() >= _ONE_WAY) & (xp.abs(xp.sign(own).sum()) == known.sum())
 
     def period(self) -> Array:
-        return xp.where(xp.arange(MAX_LAPS) < self.pattern, self.history.durations, 0).sum()
+        return xp.where(xp.arange(MAX_RETURNS) < self.pattern, self.history.durations, 0).sum()
 
 
-class RecordedLaps(NamedTuple):
+class RecordedPattern(NamedTuple):
     """The solver steps of one pattern. They are of no use unless `valid`."""
 
     trajectory: Trajectory
-    laps: Int[AnyArray, ""]
+    returns: Int[AnyArray, ""]
     section: Section
     valid: Bool[AnyArray, ""]
     rtol: Float[AnyArray, ""]
 
 
 def begin(y0: AnyArray, section: Section) -> Simulation:
-    rows, column = xp.tile(y0, (MAX_LAPS, 1)), xp.zeros(MAX_LAPS)
+    rows, column = xp.tile(y0, (MAX_RETURNS, 1)), xp.zeros(MAX_RETURNS)
     none, no = xp.zeros((), int), xp.zeros((), bool)
     return Simulation(
         y=y0,
@@ -122,28 +122,28 @@ def begin(y0: AnyArray, section: Section) -> Simulation:
         patience=none + LEG_STEPS,
         step=xp.full((), 1e-7, float),
         rtol=xp.zeros(()),
-        laps=none,
+        returns=none,
         steps=none,
         time=xp.zeros(()),
     )
 
 
-def _lap_tolerance(integrator: Integrator, run: Simulation, rule: Rule) -> Array:
+def _tolerance(integrator: Integrator, run: Simulation, rule: Rule) -> Array:
     """A paced beat need be no more exact than shows how well the rhythm repeats.
 
-    A spontaneous lap keeps the full tolerance, which tells a small cycle from rest.
+    A spontaneous return keeps the full tolerance, which tells a small cycle from rest.
     """
     loose = jnp.clip(run.change / _RESOLUTION, integrator.rtol, _LOOSEST_RTOL)
     return jnp.where(rule.relative & integrator.equations.paced, loose, integrator.rtol)
 
 
 def _best_pattern(integrator: Integrator, run: Simulation, rule: Rule) -> tuple[Array, Array]:
-    """The number of laps after which the state has changed least, and that change."""
+    """The number of returns after which the state has changed least, and that change."""
     difference = jnp.abs(run.history.starts - run.y)
     size = jnp.maximum(jnp.abs(run.history.low[0]), jnp.abs(run.history.high[0]))
     relative = (difference / (size + integrator.atol / integrator.rtol)).max(axis=1)
     changes = jnp.where(rule.relative, relative, difference.sum(axis=1))
-    lengths = jnp.arange(1, MAX_LAPS + 1)
+    lengths = jnp.arange(1, MAX_RETURNS + 1)
     changes = jnp.where(lengths <= jnp.minimum(run.known, rule.max_pattern), changes, jnp.inf)
     shorter = jnp.where(lengths[:, None] > lengths, changes, jnp.inf).min(axis=1)
     # Once a short pattern repeats to within the solver's noise, a longer one shows nothing more.
@@ -153,31 +153,31 @@ def _best_pattern(integrator: Integrator, run: Simulation, rule: Rule) -> tuple[
     return pattern, changes[pattern - 1]
 
 
-def _after_lap(integrator: Integrator, rule: Rule, run: Simulation, lap: Lap) -> Simulation:
+def _after_return(integrator: Integrator, rule: Rule, run: Simulation, last: Return) -> Simulation:
     paced = integrator.equations.paced
-    low, high = lap.extent.low, lap.extent.high
-    newest = History(run.y, lap.duration, lap.extent.area if paced else lap.duration, low, high)
+    low, high = last.extent.low, last.extent.high
+    newest = History(run.y, last.duration, last.extent.area if paced else last.duration, low, high)
     history = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), newest, run.history)
-    noise = _REST * (integrator.atol + integrator.rtol * jnp.abs(lap.y))
-    whole = lap.complete & (run.aligned | paced)
-    # A lap that was cut short by its first crossing says nothing about rest.
-    still = (high - low < noise).all() & (whole | ~lap.complete) & (not paced)
+    noise = _REST * (integrator.atol + integrator.rtol * jnp.abs(last.y))
+    whole = last.complete & (run.aligned | paced)
+    # A return that was cut short by its first crossing says nothing about rest.
+    still = (high - low < noise).all() & (whole | ~last.complete) & (not paced)
     run = run._replace(
-        y=jnp.where(lap.broken, run.y, lap.y),
-        history=select(lap.broken, run.history, history),
-        known=jnp.where(whole, jnp.minimum(run.known + 1, MAX_LAPS), 0),
-        aligned=lap.complete,
+        y=jnp.where(last.broken, run.y, last.y),
+        history=select(last.broken, run.history, history),
+        known=jnp.where(whole, jnp.minimum(run.known + 1, MAX_RETURNS), 0),
+        aligned=last.complete,
         result=first_that_holds(
-            (lap.broken, RESULTS.nonfinite),
-            (~lap.complete & (lap.steps >= integrator.max_steps), RESULTS.max_steps_reached),
+            (last.broken, RESULTS.nonfinite),
+            (~last.complete & (last.steps >= integrator.max_steps), RESULTS.max_steps_reached),
             (still, RESULTS.at_rest),
             otherwise=RESULTS.successful,
         ),
-        patience=jnp.where(lap.complete | (lap.steps < run.patience), 1, 2) * run.patience,
-        step=lap.extent.step,
-        laps=run.laps + 1,
-        steps=run.steps + lap.steps,
-        time=run.time + jnp.where(lap.broken, 0.0, lap.duration),
+        patience=jnp.where(last.complete | (last.steps < run.patience), 1, 2) * run.patience,
+        step=last.extent.step,
+        returns=run.returns + 1,
+        steps=run.steps + last.steps,
+        time=run.time + jnp.where(last.broken, 0.0, last.duration),
     )
     pattern, change = _best_pattern(integrator, run, rule)
     run = run._replace(pattern=pattern, change=change)
@@ -188,7 +188,7 @@ def _after_lap(integrator: Integrator, rule: Rule, run: Simulation, lap: Lap) ->
     settled &= rule.relative | (change < _SPIRAL * (high - low).sum())
     section = choose_section(integrator.equations, run.section, low, high)
     differs = (section.level != run.section.level) | (section.state != run.section.state)
-    moved = differs & (settled | ~lap.complete)
+    moved = differs & (settled | ~last.complete)
     return run._replace(
         section=select(moved, section, run.section),
         known=jnp.where(moved, 0, run.known),
@@ -197,38 +197,44 @@ def _after_lap(integrator: Integrator, rule: Rule, run: Simulation, lap: Lap) ->
     )
 
 
-def _on_first_lap(run: Simulation) -> Array:
-    """Whether the pattern that has just ended began with its highest-scoring lap."""
-    scores = jnp.where(jnp.arange(MAX_LAPS) < run.pattern, run.history.scores, -jnp.inf)
+def _on_first_return(run: Simulation) -> Array:
+    """Whether the pattern that has just ended began with its highest-scoring return."""
+    scores = jnp.where(jnp.arange(MAX_RETURNS) < run.pattern, run.history.scores, -jnp.inf)
     return scores[run.pattern - 1] >= scores.max()
 
 
 def _continue(
     integrator: Integrator, theta: Array, run: Simulation, rule: Rule, steps: Trajectory | None
 ) -> tuple[Simulation, Any]:
-    from lcjax.flow.lap import run_lap
+    from lcjax.flow.poincare import next_return
 
-    first, tried = run.laps, run.pattern
+    first, tried = run.returns, run.pattern
 
     def unfinished(carry: tuple[Simulation, Any]) -> Array:
         run, _ = carry
-        laps = run.laps - first
+        returns = run.returns - first
         # Waiting serves to get away from a rhythm that led nowhere, which a new pattern has done.
         renewed = integrator.equations.paced & (first > 0) & (run.pattern != tried)
-        enough = ((laps >= rule.min_laps) | renewed) & (run.settled | (laps >= rule.max_laps))
-        placed = (run.known > 0) & _on_first_lap(run)
-        overdue = (laps >= rule.max_laps + MAX_LAPS) | (rule.min_laps == rule.max_laps)
+        enough = ((returns >= rule.min_returns) | renewed) & (
+            run.settled | (returns >= rule.max_returns)
+        )
+        placed = (run.known > 0) & _on_first_return(run)
+        overdue = (returns >= rule.max_returns + MAX_RETURNS) | (
+            rule.min_returns == rule.max_returns
+        )
         going = (run.result == RESULTS.successful) & (run.time < rule.max_time)
         return going & ~(enough & (placed | overdue))
 
     def advance(carry: tuple[Simulation, Any]) -> tuple[Simulation, Any]:
         run, steps = carry
         patience = integrator.max_steps if integrator.equations.paced else run.patience
-        # Rest shows only in a lap that starts at rest, so one lap must not use all the time.
+        # Rest shows only in a return that starts at rest, so one return must not use all the time.
         budget = jnp.minimum(patience, integrator.max_steps), rule.max_time / 4
-        run = run._replace(rtol=_lap_tolerance(integrator, run, rule))
-        lap = run_lap(integrator, theta, run.y, (run.step, run.rtol), run.section, budget, steps)
-        return _after_lap(integrator, rule, run, lap), lap.trajectory
+        run = run._replace(rtol=_tolerance(integrator, run, rule))
+        last = next_return(
+            integrator, theta, run.y, (run.step, run.rtol), run.section, budget, steps
+        )
+        return _after_return(integrator, rule, run, last), last.trajectory
 
     return jax.lax.while_loop(unfinished, advance, (run, steps))
 
@@ -242,27 +248,27 @@ def simulate(integrator: Integrator, theta: Array, run: Simulation, rule: Rule) 
 @kernel("integrator")
 def simulate_and_record(
     integrator: Integrator, theta: Array, run: Simulation, rule: Rule
-) -> tuple[Simulation, RecordedLaps]:
+) -> tuple[Simulation, RecordedPattern]:
     """`simulate`, and then go through the pattern once more and keep the steps."""
     equations = integrator.equations
     kept = _RECORDED_STEPS + (_STEPS_A_PIECE * equations.pieces if equations.many_pieces else 0)
 
     # Two passes of one loop compile the solver once.
     def one_pass(
-        index: Integer, carry: tuple[Simulation, RecordedLaps]
-    ) -> tuple[Simulation, RecordedLaps]:
+        index: Integer, carry: tuple[Simulation, RecordedPattern]
+    ) -> tuple[Simulation, RecordedPattern]:
         before, recording = carry
-        laps = before.pattern
-        once = rule._replace(change=0.0, min_laps=laps, max_laps=laps)
+        returns = before.pattern
+        once = rule._replace(change=0.0, min_returns=returns, max_returns=returns)
         steps = recording.trajectory.restarted(before.y)
         run, steps = _continue(integrator, theta, before, select(index == 0, rule, once), steps)
-        whole = (run.known >= laps) & (run.laps == before.laps + laps)
+        whole = (run.known >= returns) & (run.returns == before.returns + returns)
         valid = whole & (run.result == RESULTS.successful) & (steps.count <= kept)
-        return run, RecordedLaps(steps, laps, before.section, valid, run.rtol)
+        return run, RecordedPattern(steps, returns, before.section, valid, run.rtol)
 
     capacity = kept + LEG_STEPS + 1
-    blank = Trajectory(jnp.zeros(capacity), jnp.zeros((capacity, len(run.y))), run.laps)
-    recording = RecordedLaps(blank, run.pattern, run.section, run.settled, run.rtol)
+    blank = Trajectory(jnp.zeros(capacity), jnp.zeros((capacity, len(run.y))), run.returns)
+    recording = RecordedPattern(blank, run.pattern, run.section, run.settled, run.rtol)
     run, recording = jax.lax.fori_loop(0, 2, one_pass, (run, recording))
     # Repeating the last step fills the buffer with rows that do no harm.
     times, states, count = recording.trajectory

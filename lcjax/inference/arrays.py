@@ -1,28 +1,20 @@
 """Helpers for code that runs both in compiled samplers and, with no compiling, on the host."""
 
 import numbers
-from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import gammaln
 
-from lcjax.custom_types import AnyArray, Key, Real
+from lcjax.arrays import tracing
+from lcjax.custom_types import Key, Real
 from lcjax.errors import InputError
 
 
-def namespace(*values: AnyArray) -> ModuleType:
-    """`jax.numpy` if any of `values` is a JAX array, and otherwise `numpy`."""
-    return jnp if any(isinstance(value, jax.Array) for value in values) else np
-
-
 def log_gamma(x: Real) -> Real:
-    if isinstance(x, jax.Array):
-        return jax.lax.lgamma(x)
-    from scipy.special import gammaln
-
-    return gammaln(x)
+    return jax.lax.lgamma(jnp.asarray(x, float)) if tracing() else gammaln(x)
 
 
 def key_data(key: Any) -> np.ndarray:

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Iterable, Mapping
 
 import numpy as np
+from scipy.special import chdtri, ndtri
 
 from lcjax.errors import LcjaxWarning
 
@@ -75,8 +76,6 @@ def _split(draws: np.ndarray) -> np.ndarray:
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
-    from scipy.special import ndtri
-
     _, which, ties = np.unique(draws.ravel(), return_inverse=True, return_counts=True)
     ranks = ties.cumsum() - (ties - 1) / 2
     return ndtri((ranks - 3 / 8) / (draws.size + 1 / 4))[which].reshape(draws.shape)
@@ -201,8 +200,6 @@ def correlated_residuals(name: str, white: np.ndarray) -> list[str]:
 
 def _slow_inflation(white: np.ndarray) -> float:
     """The variance of means of batches, over that of independent samples; 1 if within chance."""
-    from scipy.special import chdtri
-
     count = math.isqrt(white.size)
     batches = white[: white.size // count * count].reshape(count, -1)
     squares = np.sum(batches.sum(axis=1) ** 2) / (np.sum(batches**2) or 1.0)

@@ -124,8 +124,9 @@ def _steepest(
     runs = (best + xp.array([-1, 0, 1])) % (len(secants) // degree)
     rows = runs[:, None] * degree + xp.arange(degree + 1)
     inside = times[rows] + 1e-9 * (times[rows].mean(axis=1, keepdims=True) - times[rows])
-    clock = field.clock_of(equations, theta, inside.ravel())
-    slopes = sign * field.variable_rates(equations, name, theta, clock, states[rows.ravel()].T)
+    slopes = sign * field.variable_rates(
+        equations, name, theta, inside.ravel(), states[rows.ravel()].T
+    )
 
     def in_run(times: AnyArray, slopes: AnyArray) -> AnyArray:
         return _Signal(signal.knots, times, slopes).extreme(1, xp.ones(degree + 1, bool))[1]

@@ -7,9 +7,9 @@ from jaxtyping import PyTree
 
 from lcjax.control import has_tracers
 from lcjax.custom_types import Reals
-from lcjax.cycles.adjoint import phase_response_at, warn_of_jumps
+from lcjax.cycles.adjoint import phase_response_at
 from lcjax.cycles.cycle import Cycle
-from lcjax.cycles.find import find_cycle
+from lcjax.cycles.find import find_cycle, warn_about
 from lcjax.cycles.interface import require_solution
 from lcjax.cycles.methods import Collocation
 from lcjax.errors import InputError, LcjaxWarning
@@ -57,7 +57,7 @@ def phase_response(cycle: Cycle, ts: Reals) -> PyTree:
     ts = jnp.asarray(ts, float)
     response, error = phase_response_at(cycle, ts.ravel())
     if not has_tracers((cycle, error)):
-        warn_of_jumps(cycle)
+        warn_about(cycle, cold=False)
         _warn_of_conserved(cycle)
         for rtol in _FINER:
             if not error <= _ACCURATE and rtol < cycle.method.rtol:

@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array
 
 from lcjax.control import has_tracers
-from lcjax.cycles.adjoint import gradients, warn_of_jumps
+from lcjax.cycles.adjoint import gradients
 from lcjax.cycles.cycle import Cycle, View
+from lcjax.cycles.find import warn_about
 from lcjax.cycles.interface import require_solution
 from lcjax.errors import InputError, LcjaxWarning, unknown_name
 from lcjax.measures.biomarkers import biomarker_names, calcium_name, checked_levels, measure
@@ -71,7 +72,7 @@ def sensitivities(
     values, slopes = gradients(
         cycle, _Chosen(tuple(names), levels, int(beat), model.equations.observed, calcium)
     )
-    warn_of_jumps(cycle)
+    warn_about(cycle, cold=False)
     found = dict(zip(names, values, strict=True))
     zero = [name for name in names if abs(found[name]) <= _ZERO * _size_for(name, found)]
     if zero:

@@ -17,7 +17,7 @@ def upward(values: Float[AnyArray, " k"], level: Real) -> Bool[AnyArray, " gaps"
     return ~above & xp.concatenate([above[1:], above[:1]])
 
 
-def lap_lengths(times: AnyArray, crossed: AnyArray) -> Float[AnyArray, " k"]:
+def return_times(times: AnyArray, crossed: AnyArray) -> Float[AnyArray, " k"]:
     """For each gap that is `crossed`, the time to the next one; minus one for the others."""
     starts = xp.where(crossed, times[:-1], xp.inf)
     later = appended(running_min(starts[::-1])[-2::-1], xp.inf)
@@ -81,7 +81,7 @@ def root_in_gap(
 def main_crossing(
     knots: np.ndarray, times: AnyArray, values: AnyArray, level: Real, until: Real
 ) -> AnyArray:
-    """The time, before `until`, of the upward crossing that begins the longest lap.
+    """The time, before `until`, of the upward crossing that begins the longest return.
 
     If there is none, the time of the sample that comes nearest.
     """
@@ -89,7 +89,7 @@ def main_crossing(
     within = clock[:-1] < until
     crossed = upward(heights, fixed_level) & within
     gap = when(
-        crossed.sum() > 1, lambda _: xp.argmax(lap_lengths(clock, crossed)), xp.argmax(crossed)
+        crossed.sum() > 1, lambda _: xp.argmax(return_times(clock, crossed)), xp.argmax(crossed)
     )
     nearest = xp.argmin(xp.where(within, xp.abs(heights[:-1] - fixed_level), xp.inf))
     return select(crossed.any(), root_in_gap(knots, times, values, gap, level), times[nearest])

@@ -7,7 +7,7 @@ from jaxtyping import Int
 from lcjax.arrays import tree_class, xp
 from lcjax.custom_types import AnyArray, AnyMesh, Flag
 from lcjax.flow import field
-from lcjax.flow.simulation import RecordedLaps, Simulation
+from lcjax.flow.simulation import RecordedPattern, Simulation
 from lcjax.models.equations import Theta
 from lcjax.periodic.problem import AbstractProblem, Linearisation, Point, Profile, scaled_inverse
 from lcjax.results import RESULTS, is_result
@@ -23,10 +23,10 @@ class EquilibriumProblem(AbstractProblem):
 
     periodic: ClassVar[bool] = False
 
-    def usable(self, run: Simulation, recording: RecordedLaps) -> Flag:
+    def usable(self, run: Simulation, recording: RecordedPattern) -> Flag:
         return is_result(run.result, RESULTS.successful, RESULTS.at_rest)
 
-    def guess(self, recording: RecordedLaps, theta: Theta) -> tuple[AnyArray, NoMesh]:
+    def guess(self, recording: RecordedPattern, theta: Theta) -> tuple[AnyArray, NoMesh]:
         states = recording.trajectory.states
         middle = (states.min(axis=0) + states.max(axis=0)) / 2
         return xp.concatenate([middle, xp.zeros(self.conserved.count)]), NoMesh(xp.ones((), int))
@@ -63,8 +63,3 @@ class EquilibriumProblem(AbstractProblem):
 
     def features(self, x: AnyArray, mesh: AnyMesh, scale: AnyArray) -> AnyArray:
         return self.start(x) / scale
-
-    def feature_gradient(
-        self, x: AnyArray, mesh: AnyMesh, scale: AnyArray, weights: AnyArray
-    ) -> AnyArray:
-        return xp.concatenate([weights / scale, xp.zeros(self.conserved.count)])

@@ -79,7 +79,6 @@ class Request(NamedTuple):
 
 class _Progress(NamedTuple):
     iterate: Iterate
-    normal: Float[AnyArray, " unknowns+1"]  # `across`, as a row against the unknowns and position
     remesh: Flag
     refresh: Flag
     accurate: Flag  # whether the last round converged, on a mesh that is to be kept
@@ -96,7 +95,7 @@ def initial_iterate(problem: AbstractProblem, point: Point) -> Iterate:
 
 def _prepare(problem: AbstractProblem, path: Path, request: Request, state: _Progress) -> _Progress:
     """Remesh, relinearise and find the sensitivity, each if it is due."""
-    iterate, across = state.iterate, request.across
+    iterate = state.iterate
     point = iterate.point._replace(homotopy=path.at(iterate.position))
     remesh = state.remesh if request.max_remeshes else False
     x, mesh = when(remesh, lambda _: problem.remesh(point, iterate.density), point[:2])
@@ -107,15 +106,9 @@ def _prepare(problem: AbstractProblem, path: Path, request: Request, state: _Pro
     def sensitivity_here(_: Any) -> AnyArray:
         return finite(-problem.solve(point, problem.slope(point, path.direction)))
 
-    def normal_here(_: Any) -> AnyArray:
-        assert across is not None
-        gradient = problem.feature_gradient(x, mesh, path.scale, across[:-1])
-        return finite(appended(gradient, across[-1]))
-
     sensitivity = when(request.wants_sensitivity, sensitivity_here, iterate.sensitivity)
     return state._replace(
         iterate=iterate._replace(point=point, sensitivity=sensitivity),
-        normal=when(across is not None and across[:-1].any(), normal_here, state.normal),
         work=state.work.plus(Work(jacobians=state.refresh, remeshes=state.remesh)),
     )
 
@@ -127,21 +120,35 @@ class _System:
         self, problem: AbstractProblem, path: Path, request: Request, state: _Progress
     ) -> None:
         self.problem, self.point, self.direction = problem, state.iterate.point, path.direction
-        self.normal, self.moves = state.normal, request.across is not None
+        self.across, self.scale = request.across, path.scale
         self.first = appended(self.point.x, 0.0)
         self.weights = appended(self.point.linearisation.weights, 1 / problem.rtol)
         self.along = appended(state.iterate.sensitivity, 1.0)
-        self.row = self.normal / (self.normal @ self.along)
+        self.slant = None if self.across is None else self.travelled(self.along)
+
+    def travelled(self, change: AnyArray) -> Real:
+        """How far a change of the unknowns and the position goes along `across`, to first order."""
+        assert self.across is not None
+        weights = self.across[:-1]
+
+        def in_features(_: Real) -> Real:
+            return finite(self.problem.feature_slope(self.point, self.scale, change[:-1]) @ weights)
+
+        return when(weights.any(), in_features, np.float64(0)) + self.across[-1] * change[-1]
 
     def at(self, value: AnyArray) -> Point:
         _, mesh, homotopy, linearisation = self.point
-        homotopy = homotopy.moved(self.direction, value[-1]) if self.moves else homotopy
+        homotopy = homotopy.moved(self.direction, value[-1]) if self.slant is not None else homotopy
         return Point(value[:-1], mesh, homotopy, linearisation)
 
     def bordered(self, change: AnyArray) -> AnyArray:
-        """Keller's bordering: a change at a fixed position becomes one across the normal."""
+        """Keller's bordering: a change at a fixed position becomes one normal to `across`."""
         change = appended(change, 0.0)
-        return change - (self.row @ change) * self.along if self.moves else change
+        return (
+            change
+            if self.slant is None
+            else change - self.travelled(change) / self.slant * self.along
+        )
 
     def correction(self, value: AnyArray) -> tuple[AnyArray, Flag]:
         """Newton's correction, and whether the residual passes the problem's own test."""
@@ -170,7 +177,7 @@ def _by_chord(system: _System, request: Request, state: _Progress) -> Corrected:
 def _by_root_finder(system: _System, request: Request, state: _Progress) -> Corrected:
     """Only the user's root finder moves the iterate. lcjax's factors measure what it leaves."""
     first, wanted = system.first, xp.not_equal(request.effort, PROBE)
-    arguments = system.problem, system.point, system.direction, system.normal
+    arguments = system.problem, system.point, system.direction, system.across, system.scale
     # After a round that converged, this one only checks it with the solution's own Jacobian.
     value, steps = when(
         wanted & ~state.accurate, lambda _: find_root(*arguments), (first, np.int64(0))
@@ -214,7 +221,6 @@ def _round(problem: AbstractProblem, path: Path, request: Request, state: _Progr
         iterate=Iterate(
             point, iterate.position + run.value[-1], iterate.sensitivity, error, density
         ),
-        normal=state.normal,
         remesh=remesh,
         refresh=np.True_,
         accurate=converged & ~remesh,
@@ -232,8 +238,7 @@ def newton(
     A solution can converge and still have an `error` above one, if its mesh is too small.
     """
     no, remesh = np.False_, request.remesh
-    normal = appended(xp.zeros_like(guess.point.x), 1.0)
-    state = _Progress(guess, normal, remesh, remesh | request.refresh, no, no, no, Work())
+    state = _Progress(guess, remesh, remesh | request.refresh, no, no, no, Work())
     state = while_loop(lambda at: ~at.stopped, lambda at: _round(problem, path, request, at), state)
     positive = problem.period(state.iterate.point.x, state.iterate.point.mesh) >= 0
     return state.iterate, state.converged & positive, state.work

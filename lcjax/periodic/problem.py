@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -13,8 +12,9 @@ from lcjax.control import repeat
 from lcjax.custom_types import AnyArray, AnyMesh, Flag, Real
 from lcjax.flow import field
 from lcjax.flow.section import Section
-from lcjax.flow.simulation import RecordedLaps, Simulation
+from lcjax.flow.simulation import RecordedPattern, Simulation
 from lcjax.models.equations import Equations, Theta
+from lcjax.models.structure import structure_of
 from lcjax.periodic.conserved.quantities import Conserved
 
 # The share of a path over which the residual's slope is measured.
@@ -99,7 +99,7 @@ class AbstractProblem(abc.ABC):
     #: Chord iteration gives way to a new Jacobian when it contracts more slowly than this.
     slowest_contraction: ClassVar[float] = 0.5
     periodic: ClassVar[bool] = True
-    #: Whether `moved` moves the mesh.
+    #: Whether it can be `moved`.
     movable: ClassVar[bool] = False
     #: Whether another mesh can lessen the `error`, and whether it has `transitions`.
     has_mesh: ClassVar[bool] = False
@@ -126,12 +126,12 @@ class AbstractProblem(abc.ABC):
         """The user's root finder, if it is to make Newton's corrections."""
         return None
 
-    def usable(self, run: Simulation, recording: RecordedLaps) -> Flag:
+    def usable(self, run: Simulation, recording: RecordedPattern) -> Flag:
         """Whether a guess can be made from this simulation."""
         return recording.valid
 
     @abc.abstractmethod
-    def guess(self, recording: RecordedLaps, theta: Theta) -> tuple[AnyArray, Any]:
+    def guess(self, recording: RecordedPattern, theta: Theta) -> tuple[AnyArray, Any]:
         """Unknowns and a mesh from a simulated pattern."""
 
     @abc.abstractmethod
@@ -162,12 +162,6 @@ class AbstractProblem(abc.ABC):
     def features(self, x: AnyArray, mesh: AnyMesh, scale: AnyArray) -> AnyArray:
         """Numbers of order one that describe the orbit whatever its mesh: arclength's metric."""
 
-    @abc.abstractmethod
-    def feature_gradient(
-        self, x: AnyArray, mesh: AnyMesh, scale: AnyArray, weights: AnyArray
-    ) -> Float[AnyArray, " unknowns"]:
-        """The gradient of `features @ weights`."""
-
     def feature_slope(self, point: Point, scale: AnyArray, change: AnyArray) -> AnyArray:
         """The derivative of the features as the unknowns move by `change`."""
         return directional_derivative(
@@ -187,18 +181,15 @@ class AbstractProblem(abc.ABC):
         return self.residual(point)
 
     def slope(self, point: Point, direction: Homotopy) -> AnyArray:
-        """The derivative of the residual in a `direction` of the homotopy parameters."""
-        return self.differenced(self.residual, point, direction)
+        """The derivative of the residual in a `direction` of the homotopy parameters.
 
-    def differenced(
-        self, residual: Callable[[Point], AnyArray], point: Point, direction: Homotopy
-    ) -> AnyArray:
-        """Central differences are ample for a predictor, and need no kernel of their own."""
+        Central differences are ample for a predictor, and need no kernel of their own.
+        """
 
         def add_side(side: AnyArray, total: AnyArray) -> AnyArray:
             sign = 2.0 * side - 1
             moved = point.homotopy.moved(direction, sign * _DIFFERENCE)
-            return total + sign * residual(point._replace(homotopy=moved))
+            return total + sign * self.residual(point._replace(homotopy=moved))
 
         return repeat(2, add_side, xp.zeros_like(point.x)) / (2 * _DIFFERENCE)
 
@@ -212,6 +203,8 @@ class AbstractProblem(abc.ABC):
         self, mesh: AnyMesh, theta: Theta, clocks: AnyArray, states: AnyArray
     ) -> AnyArray:
         """Each switch's side in the profile's gaps, given their starts. Zero if not followed."""
+        if not structure_of(self.equations).switches:
+            return xp.zeros((0, len(clocks)), int)
         return xp.where(field.distances(self.equations, theta, clocks, states) > 0, 1, -1)
 
     def closes(self, residual: AnyArray, scale: AnyArray) -> Flag:
@@ -231,8 +224,8 @@ class AbstractProblem(abc.ABC):
         return point.x, point.mesh
 
     def moved(self, point: Point, change: AnyArray, scale: AnyArray) -> tuple[AnyArray, Any]:
-        """`x + change` to first order, in the form that holds furthest. The mesh may move."""
-        return point.x + change, point.mesh
+        """`x + change` to first order, with a mesh that has moved so that this holds further."""
+        raise NotImplementedError
 
     def transitions(self, point: Point, part: tuple[Real, Real] | None = None) -> Transitions:
         """The monodromy's factors; or new ones, for this `part` of each interval."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lcjax.compiling.program import kernel
+from lcjax.compiling.kernel import kernel
 
 # Each sweep parts two modes by the ratio of their multipliers. These part a ratio of 200 fully, and
 # modes that are nearer than that lose little by sharing a block.

@@ -2,10 +2,11 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from lcjax.compiling.program import kernel
+from lcjax.compiling.kernel import kernel
 from lcjax.periodic.forward import by_forward_jacobian
 from lcjax.periodic.problem import AbstractProblem, Homotopy, Point
 
@@ -30,7 +31,7 @@ def _differentiable(z: Array, arguments: tuple[Any, ...]) -> Array:
 
 @kernel()
 def find_root(
-    problem: AbstractProblem, point: Point, direction: Homotopy, normal: Float[Array, " k"]
+    problem: AbstractProblem, point: Point, direction: Homotopy, across: Array | None, scale: Array
 ) -> tuple[Float[Array, " k"], Array]:
     """Where the root finder ends, and its count of steps. The caller judges whether that is a root.
 
@@ -40,6 +41,11 @@ def find_root(
     """
     import optimistix as optx
 
+    def travelled(value: Array) -> Array:
+        features = jnp.append(problem.features(value[:-1], point.mesh, scale), value[-1])
+        return features[-1] if across is None else features @ across
+
+    normal = jax.grad(travelled)(jnp.append(point.x, 0.0))
     sizes = jnp.append(1 / (problem.rtol * point.linearisation.weights), 1.0)
     normals = problem.conserved.normals(problem.start(point.x), point.homotopy.theta)
     levels = jnp.abs(normals) @ point.linearisation.scale

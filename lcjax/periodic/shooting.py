@@ -19,13 +19,14 @@ from lcjax.arrays import (
     tree_class,
     xp,
 )
-from lcjax.compiling.program import kernel
+from lcjax.compiling.blocks import InBlocks
+from lcjax.compiling.kernel import kernel
 from lcjax.control import finite
 from lcjax.custom_types import AnyArray, AnyMesh, Flag
 from lcjax.flow import field
 from lcjax.flow.integrator import Integrator
 from lcjax.flow.section import Section
-from lcjax.flow.simulation import MAX_LAPS, RecordedLaps
+from lcjax.flow.simulation import MAX_RETURNS, RecordedPattern
 from lcjax.models.equations import Theta
 from lcjax.periodic.forward import by_forward_jacobian
 from lcjax.periodic.problem import (
@@ -57,7 +58,7 @@ class Shot(NamedTuple):
     """What stands in for a mesh."""
 
     section: Section
-    laps: Int[AnyArray, ""]  # beats, or crossings of the section, in one period
+    returns: Int[AnyArray, ""]  # beats, or crossings of the section, in one period
     beats: Int[AnyArray, ""]
     scale: Float[AnyArray, " n"]
 
@@ -77,31 +78,7 @@ def _integrate(integrator: Integrator, to_section: bool, reversible: bool, *argu
     return by_forward_jacobian(function, *arguments, transposed=transposed)
 
 
-@kernel("integrator", "reversible")
-def _end(
-    integrator: Integrator, reversible: bool, theta: Theta, start: AnyArray, shot: Shot
-) -> AnyArray:
-    """The state and the time at which an orbit ends, from y(0) and the guessed period."""
-    y0, period = start[:-1], start[-1]
-    if integrator.equations.paced:
-        end = _integrate(integrator, False, reversible, theta, y0, period, shot.beats)
-        return jnp.append(end, shot.beats * integrator.equations.edges(theta)[-1])
-    latest = _LATEST_RETURN * jnp.abs(period)
-    return _integrate(integrator, True, reversible, theta, y0, latest, shot.section, shot.laps)
-
-
-@kernel("integrator")
-def _end_jacobian(integrator: Integrator, theta: Theta, start: AnyArray, shot: Shot) -> AnyArray:
-    return jax.jacfwd(lambda start: _end(integrator, False, theta, start, shot))(start)
-
-
-@kernel("integrator")
-def _end_slope(
-    integrator: Integrator, theta: Theta, start: AnyArray, shot: Shot, direction: Theta
-) -> AnyArray:
-    return jax.jvp(lambda at: _end(integrator, False, at, start, shot), (theta,), (direction,))[1]
-
-
+@functools.partial(InBlocks, size=_SAMPLES + 1, shared=4)
 @kernel("integrator")
 def _states_at(
     integrator: Integrator, theta: Theta, start: AnyArray, beats: AnyArray, times: AnyArray
@@ -144,38 +121,46 @@ class ShootingProblem(AbstractProblem):
         """The unknowns for this state and period."""
         return xp.concatenate([appended(y0, period), xp.zeros(self.conserved.count)])
 
-    def shot(self, section: Section, laps: AnyArray, scale: AnyArray) -> Shot:
-        return Shot(section, laps, laps if self.equations.paced else xp.ones((), int), scale)
+    def shot(self, section: Section, returns: AnyArray, scale: AnyArray) -> Shot:
+        return Shot(section, returns, returns if self.equations.paced else xp.ones((), int), scale)
 
-    def guess(self, recording: RecordedLaps, theta: Theta) -> tuple[AnyArray, Shot]:
+    def guess(self, recording: RecordedPattern, theta: Theta) -> tuple[AnyArray, Shot]:
         times, states, _ = recording.trajectory
-        shot = self.shot(recording.section, recording.laps, self.scale_of(states))
+        shot = self.shot(recording.section, recording.returns, self.scale_of(states))
         return self.at(states[0], times[-1]), shot
 
-    def _orbit(self, point: Point) -> tuple[Theta, AnyArray, Shot]:
-        return point.homotopy.theta, point.x[: self.size + 1], point.mesh
+    def _end(self, start: AnyArray, point: Point, reversible: bool = False) -> AnyArray:
+        """The state and the time at which an orbit ends, from y(0) and the guessed period."""
+        y0, period, theta, shot = start[:-1], start[-1], point.homotopy.theta, point.mesh
+        if self.equations.paced:
+            end = _integrate(self.integrator, False, reversible, theta, y0, period, shot.beats)
+            return jnp.append(end, shot.beats * self.equations.edges(theta)[-1])
+        stop = _LATEST_RETURN * jnp.abs(period), shot.section, shot.returns
+        return _integrate(self.integrator, True, reversible, theta, y0, *stop)
 
-    def _residual(self, point: Point, end: AnyArray) -> AnyArray:
+    def differentiable_residual(self, point: Point, reversible: bool = True) -> AnyArray:
+        end = self._end(point.x[: self.size + 1], point, reversible)
         periodicity, levels = self.closure(point, end[:-1])
-        return xp.concatenate([periodicity, end[-1:] - point.x[self.size], levels])
+        return jnp.concatenate([periodicity, end[-1:] - point.x[self.size], levels])
 
+    @kernel()
     def residual(self, point: Point) -> AnyArray:
-        return self._residual(point, _end(self.integrator, False, *self._orbit(point)))
+        return self.differentiable_residual(point, reversible=False)
 
-    def differentiable_residual(self, point: Point) -> AnyArray:
-        return self._residual(point, _end(self.integrator, True, *self._orbit(point)))
-
+    @kernel()
     def slope(self, point: Point, direction: Homotopy) -> AnyArray:
-        """Differences would magnify the adaptive solver's error, so they leave its part out."""
-        moved = _end_slope(self.integrator, *self._orbit(point), direction.theta)
-        rest = self.differenced(lambda at: self._residual(at, 0 * moved), point, direction)
-        return rest + xp.concatenate([moved, xp.zeros(self.conserved.count)])
+        """Differences would magnify the adaptive solver's error."""
+        at = point.homotopy
+        return jax.jvp(lambda at: self.residual(point._replace(homotopy=at)), (at,), (direction,))[
+            1
+        ]
 
+    @kernel()
     def linearise(self, point: Point) -> Linearisation:
         (x, shot, homotopy, _), size = point, self.size
         scale = xp.maximum(shot.scale, xp.abs(self.start(x)))
         unfolding = self.unfolding(self.start(x), homotopy.theta, scale)
-        by_start = _end_jacobian(self.integrator, *self._orbit(point))
+        by_start = jax.jacfwd(self._end)(x[: size + 1], point)
         jacobian = by_start - xp.diag(appended(xp.full(size, 1 + homotopy.shift), 1.0))
         sizes = xp.concatenate([appended(scale, x[size]), xp.ones(self.conserved.count)])
         inverse = scaled_inverse(self.bordered(point, jacobian, unfolding), sizes)
@@ -212,8 +197,7 @@ class ShootingProblem(AbstractProblem):
         return x[self.size]
 
     def evaluate(self, x: AnyArray, mesh: Shot, theta: Theta, times: AnyArray) -> AnyArray:
-        arguments = self.integrator, theta, x[: self.size + 1], mesh.beats
-        return field.in_blocks(_states_at, _SAMPLES + 1, arguments, times).T
+        return _states_at(self.integrator, theta, x[: self.size + 1], mesh.beats, times).T
 
     def profile(self, x: AnyArray, mesh: Shot, theta: Theta) -> Profile:
         times = self.period(x, mesh) * xp.arange(_SAMPLES + 1) / _SAMPLES
@@ -227,13 +211,13 @@ class ShootingProblem(AbstractProblem):
         steps = finite(xp.maximum(steps, xp.maximum(xp.roll(steps, 1), xp.roll(steps, -1)) / 2))
         beat = xp.arange(_SAMPLES) * mesh.beats // _SAMPLES
         mass = steps + 1 / _SAMPLES + steps.mean()
-        mass /= sums_by_index(beat, mass, MAX_LAPS)[beat] * mesh.beats
+        mass /= sums_by_index(beat, mass, MAX_RETURNS)[beat] * mesh.beats
         even, degree = np.linspace(0, 1, _SAMPLES + 1), len(self.knots) - 1
         ends = appended(xp.interp(even[:-1:degree], prepended(0.0, xp.cumsum(mass)), even), 1.0)
         if self.equations.paced and not self.equations.many_pieces:
             # No polynomial follows the corner at a stimulus edge, so a run ends there.
             edges = field.edges(self.equations, theta)
-            corners = (np.arange(MAX_LAPS)[:, None] + edges[1:] / edges[-1]).ravel() / mesh.beats
+            corners = (np.arange(MAX_RETURNS)[:, None] + edges[1:] / edges[-1]).ravel() / mesh.beats
             nearest = xp.abs(ends[1:-1] - corners[:, None]).argmin(axis=1) + 1
             places = xp.where(corners < 1, nearest, len(ends))
             ends = replaced(appended(ends, 1.0), places, corners, unique=False)[:-1]
@@ -243,8 +227,3 @@ class ShootingProblem(AbstractProblem):
 
     def features(self, x: AnyArray, mesh: Shot, scale: AnyArray) -> AnyArray:
         return appended(self.start(x) / scale, xp.log(self.period(x, mesh)))
-
-    def feature_gradient(
-        self, x: AnyArray, mesh: Shot, scale: AnyArray, weights: AnyArray
-    ) -> AnyArray:
-        return self.at(weights[:-1] / scale, weights[-1] / self.period(x, mesh))

@@ -1,18 +1,15 @@
 """Figures of branches: the bifurcation diagram, APD against the parameter, and loci."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from lcjax.branches.branch import Branch
 from lcjax.branches.locus import Locus
 from lcjax.errors import InputError
 from lcjax.plot.style import BLUE, GOLD, GREEN, INK, ORANGE, PINK, labels, panels, short
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _LINES = (ORANGE, "--", "unstable"), (BLUE, "-", "stable"), (INK, ":", "stability unknown")
 _MARKS = {
@@ -31,7 +28,7 @@ def _listed(branches: Branch | Sequence[Branch]) -> list[Branch]:
     return branches
 
 
-def _draw(axes: "Axes", branch: Branch, heights: np.ndarray) -> None:
+def _draw(axes: Axes, branch: Branch, heights: np.ndarray) -> None:
     """Draw columns of `heights` along the branch, solid where stable, with its special points."""
     special = np.zeros(len(branch.values), bool)
     special[[point.index for point in branch.special_points]] = True
@@ -49,7 +46,7 @@ def _draw(axes: "Axes", branch: Branch, heights: np.ndarray) -> None:
         axes.plot(np.full(len(row), point.value), row, marker, color=colour, label=label, zorder=3)
 
 
-def _label_points(axes: "Axes", branches: list[Branch], heights: list[np.ndarray]) -> None:
+def _label_points(axes: Axes, branches: list[Branch], heights: list[np.ndarray]) -> None:
     """Write each special point's value beside it. Points that overlap share a stack of labels."""
     (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
     placed: dict[str, np.ndarray] = {}
@@ -76,7 +73,7 @@ def _label_points(axes: "Axes", branches: list[Branch], heights: list[np.ndarray
             )
 
 
-def _finish(figure: "Figure", axes: "Axes", branch: Branch | Locus) -> "Figure":
+def _finish(figure: Figure, axes: Axes, branch: Branch | Locus) -> Figure:
     entries = (zip(*each.get_legend_handles_labels(), strict=True) for each in figure.axes)
     unique = {text: handle for pairs in entries for handle, text in pairs}
     figure.legend(
@@ -88,7 +85,7 @@ def _finish(figure: "Figure", axes: "Axes", branch: Branch | Locus) -> "Figure":
     return figure
 
 
-def plot_branch(branches: Branch | Sequence[Branch]) -> "Figure":
+def plot_branch(branches: Branch | Sequence[Branch]) -> Figure:
     """Draw the extremes of the observed variable and, if it is free, the period."""
     branches = _listed(branches)
     timed = [branch for branch in branches if branch.periods.any() and not branch.apd90.size]
@@ -104,7 +101,7 @@ def plot_branch(branches: Branch | Sequence[Branch]) -> "Figure":
     return _finish(figure, grid[-1, 0], branches[0])
 
 
-def plot_restitution(branches: Branch | Sequence[Branch]) -> "Figure":
+def plot_restitution(branches: Branch | Sequence[Branch]) -> Figure:
     """Draw APD90 of each beat against the parameter, which is usually the pacing period."""
     branches = _listed(branches)
     if not all(branch.apd90.size for branch in branches):
@@ -118,7 +115,7 @@ def plot_restitution(branches: Branch | Sequence[Branch]) -> "Figure":
     return _finish(figure, grid[0, 0], branches[0])
 
 
-def plot_locus(loci: Locus | Sequence[Locus]) -> "Figure":
+def plot_locus(loci: Locus | Sequence[Locus]) -> Figure:
     """Draw loci in their plane, with the name of any end that is not a bound."""
     loci = [loci] if isinstance(loci, Locus) else list(loci)
     if len({frozenset(locus.parameters) for locus in loci}) != 1:

@@ -1,18 +1,15 @@
 """Figures of cycles: in time, in a phase plane, and their multipliers."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from lcjax.cycles.cycle import Cycle
 from lcjax.cycles.interface import is_solved, states_at, view_of
 from lcjax.errors import InputError
 from lcjax.measures.biomarkers import calcium_name
 from lcjax.plot.style import BLUE, GREY, ORANGE, SERIES, panels, time_label, with_unit
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 def drawing_times(cycle: Cycle) -> np.ndarray:
@@ -35,7 +32,7 @@ def _default_names(cycle: Cycle, most: int) -> list[str]:
     return [name for name in dict.fromkeys(names) if name][:most]
 
 
-def plot_cycle(cycle: Cycle, names: Sequence[str] | None = None) -> "Figure":
+def plot_cycle(cycle: Cycle, names: Sequence[str] | None = None) -> Figure:
     """Draw states or variables over one period; by default the observed one and up to five more."""
     model, times = cycle.model, drawing_times(cycle)
     names = [model.variable_name(name) for name in names] if names else _default_names(cycle, 6)
@@ -59,7 +56,7 @@ def plot_cycle(cycle: Cycle, names: Sequence[str] | None = None) -> "Figure":
 
 def plot_phase_plane(
     cycles: Cycle | Sequence[Cycle], x: str | None = None, y: str | None = None
-) -> "Figure":
+) -> Figure:
     """Draw cycles in the plane of two variables. Equilibria are dots; unstable cycles, dashes."""
     cycles = [cycles] if isinstance(cycles, Cycle) else list(cycles)
     if not cycles:
@@ -81,7 +78,7 @@ def plot_phase_plane(
     return figure
 
 
-def plot_multipliers(multipliers: np.ndarray) -> "Figure":
+def plot_multipliers(multipliers: np.ndarray) -> Figure:
     """Draw `cycle.multipliers` or `branch.multipliers` with the unit circle."""
     values = np.asarray(multipliers).ravel()
     figure, grid = panels(1, 1, 5.2, 5.2)

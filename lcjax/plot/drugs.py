@@ -1,23 +1,23 @@
 """Figures of drugs: dose-response curves, the beats at each dose, and the ranking."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import jax
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
 
 from lcjax.cycles.tracking import simulated_beats
 from lcjax.drugs.response import RISKS, THRESHOLDS, DoseResponse
 from lcjax.errors import InputError
+from lcjax.flow import field
+from lcjax.models.model import theta_of
 from lcjax.plot.style import BLUE, GREEN, GREY, INK, ORANGE, panels, time_label, with_unit
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _COLUMNS, _MOST_BEATS = 4, 4
 _RISK_COLOURS = dict(zip(RISKS, (ORANGE, BLUE, GREEN), strict=True))
 
 
-def _grid(response: DoseResponse, each: int, height: float) -> tuple["Figure", list[Any]]:
+def _grid(response: DoseResponse, each: int, height: float) -> tuple[Figure, list[Any]]:
     """For each drug, so many axes one above another."""
     count = len(response.doses)
     columns = min(count, _COLUMNS)
@@ -31,7 +31,7 @@ def _grid(response: DoseResponse, each: int, height: float) -> tuple["Figure", l
     return figure, stacks[:count]
 
 
-def plot_dose_response(response: DoseResponse) -> "Figure":
+def plot_dose_response(response: DoseResponse) -> Figure:
     """Draw each drug's change of APD90 and its qNet, with the 95% band of its samples."""
     unit = response.model.equations.time_unit
     labels = {"apd90_change": "change of APD90" + f" ({unit})" * bool(unit)}
@@ -69,17 +69,13 @@ def _beats(response: DoseResponse, member: int) -> tuple[np.ndarray, np.ndarray]
     beats = min(int(population.beats[member]), _MOST_BEATS) if repeats else _MOST_BEATS
     times, states = simulated_beats(model, population.y0[member], beats)
     equations = model.equations
-    if equations.observed in model.state_names:
-        return times, states[:, model.state_names.index(equations.observed)]
-    clock = times % float(model.parameters.get("pacing.period", np.inf))
-    read = jax.vmap(lambda t, y: equations.read(equations.observed, t, y, model.values))
-    return times, np.asarray(read(clock, states))
+    return times, field.variables(
+        equations, (equations.observed,), theta_of(model.values), times, states.T
+    )[0]
 
 
-def plot_drug_beats(response: DoseResponse) -> "Figure":
+def plot_drug_beats(response: DoseResponse) -> Figure:
     """Draw the beats at each dose. Of samples, that with the median APD90 is drawn."""
-    from matplotlib import colormaps
-
     figure, stacks = _grid(response, 1, 2.7)
     equations, columns = response.model.equations, response.members
     control = _beats(response, 0)
@@ -97,7 +93,7 @@ def plot_drug_beats(response: DoseResponse) -> "Figure":
     return figure
 
 
-def plot_drug_scores(response: DoseResponse) -> "Figure":
+def plot_drug_scores(response: DoseResponse) -> Figure:
     """Draw the drugs in the order of their scores, with 95% intervals and CiPA's thresholds."""
     if not response.scores:
         raise InputError("There are no scores. They need a qNet at 1, 2, 3 and 4 times Cmax.")

@@ -1,17 +1,14 @@
 """Figures of a fit and of a posterior sample."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from lcjax.inference.estimating.predictive import Prediction
 from lcjax.inference.sampling.draws import Samples
 from lcjax.plot.style import BLUE, GREY, INK, ORANGE, SERIES, panels, short
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 # More points than this only slow the drawing.
 _MOST_POINTS = 4000
@@ -21,7 +18,7 @@ def _thinned(count: int, most: int = _MOST_POINTS) -> slice:
     return slice(None, None, max(1, count // most))
 
 
-def _draw_biomarkers(axes: "Axes", prediction: Prediction) -> None:
+def _draw_biomarkers(axes: Axes, prediction: Prediction) -> None:
     size = np.where(prediction.data == 0, 1.0, np.abs(prediction.data))
     low, high = 100 * (prediction.band - prediction.data) / size
     axes.vlines(prediction.labels, low, high, color=BLUE, alpha=0.3, linewidth=8)
@@ -32,7 +29,7 @@ def _draw_biomarkers(axes: "Axes", prediction: Prediction) -> None:
 
 def plot_fit(
     predictions: Sequence[Prediction], before: Sequence[Prediction] | None = None
-) -> "Figure":
+) -> Figure:
     """Draw what `predict` gave over the data, with residuals, and the model `before` fitting."""
     count = len(predictions)
     figure, grid = panels(2, count, 3 + 4.5 * count, 6, sharex="col", height_ratios=(3, 1))
@@ -77,7 +74,7 @@ def plot_fit(
     return figure
 
 
-def plot_corner(samples: Samples, truth: Mapping[str, float] | None = None) -> "Figure":
+def plot_corner(samples: Samples, truth: Mapping[str, float] | None = None) -> Figure:
     """Draw histograms, scatter plots below them and densities above; `truth` is marked in red."""
     names, truth = samples.names, truth or {}
     size = len(names)
@@ -129,7 +126,7 @@ def plot_corner(samples: Samples, truth: Mapping[str, float] | None = None) -> "
     return figure
 
 
-def plot_traces(samples: Samples) -> "Figure":
+def plot_traces(samples: Samples) -> Figure:
     """Draw each unknown, the log-likelihood and the running acceptance rate, warm-up shaded."""
 
     def whole(

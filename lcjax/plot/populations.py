@@ -1,22 +1,19 @@
 """The figure of a population."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from lcjax.plot.style import BLUE, GREY, panels, short
 from lcjax.populations.population import Population
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _COLUMNS, _MOST_PARAMETERS = 4, 12
 
 
 def plot_population(
     population: Population, ranges: Mapping[str, tuple[float, float]] | None = None
-) -> "Figure":
+) -> Figure:
     """Draw histograms of the main biomarkers, then the first of them against each parameter.
 
     Members whose biomarkers lie in `ranges` are blue, and the others grey.

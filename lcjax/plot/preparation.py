@@ -1,16 +1,14 @@
 """The figure of what preparation kept, masked and aligned."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from lcjax.data.beats.prepare import Prepared
 from lcjax.data.trace import Trace
 from lcjax.errors import InputError
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 KEPT, MASKED, LEFT_OUT, ALIGNED = "#0072B2", "#D55E00", "#999999", "#222222"
 # More points than this in a line, or more beats in an overlay, only slow the drawing.
@@ -22,10 +20,8 @@ GAP_STEPS = 5
 _ORIGINS = {"as_is": "first sample", "upstroke": "upstroke", "stimulus": "stimulus"}
 
 
-def plot_preparation(trace: Trace, prepared: Prepared) -> "Figure":
+def plot_preparation(trace: Trace, prepared: Prepared) -> Figure:
     """Draw the whole recording, its beats laid over each other, and their start enlarged."""
-    from matplotlib.figure import Figure
-
     if len(prepared.kept) != len(trace):
         raise InputError("The preparation is of another trace. Pass prepare(trace) for this one.")
     figure = Figure(figsize=(10, 6), layout="constrained")
@@ -51,7 +47,7 @@ def plot_preparation(trace: Trace, prepared: Prepared) -> "Figure":
     return figure
 
 
-def _draw_whole(axes: "Axes", trace: Trace, prepared: Prepared, masked: np.ndarray) -> None:
+def _draw_whole(axes: Axes, trace: Trace, prepared: Prepared, masked: np.ndarray) -> None:
     times, values = trace.times, trace.values
     step = np.percentile(np.diff(times), 99)
     left_out = ~prepared.kept & ~masked
@@ -82,7 +78,7 @@ def _draw_whole(axes: "Axes", trace: Trace, prepared: Prepared, masked: np.ndarr
 
 
 def _draw_beats(
-    whole: "Axes", start: "Axes", trace: Trace, prepared: Prepared, masked: np.ndarray
+    whole: Axes, start: Axes, trace: Trace, prepared: Prepared, masked: np.ndarray
 ) -> None:
     step = np.percentile(np.diff(trace.times), 99)
     present = np.unique(prepared.beat)

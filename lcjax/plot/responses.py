@@ -1,10 +1,10 @@
 """Figures of how a cycle answers to a kick, and to its parameters."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from matplotlib.figure import Figure
 
 from lcjax.cycles.cycle import Cycle
 from lcjax.cycles.interface import states_at
@@ -14,16 +14,13 @@ from lcjax.measures.sensitivity import Sensitivities, ranked
 from lcjax.plot.cycles import drawing_times
 from lcjax.plot.style import BLUE, GREY, ORANGE, labels, panels, time_label, with_unit
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 _MOST_PANELS = 6
 # Biomarkers whose sensitivities are all below this, as a paced period's are, get no panel.
 _FLAT = 1e-9
 _USUAL = ("period", "apd90", "peak", "amplitude", "calcium_amplitude", "max_upstroke_velocity")
 
 
-def plot_phase_response(cycle: Cycle, names: Sequence[str] | None = None) -> "Figure":
+def plot_phase_response(cycle: Cycle, names: Sequence[str] | None = None) -> Figure:
     """Draw the phase response of some states, each with the state itself in grey.
 
     By default they are the observed state, and up to five of those with the largest responses.
@@ -56,7 +53,7 @@ def plot_phase_response(cycle: Cycle, names: Sequence[str] | None = None) -> "Fi
 
 def plot_sensitivities(
     sensitivities: Sensitivities, names: Sequence[str] | None = None, most: int = 15
-) -> "Figure":
+) -> Figure:
     """Draw the `most` largest sensitivities of some biomarkers; by default of up to four."""
     names = [names] if isinstance(names, str) else names
     if unknown := [name for name in names or () if name not in sensitivities]:

@@ -2,12 +2,11 @@
 
 import collections
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+from matplotlib.figure import Figure
 
 from lcjax.models.equations import Equations
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 BLUE, ORANGE, GREEN, PINK, GOLD = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00"
@@ -18,10 +17,8 @@ _LONG = 24
 
 def panels(
     rows: int, columns: int, width: float, height: float, **options: Any
-) -> tuple["Figure", Any]:
+) -> tuple[Figure, Any]:
     """A figure of this size in inches, and its two-dimensional array of axes."""
-    from matplotlib.figure import Figure
-
     figure = Figure(figsize=(width, height), layout="constrained", dpi=110)
     grid = figure.subplots(rows, columns, squeeze=False, **options)
     for axes in grid.flat:

@@ -31,7 +31,7 @@ class Row(NamedTuple):
     biomarkers: dict[str, AnyArray]
 
 
-class Run(NamedTuple):
+class Job(NamedTuple):
     """Members to solve in a row, each from the last, and the start of the first."""
 
     values: Float[AnyArray, "members varied"]
@@ -65,7 +65,7 @@ class Family(eqx.Module):
         return Row(cycle.result, cycle.period, cycle.beats, cycle.y0_vector, leading, measures)
 
 
-def solve_run(family: Family, run: Run) -> Member:
+def solve_run(family: Family, run: Job) -> Member:
     """Solve from Python. Each member but the first starts with its neighbour's factors."""
     base, members = family.base, []
     start = with_solution(base, run.start)
@@ -79,7 +79,7 @@ def solve_run(family: Family, run: Run) -> Member:
     return stacked(members)
 
 
-def continue_run(family: Family, run: Run) -> Member:
+def continue_run(family: Family, run: Job) -> Member:
     """Solve under a trace, by continuation alone. Any but a successful result may be wrong."""
 
     def continued(solution: Solution, values: Array) -> tuple[Solution, Member]:

@@ -1,9 +1,7 @@
 """`solve_population`: the cycles of many parameter sets."""
 
-import contextlib
 import dataclasses
-import functools
-from collections.abc import Callable, Generator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,13 +10,13 @@ import numpy as np
 from lcjax.cycles.find import find_cycle
 from lcjax.cycles.interface import Solution, solution_of
 from lcjax.cycles.methods import AbstractSimulation, Method
-from lcjax.devices import on_accelerator, row_at, spread, spread_on_hosts, stacked
+from lcjax.devices import on_accelerator, row_at, spread, spread_compiled
 from lcjax.errors import InputError, NoCycleError, unknown_name
 from lcjax.measures.biomarkers import checked_levels
 from lcjax.models.model import Model
 from lcjax.models.parameters import theta_of, value_of
 from lcjax.nearest import NearestStore
-from lcjax.populations.members import Family, Member, Row, Run, continue_run, solve_run
+from lcjax.populations.members import Family, Job, Member, Row, continue_run, solve_run
 from lcjax.populations.parameter_sets import split_table
 from lcjax.progress import progress_bar
 from lcjax.results import result_name
@@ -162,17 +160,17 @@ def _runs(places: np.ndarray, members: np.ndarray, length: int) -> list[np.ndarr
     return sorted(runs, key=lambda run: (np.linalg.norm(places[run[0]]), run[0]))
 
 
-def _solved(family: Family, runs: list[Run]) -> Generator[Member, None, None]:
-    """The members of each run in turn. A CPU solves runs on threads, and an accelerator at once."""
-    if not on_accelerator():
-        yield from spread_on_hosts(functools.partial(solve_run, family), runs)
-        return
-    results = spread(continue_run, family, stacked(runs))
-    unsettled = np.flatnonzero(~results.is_start.all(axis=1))
-    again = spread_on_hosts(functools.partial(solve_run, family), [runs[i] for i in unsettled])
-    with contextlib.closing(again):
-        for index in range(len(runs)):
-            yield next(again) if index in unsettled else row_at(results, index)
+def _solved(family: Family, runs: list[Job]) -> list[Member]:
+    """The members of each run. An accelerator leaves only its failures to Python."""
+    results: list[Any]
+    results = (
+        spread_compiled(continue_run, family, runs) if on_accelerator() else [None] * len(runs)
+    )
+    left = [index for index, each in enumerate(results) if each is None or not each.is_start.all()]
+    solved = spread(lambda index: solve_run(family, runs[index]), left)
+    for index, members in zip(left, solved, strict=True):
+        results[index] = members
+    return results
 
 
 def _run(family: Family, population: Population, plan: Plan, report: Callable[[int], None]) -> None:
@@ -186,16 +184,15 @@ def _run(family: Family, population: Population, plan: Plan, report: Callable[[i
     size = max(min(_CHUNK // plan.run, len(groups)), 1)
     for begin in range(0, len(groups), size):
         chunk = groups[begin : begin + size]
-        runs = [Run(values[group], starts.nearest(places[group[0]])[0]) for group in chunk]
+        runs = [Job(values[group], starts.nearest(places[group[0]])[0]) for group in chunk]
         if on_accelerator() or jax.process_count() > 1:
             # Stacked runs have one shape, so a short run repeats its end, and a chunk its last run.
             runs = [run._replace(values=_filled(run.values, plan.run)) for run in runs]
             runs += runs[-1:] * (size - len(runs)) * on_accelerator()
-        with contextlib.closing(_solved(family, runs)) as solved:
-            for group, members in zip(chunk, solved, strict=False):
-                population._put(group, row_at(members.row, slice(len(group))))
-                for row in np.flatnonzero(members.is_start[: len(group)]):
-                    starts.add(places[group[row]], row_at(members.solution, row))
+        for group, members in zip(chunk, _solved(family, runs), strict=False):
+            population._put(group, row_at(members.row, slice(len(group))))
+            for row in np.flatnonzero(members.is_start[: len(group)]):
+                starts.add(places[group[row]], row_at(members.solution, row))
         report(sum(map(len, chunk)))
 
 

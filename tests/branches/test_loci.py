@@ -145,7 +145,7 @@ def test_folds_are_followed_through_a_cusp():
 
 
 def twisted_field(t, y, p):
-    """A unit circle, and two states across it that turn by `turn` radians a lap.
+    """A unit circle, and two states across it that turn by `turn` radians a return.
 
     One direction of them grows at 0.1 - (a - 1)^2 - (b - 1)^2, and the other `split` more slowly.
     """

@@ -11,7 +11,7 @@ import pytest
 from conftest import STORED
 
 from lcjax.compiling import upkeep
-from lcjax.compiling.program import _accepts
+from lcjax.compiling.kernel import _accepts
 
 START = """
 import json, sys, jax, jax.numpy as jnp, numpy as np
@@ -76,9 +76,9 @@ def skip_if_maps_are_plentiful():
 def test_compiling_goes_on_near_the_limit_of_maps():
     skip_if_maps_are_plentiful()
     script = """
-from lcjax.compiling.program import program
+from lcjax.compiling.kernel import kernel
 
-@program("power", hot=False)
+@kernel("power", hot=False)
 def raised(x, power):
     for _ in range(8):
         x = jnp.cumsum(jnp.diff(x, prepend=0.0))
@@ -134,7 +134,7 @@ del jax.custom_batching.sequential_vmap, jax.export.export
 import lcjax
 lcjax.use_cache(sys.argv[1])
 model = lcjax.ode(lambda t, y, p: jnp.sin(t) - p["k"] * y, [0.0], {"k": 2.0}, period=2 * np.pi)
-from lcjax.compiling.program import program
+from lcjax.compiling.kernel import kernel
 assert program()(lambda x: x + 1)(1.0) == 2
 print(json.dumps(float(lcjax.find_cycle(model).y0[0])))
 """

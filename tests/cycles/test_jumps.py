@@ -97,7 +97,7 @@ def _solved_bank(ways, method):
     return model, start
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [

@@ -44,7 +44,8 @@ def check(cycle, case):
         "ten_tusscher",
         "fox",
         "ohara_rudy_cipa",
-        *(pytest.param(name, marks=pytest.mark.exhaustive) for name in ("dokos", "ToRORd")),
+        "dokos",
+        "ToRORd",
     ],
 )
 def test_reference_steady_states(name, shared):
@@ -61,7 +62,7 @@ def test_reference_steady_states(name, shared):
             check(lcjax.find_cycle(model), case)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_derivatives_of_apd_and_of_the_conserved_charge(shared):
     start = cold(shared / "cellml" / TEN_TUSSCHER, 1000.0)
     model = start.model

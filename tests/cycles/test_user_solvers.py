@@ -1,5 +1,6 @@
 """Diffrax's solvers and controllers, and Optimistix's root finders, inside the methods."""
 
+import functools
 import subprocess
 import sys
 
@@ -208,10 +209,13 @@ def test_a_root_finder_follows_arclength_round_two_folds():
     assert cycle.y0[1] ** 2 == approx(np.roots([1, -6, 11, -7]).real.max(), rel=1e-6)
 
 
-@pytest.mark.exhaustive
-@pytest.mark.parametrize("root_finder", [NEWTON, CHORD], ids=class_name)
+_LONG = functools.partial(pytest.param, marks=pytest.mark.exhaustive)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("root_finder", [NEWTON, _LONG(CHORD)], ids=class_name)
 @pytest.mark.parametrize(
-    "solver", [diffrax.Tsit5(), diffrax.Dopri8(), diffrax.Kvaerno5()], ids=class_name
+    "solver", [diffrax.Tsit5(), _LONG(diffrax.Dopri8()), _LONG(diffrax.Kvaerno5())], ids=class_name
 )
 def test_the_papers_periods_and_derivatives(solver, root_finder, noble_reference):
     first, method = (

@@ -148,7 +148,7 @@ def test_ten_tusscher_agrees_with_appredict(shared):
     np.testing.assert_allclose([row["apd90_change"] for row in rows], [0, 1.21, 9.81], atol=0.05)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_cipas_training_drugs(shared):
     drugs = lcjax.read_drugs(shared / "drugs" / "drugs.csv")
     multiples = 0.5, 1, 2, 3, 4, 5, 10, 15, 20, 25

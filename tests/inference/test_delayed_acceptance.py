@@ -99,7 +99,7 @@ def test_an_expansion_follows_a_signal_far_better_than_its_tangent():
     anchors = expansion.Anchors(positions, np.arange(12.0), *solved)
     frame = expansion.Frame(np.arange(2), np.ones(2), (150, 50))
     fitted, _ = expansion.expand(
-        frame, anchors, np.ones(12, bool), 0.04 * np.eye(2), expansion.Kernel()
+        frame, anchors, np.ones(12, bool), 0.04 * np.eye(2), expansion.Basis()
     )
     evaluate = jax.jit(lambda x: fitted(x))
     for x in rng.normal(1, 0.2, (5, 2)):
@@ -205,7 +205,7 @@ def test_chains_with_cycles_resume_exactly(loose, tmp_path, monkeypatch):
     assert_same_run(resumed, run(**options))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_kernel_carries_cycles_under_blackjax(loose):
     posterior, _ = loose
     algorithm = lcjax.delayed_acceptance(posterior)

@@ -183,7 +183,7 @@ def test_gradients_and_hessians_match_finite_differences(posterior, best):
     np.testing.assert_allclose(jax.hessian(posterior)(at), differences(gradient), rtol=1e-3)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize(("sampler", "iterations"), [("nuts", 2000), ("mala", 5000)])
 def test_gradient_samplers_give_the_reference(posterior, best, reference, sampler, iterations):
     samples = sample(posterior, KEY, iterations, sampler=sampler, start=best, progress=False)
@@ -210,7 +210,7 @@ def test_simulation_fits_without_derivatives(posterior, reference):
         sample(tracked, KEY, sampler="nuts")
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_kernel_carries_cycles_under_blackjax_and_vmap(posterior, best):
     kernel = adaptive_metropolis(posterior, 200, covariance=best.covariance)
     state = kernel.init(best.position)

@@ -62,9 +62,9 @@ def test_a_cycle_from_shooting_has_them_too():
     assert lcjax.sensitivities(cycle, ["amplitude"])["amplitude"]["mu"] == approx(0.5, rel=1e-5)
 
 
-def gained(cycle, time, kick, laps):
+def gained(cycle, time, kick, returns):
     """The time that a kick gains, from the last crossing of the section in a SciPy simulation."""
-    level, duration = float(cycle.y0[0]), (laps + 0.5) * float(cycle.period) - time
+    level, duration = float(cycle.y0[0]), (returns + 0.5) * float(cycle.period) - time
 
     def section(t, y):
         return y[0] - level

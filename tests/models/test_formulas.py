@@ -18,7 +18,7 @@ from lcjax.models.expressions import straight_line
 from lcjax.models.expressions.formula import Formula
 from lcjax.models.expressions.graph import Graph
 from lcjax.models.structure import structure_of
-from lcjax.periodic.conserved.region import HostField
+from lcjax.periodic.conserved.region import SampledField
 
 FILES = sorted(path.name for path in (SHARED / "cellml").glob("*.cellml"))
 
@@ -125,7 +125,7 @@ def test_a_published_field_and_its_jacobian_match_straight_line_code(shared, nam
 def test_a_long_tape_whose_weights_are_all_numbers_compiles(tmp_path):
     (tmp_path / "cable.mmt").write_text(cable(25))
     model = lcjax.load_model(tmp_path / "cable.mmt", stimulus="cable.i_stim")
-    field = HostField(model.equations, np.array(model.values))
+    field = SampledField(model.equations, np.array(model.values))
     rates = field(np.zeros(1), np.asarray(model.initial_state)[None])[0]
     np.testing.assert_allclose(rates, model.vector_field(0.5, model.initial_state), atol=1e-12)
 

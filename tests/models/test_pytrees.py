@@ -95,13 +95,13 @@ def test_a_module_has_its_gradient_under_filter_jit():
     assert value == approx(measure(module), rel=1e-8)
     direction, slope = along(measure, module)
     assert ravel_pytree(gradient)[0] @ direction == approx(slope, rel=1e-5)
-    lap = diffrax.diffeqsolve(
+    last = diffrax.diffeqsolve(
         diffrax.ODETerm(module),
         diffrax.Dopri8(),
         *(0.0, start.period, None, start.y0),
         stepsize_controller=diffrax.PIDController(1e-10, 1e-10),
     )
-    np.testing.assert_allclose(ravel_pytree(lap.ys)[0], ravel_pytree(start.y0)[0], atol=1e-7)
+    np.testing.assert_allclose(ravel_pytree(last.ys)[0], ravel_pytree(start.y0)[0], atol=1e-7)
 
 
 class Current(eqx.Module):

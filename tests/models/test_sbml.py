@@ -362,5 +362,5 @@ def test_published_cycles(number, shared, tmp_path):
     assert_roadrunners_field(cycle.model, path, times[7::999], cycle.evaluate(times[7::999]))
     lcjax.save_model(cycle.model, cycle.y0, tmp_path / "steady.xml")
     names = selections(path, cycle.model.state_names)
-    lap = runner(tmp_path / "steady.xml").simulate(0, float(cycle.period), 2, names)
-    np.testing.assert_allclose(lap, [cycle.y0] * 2, rtol=1e-4, atol=1e-8)
+    last = runner(tmp_path / "steady.xml").simulate(0, float(cycle.period), 2, names)
+    np.testing.assert_allclose(last, [cycle.y0] * 2, rtol=1e-4, atol=1e-8)

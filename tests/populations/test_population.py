@@ -41,6 +41,22 @@ def test_members_match_single_solves(population, members):
         )
 
 
+def test_members_do_not_depend_on_the_number_of_cores(population, members, monkeypatch):
+    monkeypatch.setattr("lcjax.devices.host_threads", lambda: 5)
+    again = lcjax.solve_population(noble(), members, progress=False)
+    np.testing.assert_array_equal(again.y0, population.y0)
+
+
+@pytest.mark.slow
+def test_an_accelerator_solves_members_side_by_side(population, members, monkeypatch):
+    for module in ("lcjax.devices", "lcjax.populations.population"):
+        monkeypatch.setattr(f"{module}.on_accelerator", lambda: True)
+    mapped = lcjax.solve_population(noble(), members, progress=False)
+    assert mapped.results.tolist() == population.results.tolist()
+    np.testing.assert_allclose(mapped.periods, population.periods, rtol=1e-6)
+    np.testing.assert_allclose(mapped.biomarkers["apd90"], population.biomarkers["apd90"], 1e-5)
+
+
 def test_members_are_kept_by_their_biomarkers(population):
     kept = population.select(population.within({"period": (0.0, 0.5)}))
     assert 0 < len(kept) == ((population.periods > 0) & (population.periods <= 0.5)).sum() < 39
@@ -158,7 +174,7 @@ np.savez(out, periods=population.periods, draws=draws, devices=jax.device_count(
 """
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_devices_and_processes_give_one_devices_results(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -184,5 +200,5 @@ def test_devices_and_processes_give_one_devices_results(tmp_path):
     for name, devices in (("three", 3), ("first", 2), ("second", 2)):
         other = np.load(tmp_path / f"{name}.npz")
         assert other["devices"] == devices
-        np.testing.assert_allclose(other["periods"], one["periods"], rtol=1e-9)
+        np.testing.assert_array_equal(other["periods"], one["periods"])
         np.testing.assert_allclose(other["draws"], one["draws"], atol=1e-9)

@@ -23,7 +23,7 @@ _RADII, _AGREE = 4e-3 / 2 ** np.arange(7), 0.2
 # A cubic coefficient whose real part is below this share of the frequency is rounding.
 _NEGLIGIBLE = 1e-6
 _NEWTON_STEPS = 3
-# The first cycle is at most this large, and differs from its equilibrium's growth in a lap by this.
+# The first cycle is at most this large. Its growth in a period is this far from its equilibrium's.
 _FIRST_RADIUS, _FIRST_GROWTH = 1e-2, 1e-3
 _SAMPLES = 400
 

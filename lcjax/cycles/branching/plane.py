@@ -5,13 +5,12 @@ plane, and corrected on a line of parameters. The line is chosen so that this st
 the surface folds, and at a cusp.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from lcjax.continuation.step import Tangent, predicted
+from lcjax.continuation.step import predicted
 from lcjax.cycles.adjoint import Measure
 from lcjax.cycles.branching.stepper import BranchPoint, Stepper
 from lcjax.cycles.cycle import Cycle
@@ -27,20 +26,14 @@ class SurfacePoint(NamedTuple):
     sensitivities: Float[np.ndarray, "2 unknowns"]  # by the position
 
 
-@dataclasses.dataclass
-class _LineStepper(Stepper):
-    def _is_vertical(self, *tangents: Tangent) -> bool:
-        """Every step along a curve of folds is, so that says nothing of the multipliers."""
-        return False
-
-
 class Plane:
     """The parameters `theta + position @ directions`, where `theta` is the cycle's."""
 
     def __init__(
         self, cycle: Cycle, directions: Float[np.ndarray, "2 theta"], measure: Measure
     ) -> None:
-        self.stepper = _LineStepper(cycle, 0.0, directions[0], 1.0, measure)
+        # Every step along a curve of folds is vertical, so that says nothing of the multipliers.
+        self.stepper = Stepper(cycle, 0.0, directions[0], 1.0, measure, vertical=0.0)
         self.theta, self.directions = self.stepper.theta, directions
         self.scale = self.stepper.first_scale
 

@@ -8,19 +8,18 @@ from jaxtyping import Float
 from lcjax.cycles.cycle import Cycle, Discretisation
 from lcjax.cycles.discretisation import Task, first_task
 from lcjax.cycles.methods import Method
-from lcjax.cycles.outcome import outcome_of
 from lcjax.cycles.policy import FULL
-from lcjax.cycles.search import new_search
+from lcjax.cycles.search import new_search, outcome_of
 from lcjax.cycles.tracking import guess_integrator, recorded, rule_for
 from lcjax.flow.records import Trajectory
 from lcjax.flow.section import model_section
-from lcjax.flow.simulation import MAX_LAPS, RecordedLaps, Simulation, begin
+from lcjax.flow.simulation import MAX_RETURNS, RecordedPattern, Simulation, begin
 from lcjax.models.model import Model, theta_of
 from lcjax.results import RESULTS, is_result
 
 #: The blocks of an orbit's features, each with an entry for every state.
 SPREAD, HARMONIC = 1, 2
-# The laps of an orbit differ in length, but by less than this leaves.
+# The returns of an orbit differ in length, but by less than this leaves.
 _WHOLE = 0.9
 # Samples are counted as the steps of a simulation at this tolerance would be.
 _SAMPLED_RTOL = 1e-6
@@ -31,44 +30,49 @@ class Orbit(NamedTuple):
 
     times: Float[np.ndarray, " k"]
     states: Float[np.ndarray, "k n"]
-    laps: int = 1
+    returns: int = 1
     sizes: Discretisation | None = None
 
 
-def _recording(model: Model, orbit: Orbit) -> RecordedLaps:
+def _recording(model: Model, orbit: Orbit) -> RecordedPattern:
     trajectory = Trajectory(orbit.times, orbit.states, np.int64(len(orbit.times)))  # type: ignore[arg-type]
-    rest = np.int64(orbit.laps), model_section(model.equations), np.True_, np.float64(_SAMPLED_RTOL)
-    return RecordedLaps(trajectory, *rest)  # type: ignore[arg-type]
+    rest = (
+        np.int64(orbit.returns),
+        model_section(model.equations),
+        np.True_,
+        np.float64(_SAMPLED_RTOL),
+    )
+    return RecordedPattern(trajectory, *rest)  # type: ignore[arg-type]
 
 
 def simulated(
     model: Model, method: Method, state: np.ndarray, period: float, times: int
-) -> RecordedLaps | None:
-    """So many `times` the laps in a `period`, from the orbit through `state`."""
+) -> RecordedPattern | None:
+    """So many `times` the returns in a `period`, from the orbit through `state`."""
     theta = theta_of(model.values)
     integrator = guess_integrator(model.equations, method)
-    rule = rule_for(0)._replace(min_laps=np.int64(0), max_laps=np.int64(0))
+    rule = rule_for(0)._replace(min_returns=np.int64(0), max_returns=np.int64(0))
 
-    def record(run: Simulation, laps: int) -> tuple[Simulation, RecordedLaps]:
-        return recorded(integrator, theta, run._replace(pattern=np.int64(laps)), rule)
+    def record(run: Simulation, returns: int) -> tuple[Simulation, RecordedPattern]:
+        return recorded(integrator, theta, run._replace(pattern=np.int64(returns)), rule)
 
-    # Reach the section, and then count the laps in one period.
+    # Reach the section, and then count the returns in one period.
     run = begin(state, model_section(model.equations))
-    while not (model.equations.paced or run.aligned or run.laps > MAX_LAPS):
+    while not (model.equations.paced or run.aligned or run.returns > MAX_RETURNS):
         run, _ = record(run, 1)
         if not is_result(run.result, RESULTS.successful):
             return None
     began = float(run.time)
-    for laps in range(1, MAX_LAPS // times + 1):  # noqa: B007
+    for returns in range(1, MAX_RETURNS // times + 1):  # noqa: B007
         run, _ = record(run, 1)
         if float(run.time) - began > _WHOLE * period:
             break
-    recording = record(run, times * laps)[1]
+    recording = record(run, times * returns)[1]
     return recording if recording.valid else None
 
 
 def guessed(
-    model: Model, method: Method, samples: Orbit | RecordedLaps
+    model: Model, method: Method, samples: Orbit | RecordedPattern
 ) -> tuple[Cycle, np.ndarray]:
     """A cycle that is still to be solved, and its features."""
     recording = _recording(model, samples) if isinstance(samples, Orbit) else samples

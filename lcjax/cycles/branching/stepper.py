@@ -46,6 +46,7 @@ class Stepper:
     direction: np.ndarray  # of the vector of all parameters, for each unit of the value
     span: float
     measure: Measure
+    vertical: float = VERTICAL
 
     def __post_init__(self) -> None:
         problem, self.first_point, self.first_section, *_ = to_numpy(self.cycle._carried)
@@ -119,8 +120,8 @@ class Stepper:
     def orbit_of(self, solution: BranchPoint) -> Orbit:
         x, mesh, homotopy, _ = solution.iterate.point
         times, _, states = self.problem_for(solution).profile(x, mesh, homotopy.theta)
-        laps = int(solution.summary.beats) if not self.has_phase else self.sizes.segments
-        return Orbit(times, states, laps, self.sizes)
+        returns = int(solution.summary.beats) if not self.has_phase else self.sizes.segments
+        return Orbit(times, states, returns, self.sizes)
 
     def hopf_near(self, position: float, state: np.ndarray, period: float) -> Hopf | None:
         theta = self.path.at(position).theta
@@ -170,13 +171,10 @@ class Stepper:
         at_rest = (summary.high - summary.low < self.rtol * self.first_scale).all()
         if not (self.periodic and len(plain.values)) or (self.has_phase and at_rest):
             return plain
-        vertical = self._is_vertical(before, summary.tangent)
+        # Only a step that is vertical at both ends is more than a fold.
+        vertical = max(abs(before[-1]), abs(summary.tangent[-1])) < self.vertical
         if summary.doubt < _DOUBTFUL and not (vertical or self.misled):
             return plain
         spectrum = refined_spectrum(self.problem, iterate.point)
         self.misled = spectrum is None or spectrum.distance(plain) > _MISLEADING
         return plain._replace(trusted=False) if spectrum is None else spectrum
-
-    def _is_vertical(self, *tangents: Tangent) -> bool:
-        """Only a step that is vertical at both ends is more than a fold."""
-        return all(abs(tangent[-1]) < VERTICAL for tangent in tangents)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import median_filter, uniform_filter1d
 
 # Stimulus artefacts last under half of this many seconds; a cardiac action potential is longer.
 OUTLINE_SECONDS = 0.012
@@ -65,8 +66,6 @@ def spread(residuals: np.ndarray) -> float:
 
 def smooth(values: np.ndarray, window: int) -> np.ndarray:
     """The running mean over an odd `window`."""
-    from scipy.ndimage import uniform_filter1d
-
     return uniform_filter1d(values, window, mode="mirror") if window > 1 else values
 
 
@@ -136,8 +135,6 @@ def _wanders(outline: Outline, voltage: bool) -> bool:
 
 
 def _outline(values: np.ndarray, window: int, noise: float, voltage: bool) -> Outline | None:
-    from scipy.ndimage import median_filter
-
     median = median_filter(values, window, mode="mirror")
     found = _clear_of_noise(median, window, noise)
     if found is None:

@@ -1,1 +1,1 @@
-"""Point estimates and predictions, driven from the host."""
+"""Evaluation estimates and predictions, driven from the host."""

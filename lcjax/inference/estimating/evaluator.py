@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from lcjax.compiling.program import program
+from lcjax.compiling.kernel import kernel
 from lcjax.custom_types import Position, PositionLike
 from lcjax.cycles.find import solve
 from lcjax.cycles.methods import Standard
@@ -36,7 +36,7 @@ JUMPS_KEPT = 8
 UNDECIDED, CUT_SHORT = ("not_converged", "unstable", "drifting", "neutral"), "cut_short"
 
 
-class Point(NamedTuple):
+class Evaluation(NamedTuple):
     """A solved position. Each recording has a signal and, if asked for, its slopes by unknown."""
 
     position: np.ndarray
@@ -109,26 +109,28 @@ class Evaluator:
 
     def at(
         self, position: np.ndarray, *, slopes: bool = False, reduced_budget: bool = False
-    ) -> Point | None:
+    ) -> Evaluation | None:
         """None outside the prior, where there is no cycle, or where the signal is not finite."""
         cycles = self.cycles(position, reduced_budget) if self.space.contains(position) else None
-        if cycles is None:
-            return None
+        return None if cycles is None else self.read(position, cycles, slopes)
+
+    def read(self, position: np.ndarray, cycles: Cycles, slopes: bool = False) -> Evaluation | None:
+        """The signals of the cycles that were solved at `position`."""
         pairs = list(zip(self.experiments, cycles, strict=True))
         found = None
         if slopes and by_newton(self.target.method):
             both = [read_with_slopes(e.conditions, e.readout, position, c) for e, c in pairs]
-            signals, found = map(list, zip(*jax.device_get(both), strict=True))
+            signals, found = map(list, zip(*both, strict=True))
         else:
-            signals = jax.device_get([read(e.readout, position, c) for e, c in pairs])
+            signals = [read(e.readout, position, c) for e, c in pairs]
         if not all(np.isfinite(each).all() for each in (*signals, *(found or ()))):
             self.failures["nonfinite"] += 1
             return None
         residuals = [e.misfit.residuals(s) for e, s in zip(self.experiments, signals, strict=True)]
-        point = Point(position, cycles, signals, residuals, found)
+        point = Evaluation(position, cycles, signals, residuals, found)
         return self._differenced(point) if slopes and found is None else point
 
-    def _differenced(self, point: Point) -> Point:
+    def _differenced(self, point: Evaluation) -> Evaluation:
         """Slopes by central differences, one-sided beside a failed solve."""
         free = self.space.to_free(point.position)
         slopes = [np.zeros((free.size, signal.size)) for signal in point.signals]
@@ -143,14 +145,14 @@ class Evaluator:
                 slope[i] = (high - low) / width
         return point._replace(slopes=slopes)
 
-    def log_likelihood(self, point: Point) -> float:
+    def log_likelihood(self, point: Evaluation) -> float:
         pairs = zip(self.experiments, point.residuals, strict=True)
         return float(sum(each.log_likelihood(point.position, r) for each, r in pairs))
 
     def log_prior(self, position: np.ndarray) -> float:
         return float(self.space.log_prior(position))
 
-    def score(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+    def score(self, point: Evaluation) -> tuple[np.ndarray, np.ndarray]:
         """The log-likelihood's gradient and Gauss-Newton curvature in the shaping unknowns."""
         assert point.slopes is not None
         size = point.position.size
@@ -167,14 +169,14 @@ class Evaluator:
             curvature += each.noise.efficiency(values) * products[1:, 1:]
         return gradient, curvature
 
-    def noise_score(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+    def noise_score(self, point: Evaluation) -> tuple[np.ndarray, np.ndarray]:
         """The log-likelihood's gradient and curvature in the unknowns of the noise."""
-        return jax.device_get(_noise_score(self.experiments, point.position, point.residuals))
+        return _noise_score(self.experiments, point.position, point.residuals)
 
     def prior_score(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log-prior's gradient and curvature, with none where it curves upwards."""
         try:
-            gradient, bends = jax.device_get(_prior_score(self.space, position))
+            gradient, curvatures = _prior_score(self.space, position)
         except TypeError:
             # A user's prior may be written in NumPy or SciPy.
             steps = SMOOTH_DIFFERENCE * self.space.from_free(self.space.to_free(position))[1]
@@ -182,11 +184,11 @@ class Evaluator:
                 [[*map(self.log_prior, position + s * np.diag(steps))] for s in (-1, 1)]
             )
             gradient = (high - low) / (2 * steps)
-            bends = (2 * self.log_prior(position) - low - high) / steps**2
-        return gradient, np.diag(np.maximum(bends, 0.0))
+            curvatures = (2 * self.log_prior(position) - low - high) / steps**2
+        return gradient, np.diag(np.maximum(curvatures, 0.0))
 
 
-@program(hot=False)
+@kernel(hot=False)
 def _noise_score(
     experiments: tuple[Experiment, ...], position: Position, residuals: list[Any]
 ) -> tuple[Any, Any]:
@@ -197,7 +199,7 @@ def _noise_score(
     return jax.grad(total)(position), -jax.hessian(total)(position)
 
 
-@program(hot=False)
+@kernel(hot=False)
 def _prior_score(space: Space, position: Position) -> tuple[Any, Any]:
     return jax.grad(space.log_prior)(position), -jax.hessian(space.log_prior)(position).diagonal()
 

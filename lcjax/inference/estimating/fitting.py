@@ -1,4 +1,4 @@
-"""Point estimates, from one start or many, with their Laplace approximation."""
+"""Evaluation estimates, from one start or many, with their Laplace approximation."""
 
 import math
 import time
@@ -13,8 +13,8 @@ from lcjax.errors import InputError, NoCycleError, chosen, count
 from lcjax.inference import diagnostics
 from lcjax.inference.arrays import generator
 from lcjax.inference.estimating import laplace
-from lcjax.inference.estimating.evaluator import Evaluator, Point
-from lcjax.inference.estimating.objective import SOLVER_NOISE, Objective, Search
+from lcjax.inference.estimating.evaluator import Evaluation, Evaluator
+from lcjax.inference.estimating.objective import SOLVER_NOISE, Objective, Optimum
 from lcjax.inference.estimating.optimisers import (
     OPTIMISERS,
     differential_evolution,
@@ -125,7 +125,7 @@ def fit(
     budget = allowance * evaluator.shaping.size if max_evaluations is None else max_evaluations
     count(budget, "max_evaluations")
     positions = _starts(evaluator, starts, key)
-    results: list[Search] = []
+    results: list[Optimum] = []
     with progress_bar(progress, "Fitting (at most)", budget * len(positions), leave=False) as bar:
         objective = Objective(evaluator, use_prior, bar.update, key)
         before = objective.first(evaluator.space.initial, slopes=search is not nelder_mead)
@@ -182,12 +182,12 @@ def fit(
     )
 
 
-def _best(results: list[Search]) -> Search:
+def _best(results: list[Optimum]) -> Optimum:
     """The highest result, and of those that the solver cannot tell apart, a converged one."""
     return max(results, key=lambda each: each.best.value + SOLVER_NOISE * each.converged)
 
 
-def _is_pinned(evaluator: Evaluator, result: Search) -> bool:
+def _is_pinned(evaluator: Evaluator, result: Optimum) -> bool:
     """Whether a parameter of the model has run to a bound, which often marks a lesser maximum."""
     if result.best.point is None:
         return False
@@ -196,7 +196,7 @@ def _is_pinned(evaluator: Evaluator, result: Search) -> bool:
     return bool((gaps < PINNED * first)[: evaluator.num_parameters].any())
 
 
-def _falls_short(posterior: Posterior, results: list[Search]) -> bool:
+def _falls_short(posterior: Posterior, results: list[Optimum]) -> bool:
     """Whether local searches were not enough."""
     best, converged, _ = _best(results)
     if best.point is None or not converged:
@@ -212,7 +212,7 @@ def _falls_short(posterior: Posterior, results: list[Search]) -> bool:
     return False
 
 
-def fit_problems(posterior: Posterior, point: Point) -> list[str]:
+def fit_problems(posterior: Posterior, point: Evaluation) -> list[str]:
     """Sentences on what the likelihood assumes of the traces, and `point` does not bear out."""
     messages = []
     for each, observed, signal, cycle in zip(
@@ -262,7 +262,7 @@ def _retreat(evaluator: Evaluator, position: np.ndarray) -> np.ndarray:
     return position
 
 
-def _rms(posterior: Posterior, point: Point | None) -> np.ndarray:
+def _rms(posterior: Posterior, point: Evaluation | None) -> np.ndarray:
     if point is None:
         return np.full(len(posterior.observed), math.inf)
     # A trace's residuals may be reduced to fewer numbers. Those of biomarkers are in sds.

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from lcjax.inference.estimating.evaluator import Evaluator, Point
+from lcjax.inference.estimating.evaluator import Evaluation, Evaluator
 from lcjax.inference.posterior.unknowns import Space
 
 #: A direction that nothing constrains is reported with this many times its parameters' size.
 WIDEST = 1e4
 
 
-def precision(evaluator: Evaluator, point: Point) -> np.ndarray:
+def precision(evaluator: Evaluator, point: Evaluation) -> np.ndarray:
     """Minus the Hessian of the log-posterior, with Gauss-Newton's form for the signal.
 
     That form needs first derivatives only, and it cannot be indefinite.
@@ -28,6 +28,6 @@ def covariance(matrix: np.ndarray, widest: np.ndarray) -> np.ndarray:
     matrix = (matrix + matrix.T) / 2 + np.diag(widest**-2.0)
     # Inverting the correlation form copes with unknowns of very different size.
     scale = np.sqrt(np.maximum(np.diag(matrix), widest**-2.0))
-    bends, axes = np.linalg.eigh(matrix / np.outer(scale, scale))
-    inverse = (axes / np.maximum(np.abs(bends), 1e-12)) @ axes.T
+    values, axes = np.linalg.eigh(matrix / np.outer(scale, scale))
+    inverse = (axes / np.maximum(np.abs(values), 1e-12)) @ axes.T
     return (inverse + inverse.T) / 2 / np.outer(scale, scale)

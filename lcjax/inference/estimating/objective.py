@@ -8,10 +8,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import minimize
 
 from lcjax.custom_types import Key
 from lcjax.inference.arrays import generator
-from lcjax.inference.estimating.evaluator import Evaluator, Point
+from lcjax.inference.estimating.evaluator import Evaluation, Evaluator
 from lcjax.inference.posterior.noise import Gaussian
 from lcjax.inference.posterior.unknowns import move_inside
 
@@ -28,10 +29,10 @@ class Trial(NamedTuple):
 
     free: np.ndarray
     value: float
-    point: Point | None
+    point: Evaluation | None
 
 
-class Search(NamedTuple):
+class Optimum(NamedTuple):
     """How a search ended. It is `at_edge` if it would have gone on where the cycle ends."""
 
     best: Trial
@@ -52,7 +53,7 @@ class Objective:
         self.tolerance = GAIN_PER_SAMPLE * max(samples, 100.0)
         self.calls = 0
         self._position = self.space.initial
-        self._patient: bool | None = None
+        self._full_budget: bool | None = None
 
     def first(self, position: np.ndarray, *, slopes: bool) -> Trial:
         self._position = position
@@ -62,7 +63,7 @@ class Objective:
         self, free: np.ndarray, *, slopes: bool = False, reduced_budget: bool = False
     ) -> Trial:
         # A search that has slopes backs off from a failure, so it need not wait for a hard solve.
-        reduced_budget = (reduced_budget or slopes) and not self._patient
+        reduced_budget = (reduced_budget or slopes) and not self._full_budget
         return self._try(free, self.position(free), slopes, reduced_budget)
 
     def confirmed(self, trial: Trial, is_sound: Callable[[Trial], bool]) -> Trial:
@@ -71,16 +72,16 @@ class Objective:
         If that finds a sound cycle, then short solves mislead here, and none is cut short again. If
         not, they are trusted from then on, since a full solve that fails simulates 1,000 beats.
         """
-        if trial.point is not None or self._patient is not None:
+        if trial.point is not None or self._full_budget is not None:
             return trial
         trial = self._try(trial.free, self.position(trial.free), True, False)
-        self._patient = is_sound(trial)
+        self._full_budget = is_sound(trial)
         return trial
 
     def position(self, free: np.ndarray) -> np.ndarray:
         return self._moved(self._position, self.shaping, free)
 
-    def derivatives(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+    def derivatives(self, point: Evaluation) -> tuple[np.ndarray, np.ndarray]:
         """The gradient and the Gauss-Newton curvature in free coordinates."""
         gradient, curvature = self.evaluator.score(point)
         if self.use_prior:
@@ -149,8 +150,6 @@ def simplex_search(
     fatol: float,
     budget: int,
 ) -> tuple[np.ndarray, bool]:
-    from scipy.optimize import minimize
-
     simplex = np.vstack([start, start + size * np.eye(start.size)])
     options = {"initial_simplex": simplex, "xatol": xatol, "fatol": fatol, "maxfev": budget}
     with np.errstate(invalid="ignore"):

@@ -3,8 +3,9 @@
 import math
 
 import numpy as np
+from scipy import optimize
 
-from lcjax.inference.estimating.objective import SOLVER_NOISE, Objective, Search, simplex_search
+from lcjax.inference.estimating.objective import SOLVER_NOISE, Objective, Optimum, simplex_search
 from lcjax.inference.estimating.trust_region import FIRST_RADIUS, bundle_step, levenberg_marquardt
 
 SIMPLEX_SIZE, SIMPLEX_TOLERANCE = 0.05, 1e-6
@@ -16,13 +17,11 @@ POPULATION = 5
 GLOBAL_SHARE = 0.4
 
 
-def bfgs(objective: Objective, start: np.ndarray, budget: int) -> Search:
+def bfgs(objective: Objective, start: np.ndarray, budget: int) -> Optimum:
     """SciPy's BFGS, in coordinates that the curvature at the start makes round."""
-    from scipy.optimize import minimize
-
     first = objective.first(start, slopes=True)
     if first.point is None:
-        return Search(first, False)
+        return Optimum(first, False)
     gradient, curvature = objective.derivatives(first.point)
     damping = (np.linalg.norm(gradient) + 1) / FIRST_RADIUS
     axes = np.linalg.inv(np.linalg.cholesky(curvature + damping * np.eye(gradient.size))).T
@@ -44,18 +43,20 @@ def bfgs(objective: Objective, start: np.ndarray, budget: int) -> Search:
 
     options = {"gtol": math.sqrt(objective.tolerance), "maxiter": budget}
     origin = np.zeros_like(gradient)
-    minimize(loss, origin, jac=True, method="BFGS", callback=stop_at_budget, options=options)
+    optimize.minimize(
+        loss, origin, jac=True, method="BFGS", callback=stop_at_budget, options=options
+    )
     assert best.point is not None
     gradient, curvature = objective.derivatives(best.point)
     step = bundle_step(np.zeros(1), gradient[None], curvature, FIRST_RADIUS)
-    return Search(best, bool(gradient @ step < SOLVER_NOISE))
+    return Optimum(best, bool(gradient @ step < SOLVER_NOISE))
 
 
-def nelder_mead(objective: Objective, start: np.ndarray, budget: int) -> Search:
+def nelder_mead(objective: Objective, start: np.ndarray, budget: int) -> Optimum:
     """SciPy's Nelder-Mead, which needs no derivatives."""
     first = objective.first(start, slopes=False)
     if first.point is None:
-        return Search(first, False)
+        return Optimum(first, False)
     free, converged = simplex_search(
         lambda free: -objective(free).value,
         first.free,
@@ -64,13 +65,11 @@ def nelder_mead(objective: Objective, start: np.ndarray, budget: int) -> Search:
         SOLVER_NOISE,
         budget,
     )
-    return Search(objective(free, slopes=True), converged)
+    return Optimum(objective(free, slopes=True), converged)
 
 
-def differential_evolution(objective: Objective, start: np.ndarray, budget: int) -> Search:
+def differential_evolution(objective: Objective, start: np.ndarray, budget: int) -> Optimum:
     """SciPy's global search of the model's parameters round `start`, then Levenberg-Marquardt."""
-    from scipy import optimize
-
     limit, size = objective.calls + budget, objective.evaluator.num_parameters
     best = first = objective.first(start, slopes=False)
 
@@ -97,7 +96,7 @@ def differential_evolution(objective: Objective, start: np.ndarray, budget: int)
     return (
         found
         if found.best.value >= first.value
-        else Search(objective(first.free, slopes=True), False)
+        else Optimum(objective(first.free, slopes=True), False)
     )
 
 

@@ -8,7 +8,7 @@ from lcjax.custom_types import Key
 from lcjax.errors import InputError, NoCycleError, count, number
 from lcjax.inference import diagnostics
 from lcjax.inference.arrays import generator
-from lcjax.inference.estimating.evaluator import Evaluator, Point
+from lcjax.inference.estimating.evaluator import Evaluation, Evaluator
 from lcjax.inference.posterior.assembly import Observed
 from lcjax.inference.posterior.density import Posterior
 from lcjax.inference.posterior.experiment import Experiment, TraceReadout
@@ -105,7 +105,7 @@ def _prediction(
     experiment: Experiment,
     observed: Observed,
     which: int,
-    points: list[Point],
+    points: list[Evaluation],
     tails: list[float],
     rng: np.random.Generator,
 ) -> Prediction:

@@ -11,9 +11,10 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import nnls
 
 from lcjax.inference.estimating import edge
-from lcjax.inference.estimating.objective import SOLVER_NOISE, Objective, Search, Trial
+from lcjax.inference.estimating.objective import SOLVER_NOISE, Objective, Optimum, Trial
 
 #: Lengths of a step in free coordinates, where 0.7 doubles a parameter.
 FIRST_RADIUS, MAX_RADIUS, MIN_RADIUS = 0.3, 1.5, 1e-9
@@ -41,7 +42,7 @@ class _Neighbour(NamedTuple):
     gradient: np.ndarray
 
 
-def levenberg_marquardt(objective: Objective, start: np.ndarray, budget: int) -> Search:
+def levenberg_marquardt(objective: Objective, start: np.ndarray, budget: int) -> Optimum:
     """Gauss-Newton steps within a trust region, reweighted where the noise is not Gaussian.
 
     The region is a ball in free coordinates. Scaling it by the curvature, as Marquardt does, would
@@ -50,23 +51,23 @@ def levenberg_marquardt(objective: Objective, start: np.ndarray, budget: int) ->
     limit = objective.calls + budget
     first = objective.first(start, slopes=True)
     if first.point is None:
-        return Search(first, False)
+        return Optimum(first, False)
     reached, normal = _climb(objective, first, FIRST_RADIUS, limit), None
     while reached.obstacle is not None:
         before = reached.best
         if objective.calls + edge.probes(objective) >= limit:
-            return Search(before, False, at_edge=True)
+            return Optimum(before, False, at_edge=True)
         normal = edge.normal(objective, before, reached.obstacle, normal)
         slid = _climb(objective, before, FIRST_RADIUS, limit, normal)
         if slid.best is before:
-            return Search(before, objective.calls < limit, at_edge=True)
+            return Optimum(before, objective.calls < limit, at_edge=True)
         reached = _climb(objective, slid.best, edge.PROBE_REACH, limit)
         assert before.point is not None
         # A smaller gain is within the doubt about where the edge lies.
         least = EDGE_RADIUS * abs(objective.derivatives(before.point)[0] @ normal)
         if reached.obstacle is not None and reached.best.value < before.value + least:
-            return Search(reached.best, True, at_edge=True)
-    return Search(reached.best, reached.converged)
+            return Optimum(reached.best, True, at_edge=True)
+    return Optimum(reached.best, reached.converged)
 
 
 def _climb(
@@ -160,8 +161,6 @@ def bundle_step(
 
 def _mixture(heights: np.ndarray, products: np.ndarray) -> np.ndarray:
     """The weights w, positive and of sum one, with the least `w heights + w products w / 2`."""
-    from scipy.optimize import nnls
-
     if heights.size == 1:
         return np.ones(1)
     # The sum is held by a penalty far above the cost of the first plane, whose height is zero.

@@ -9,6 +9,8 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import eigh
+from scipy.sparse import csr_array
 
 from lcjax.custom_types import AnyArray
 from lcjax.data.beats.detection import spread
@@ -68,8 +70,6 @@ def reduce_to_knots(
     smooth: np.ndarray | None,
 ) -> Reduction:
     """`sigma` and `smooth` are the sds of the noise and of the smooth part, if they are known."""
-    from scipy.linalg import eigh
-
     order = np.argsort(times, kind="stable")
     distance, height = _distance_along(times[order], values[order])
     count = max(min(KNOTS, times.size // SAMPLES_A_KNOT), 2)
@@ -104,8 +104,6 @@ def reduce_to_knots(
 
 def interpolation(knots: np.ndarray, times: np.ndarray) -> Any:
     """The sparse matrix that takes values at `knots` to straight lines through them at `times`."""
-    from scipy.sparse import csr_array
-
     left = np.clip(np.searchsorted(knots, times, side="right") - 1, 0, knots.size - 2)
     share = (times - knots[left]) / np.diff(knots)[left]
     where = np.tile(np.arange(times.size), 2), np.append(left, left + 1)

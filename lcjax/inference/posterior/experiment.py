@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lcjax.compiling.program import program
+from lcjax.compiling.kernel import kernel
 from lcjax.custom_types import AnyArray, Position, Real
 from lcjax.cycles.cycle import Cycle
 from lcjax.cycles.derivative import attach
@@ -101,13 +101,13 @@ class Experiment(eqx.Module):
         return self.noise.log_likelihood(residuals, self.misfit.layout, self.noise_at(position))
 
 
-@program()
+@kernel()
 def read(readout: Readout, position: Position, cycle: Cycle) -> AnyArray:
     """The readout, compiled on its own for calls from the host."""
     return readout(position, cycle)
 
 
-@program()
+@kernel()
 def read_with_slopes(
     conditions: Conditions, readout: Readout, position: Position, cycle: Cycle
 ) -> tuple[Any, Any]:

@@ -1,6 +1,7 @@
 """Noise models: how the data scatter about the model. A setting left as None is inferred."""
 
 import abc
+import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -8,13 +9,16 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
+from lcjax.arrays import xp
 from lcjax.custom_types import AnyArray, Real
 from lcjax.errors import InputError, chosen, number
-from lcjax.inference.arrays import log_gamma, namespace
+from lcjax.inference.arrays import log_gamma
 from lcjax.inference.posterior.discrepancy import Modes
 from lcjax.inference.posterior.priors import LOG_ROOT_TWO_PI
 
 __all__ = ["AR1", "Discrepancy", "Gaussian", "Proportional", "StudentT"]
+
+Settings = Mapping[str, Real]
 
 
 class Layout(NamedTuple):
@@ -41,40 +45,36 @@ class AbstractNoise(eqx.Module):
     """`values` always maps the name of each setting to its fixed or inferred value."""
 
     @property
-    @abc.abstractmethod
     def settings(self) -> dict[str, Any]:
         """Each setting by name: a number, or None."""
+        return {each.name: getattr(self, each.name) for each in dataclasses.fields(self)}
 
     @abc.abstractmethod
-    def log_likelihood(
-        self, residuals: AnyArray, layout: Layout, values: Mapping[str, Real]
-    ) -> Real:
+    def log_likelihood(self, residuals: AnyArray, layout: Layout, values: Settings) -> Real:
         """The log-density of the residuals."""
 
     @abc.abstractmethod
     def whiten(
-        self, columns: np.ndarray, residuals: np.ndarray, layout: Layout, values: Mapping[str, Real]
+        self, columns: np.ndarray, residuals: np.ndarray, layout: Layout, values: Settings
     ) -> np.ndarray:
         """W `columns`, where the gradient of the log-likelihood is -W'W `working_residuals`."""
 
     def working_residuals(
-        self, residuals: np.ndarray, layout: Layout, values: Mapping[str, Real]
+        self, residuals: np.ndarray, layout: Layout, values: Settings
     ) -> np.ndarray:
         """The residuals, corrected for any effect that the signal has on the size of the noise."""
         return residuals
 
-    def efficiency(self, values: Mapping[str, Real]) -> float:
+    def efficiency(self, values: Settings) -> float:
         """The Fisher information of a residual, over the mean of W'W."""
         return 1.0
 
-    def standard_draws(
-        self, rng: np.random.Generator, size: int, values: Mapping[str, Real]
-    ) -> np.ndarray:
+    def standard_draws(self, rng: np.random.Generator, size: int, values: Settings) -> np.ndarray:
         """Independent draws from the distribution of one residual, in units of its `scale`."""
         return rng.standard_normal(size)
 
     def scale(
-        self, times: np.ndarray, signal: np.ndarray, layout: Layout, values: Mapping[str, Real]
+        self, times: np.ndarray, signal: np.ndarray, layout: Layout, values: Settings
     ) -> np.ndarray:
         """The size of a residual at each of `times`, where the model gives `signal`."""
         return np.full(signal.shape, values["sigma"])
@@ -98,20 +98,14 @@ class Gaussian(AbstractNoise):
     def __init__(self, sigma: float | None = None) -> None:
         self.sigma = _positive(sigma, "sigma")
 
-    @property
-    def settings(self) -> dict[str, Any]:
-        return {"sigma": self.sigma}
-
-    def log_likelihood(
-        self, residuals: AnyArray, layout: Layout, values: Mapping[str, Real]
-    ) -> Real:
+    def log_likelihood(self, residuals: AnyArray, layout: Layout, values: Settings) -> Real:
         sigma = values["sigma"]
         squares = (residuals**2).sum() + layout.floor
-        normaliser = LOG_ROOT_TWO_PI + namespace(sigma).log(sigma)
+        normaliser = LOG_ROOT_TWO_PI + xp.log(sigma)
         return -layout.count * normaliser - 0.5 * squares / sigma**2
 
     def whiten(
-        self, columns: np.ndarray, residuals: np.ndarray, layout: Layout, values: Mapping[str, Real]
+        self, columns: np.ndarray, residuals: np.ndarray, layout: Layout, values: Settings
     ) -> np.ndarray:
         return columns / values["sigma"]
 
@@ -126,30 +120,21 @@ class StudentT(AbstractNoise):
         self.sigma = _positive(sigma, "sigma")
         self.nu = _positive(nu, "nu")
 
-    @property
-    def settings(self) -> dict[str, Any]:
-        return {"sigma": self.sigma, "nu": self.nu}
-
-    def log_likelihood(
-        self, residuals: AnyArray, layout: Layout, values: Mapping[str, Real]
-    ) -> Real:
+    def log_likelihood(self, residuals: AnyArray, layout: Layout, values: Settings) -> Real:
         sigma, nu = values["sigma"], values["nu"]
-        xp = namespace(residuals, sigma, nu)
         each = log_gamma((nu + 1) / 2) - log_gamma(nu / 2) - 0.5 * xp.log(math.pi * nu * sigma**2)
         return layout.count * each - (nu + 1) / 2 * xp.log1p((residuals / sigma) ** 2 / nu).sum()
 
     def whiten(
-        self, columns: np.ndarray, residuals: np.ndarray, layout: Layout, values: Mapping[str, Real]
+        self, columns: np.ndarray, residuals: np.ndarray, layout: Layout, values: Settings
     ) -> np.ndarray:
         sigma, nu = values["sigma"], values["nu"]
         return columns * np.sqrt((nu + 1) / (nu * sigma**2 + residuals**2))[:, None]
 
-    def efficiency(self, values: Mapping[str, Real]) -> float:
+    def efficiency(self, values: Settings) -> float:
         return float((values["nu"] + 1) / (values["nu"] + 3))
 
-    def standard_draws(
-        self, rng: np.random.Generator, size: int, values: Mapping[str, Real]
-    ) -> np.ndarray:
+    def standard_draws(self, rng: np.random.Generator, size: int, values: Settings) -> np.ndarray:
         return rng.standard_t(values["nu"], size)
 
 
@@ -165,15 +150,8 @@ class AR1(AbstractNoise):
         if self.rho is not None and abs(self.rho) >= 1:
             raise InputError(f"rho is a correlation: choose it between -1 and 1, not {rho!r}.")
 
-    @property
-    def settings(self) -> dict[str, Any]:
-        return {"sigma": self.sigma, "rho": self.rho}
-
-    def log_likelihood(
-        self, residuals: AnyArray, layout: Layout, values: Mapping[str, Real]
-    ) -> Real:
+    def log_likelihood(self, residuals: AnyArray, layout: Layout, values: Settings) -> Real:
         sigma, rho = values["sigma"], values["rho"]
-        xp = namespace(residuals, sigma, rho)
         by_lag = xp.asarray(rho**layout.lags)
         kept = by_lag[layout.lag_index]
         innovations = residuals[1:] - kept * residuals[:-1]
@@ -183,7 +161,7 @@ class AR1(AbstractNoise):
         return -normaliser - 0.5 * squares / sigma**2
 
     def whiten(
-        self, columns: np.ndarray, residuals: np.ndarray, layout: Layout, values: Mapping[str, Real]
+        self, columns: np.ndarray, residuals: np.ndarray, layout: Layout, values: Settings
     ) -> np.ndarray:
         kept = (values["rho"] ** layout.lags)[layout.lag_index, None]
         innovations = (columns[1:] - kept * columns[:-1]) / np.sqrt(1 - kept**2)
@@ -203,39 +181,33 @@ class Proportional(AbstractNoise):
         self.sigma = _not_negative(sigma, "sigma")
         self.proportion = _positive(proportion, "proportion")
 
-    @property
-    def settings(self) -> dict[str, Any]:
-        return {"sigma": self.sigma, "proportion": self.proportion}
-
-    def log_likelihood(
-        self, residuals: AnyArray, layout: Layout, values: Mapping[str, Real]
-    ) -> Real:
+    def log_likelihood(self, residuals: AnyArray, layout: Layout, values: Settings) -> Real:
         variance = self._variance(layout.values - residuals, values)
-        terms = namespace(variance).log(variance) + residuals**2 / variance
+        terms = xp.log(variance) + residuals**2 / variance
         return -layout.count * LOG_ROOT_TWO_PI - 0.5 * terms.sum()
 
     def whiten(
-        self, columns: np.ndarray, residuals: np.ndarray, layout: Layout, values: Mapping[str, Real]
+        self, columns: np.ndarray, residuals: np.ndarray, layout: Layout, values: Settings
     ) -> np.ndarray:
         variance, growth = self._variance_and_growth(layout.values - residuals, values)
         return columns * np.sqrt(1 / variance + 2 * growth**2)[:, None]
 
     def working_residuals(
-        self, residuals: np.ndarray, layout: Layout, values: Mapping[str, Real]
+        self, residuals: np.ndarray, layout: Layout, values: Settings
     ) -> np.ndarray:
         variance, growth = self._variance_and_growth(layout.values - residuals, values)
         return (residuals + growth * (residuals**2 - variance)) / (1 + 2 * growth**2 * variance)
 
     def scale(
-        self, times: np.ndarray, signal: np.ndarray, layout: Layout, values: Mapping[str, Real]
+        self, times: np.ndarray, signal: np.ndarray, layout: Layout, values: Settings
     ) -> np.ndarray:
         return np.sqrt(self._variance(signal, values))
 
-    def _variance(self, signal: AnyArray, values: Mapping[str, Real]) -> AnyArray:
+    def _variance(self, signal: AnyArray, values: Settings) -> AnyArray:
         return values["sigma"] ** 2 + (values["proportion"] * signal) ** 2
 
     def _variance_and_growth(
-        self, signal: np.ndarray, values: Mapping[str, Real]
+        self, signal: np.ndarray, values: Settings
     ) -> tuple[np.ndarray, np.ndarray]:
         """The growth is the derivative of the logarithm of the sd by the signal."""
         variance = self._variance(signal, values)
@@ -269,27 +241,24 @@ class Discrepancy(AbstractNoise):
     def settings(self) -> dict[str, Any]:
         return {"sigma": self.sigma, "discrepancy": self.discrepancy}
 
-    def log_likelihood(
-        self, residuals: AnyArray, layout: Layout, values: Mapping[str, Real]
-    ) -> Real:
+    def log_likelihood(self, residuals: AnyArray, layout: Layout, values: Settings) -> Real:
         assert layout.modes is not None
         modes, sigma = layout.modes, values["sigma"]
         variances = 1 + values["discrepancy"] ** 2 * modes.variances
-        xp = namespace(residuals, sigma, variances)
         at_knots = xp.log(variances) + (modes.transform @ residuals) ** 2 / variances
         between = 2 * (layout.count - variances.size) * xp.log(sigma) + layout.floor / sigma**2
         constant = modes.log_determinant - layout.count * LOG_ROOT_TWO_PI
         return constant - 0.5 * (at_knots.sum() + between)
 
     def whiten(
-        self, columns: np.ndarray, residuals: np.ndarray, layout: Layout, values: Mapping[str, Real]
+        self, columns: np.ndarray, residuals: np.ndarray, layout: Layout, values: Settings
     ) -> np.ndarray:
         assert layout.modes is not None
         variances = 1 + values["discrepancy"] ** 2 * layout.modes.variances
         return layout.modes.transform @ columns / np.sqrt(variances)[:, None]
 
     def scale(
-        self, times: np.ndarray, signal: np.ndarray, layout: Layout, values: Mapping[str, Real]
+        self, times: np.ndarray, signal: np.ndarray, layout: Layout, values: Settings
     ) -> np.ndarray:
         assert layout.modes is not None
         rough = values["discrepancy"] * np.interp(times, layout.modes.knots, layout.modes.weights)

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lcjax.arrays import xp
 from lcjax.custom_types import AnyArray, Flag, Integer
 from lcjax.cycles.cycle import Cycle
 from lcjax.cycles.methods import Method, Standard, Tracking
-from lcjax.inference.arrays import namespace
 from lcjax.models.model import Model
 from lcjax.results import FALLBACKS, RESULT_NAMES, result_code
 
@@ -32,8 +32,9 @@ def by_newton(method: Method | None) -> bool:
 
 def outcome(cycles: Cycles) -> Integer:
     """An index into `OUTCOMES`: a failure if there is one, or else the furthest fallback."""
-    pairs = [(result_code(cycle.result), cycle.stats["fallback"]) for cycle in cycles]
-    xp = namespace(*(value for pair in pairs for value in pair))
+    pairs = [
+        map(xp.asarray, (result_code(cycle.result), cycle.stats["fallback"])) for cycle in cycles
+    ]
     codes = [xp.where(code == 0, used, code + len(FALLBACKS) - 1) for code, used in pairs]
     return xp.stack(codes).max().astype(np.int32)
 
@@ -50,7 +51,7 @@ def tally(code: Integer) -> AnyArray:
 def map_alike(
     function: Callable[..., Any], models: Sequence[Model], cycles: Cycles
 ) -> tuple[Any, ...]:
-    """`function` of each model and cycle, traced once for all those with the same layout.
+    """`function` of each model and cycle, traced once for all those with the same shapes.
 
     Stacking copies the factorisations, but a second copy of the solver takes seconds to compile.
     """

@@ -6,19 +6,16 @@ form which leave-one-out cross-validation needs (Buerkner, Gabry and Vehtari 202
 
 import abc
 import math
-from collections.abc import Mapping
 
 import numpy as np
+from scipy.linalg import solve_banded
 
-from lcjax.custom_types import Real
 from lcjax.inference.arrays import log_gamma
 from lcjax.inference.posterior.assembly import Observed
 from lcjax.inference.posterior.discrepancy import interpolation
 from lcjax.inference.posterior.experiment import Experiment
-from lcjax.inference.posterior.noise import AR1, Discrepancy, StudentT
+from lcjax.inference.posterior.noise import AR1, Discrepancy, Settings, StudentT
 from lcjax.inference.posterior.priors import LOG_ROOT_TWO_PI
-
-Settings = Mapping[str, Real]
 
 
 class AbstractPointwise(abc.ABC):
@@ -73,8 +70,6 @@ class _Autoregressive(AbstractPointwise):
     def simulate(
         self, signal: np.ndarray, values: Settings, rng: np.random.Generator
     ) -> np.ndarray:
-        from scipy.linalg import solve_banded
-
         kept, variances = self._recurrence(values)
         bands = np.stack([np.ones(signal.size), np.append(-kept, 0.0)])
         return signal + solve_banded((1, 0), bands, rng.normal(0.0, np.sqrt(variances)))

@@ -8,9 +8,10 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from lcjax.arrays import xp
 from lcjax.custom_types import Real
 from lcjax.errors import InputError, number
-from lcjax.inference.arrays import log_gamma, namespace
+from lcjax.inference.arrays import log_gamma
 
 __all__ = ["InverseGamma", "LogNormal", "LogUniform", "Normal", "Uniform"]
 
@@ -43,7 +44,6 @@ class Uniform(AbstractPrior):
         return float(self.lower), float(self.upper)
 
     def log_density(self, x: Real) -> Real:
-        xp = namespace(self.lower)
         width = self.upper - self.lower
         return -xp.log(xp.where(xp.isfinite(width), width, 1.0))
 
@@ -64,7 +64,6 @@ class LogUniform(AbstractPrior):
         return float(self.lower), float(self.upper)
 
     def log_density(self, x: Real) -> Real:
-        xp = namespace(x, self.lower)
         return -xp.log(x * xp.log(self.upper / self.lower))
 
 
@@ -83,7 +82,6 @@ class Normal(AbstractPrior):
         return -math.inf, math.inf
 
     def log_density(self, x: Real) -> Real:
-        xp = namespace(x, self.sd)
         return -0.5 * ((x - self.mean) / self.sd) ** 2 - xp.log(self.sd) - LOG_ROOT_TWO_PI
 
 
@@ -98,7 +96,6 @@ class LogNormal(AbstractPrior):
         self.log_sd = number(log_sd, "The log_sd of a log-normal prior", positive=True)
 
     def log_density(self, x: Real) -> Real:
-        xp = namespace(x, self.median)
         standard = xp.log(x / self.median) / self.log_sd
         return -0.5 * standard**2 - xp.log(x * self.log_sd) - LOG_ROOT_TWO_PI
 
@@ -114,7 +111,6 @@ class InverseGamma(AbstractPrior):
         self.scale = number(scale, "The scale of an inverse gamma prior", positive=True)
 
     def log_density(self, x: Real) -> Real:
-        xp = namespace(x, self.shape)
         constant = self.shape * xp.log(self.scale) - log_gamma(self.shape)
         return constant - (self.shape + 1) * xp.log(x) - self.scale / x
 

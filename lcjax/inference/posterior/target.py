@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -64,7 +63,7 @@ class CycleTarget(eqx.Module):
         """`solve` as it is under `jit`, but from Python, with the kernels that are compiled."""
         pairs = zip(self.models(position), starts, strict=True)
         cycles = tuple(solve(model, start, start.method, FIXED_SHAPES) for model, start in pairs)
-        return cycles, outcome(jax.device_get(cycles))
+        return cycles, outcome(cycles)
 
     def log_likelihood(self, position: Position, cycles: Cycles) -> Real:
         total = sum(

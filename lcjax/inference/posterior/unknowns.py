@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lcjax.arrays import xp
 from lcjax.custom_types import AnyArray, Flag, Position, Real
 from lcjax.errors import InputError, resolve_name
-from lcjax.inference.arrays import namespace
 from lcjax.inference.posterior.priors import AbstractPrior, as_prior, interval
 from lcjax.models.parameters import entry_names
 
@@ -54,10 +54,10 @@ class Space(eqx.Module):
                 if entries[:1] == [name] or not set(entries) <= values.keys():
                     values[resolve_name("fitted parameter", name, self.names)] = value
                 else:
-                    values.update(zip(entries, namespace(value).ravel(value), strict=True))
+                    values.update(zip(entries, xp.ravel(value), strict=True))
             position = list(values.values())
         try:
-            vector = namespace(*jax.tree.leaves(position)).asarray(position, dtype=float)
+            vector = xp.asarray(position, dtype=float)
         except (TypeError, ValueError):
             vector = None
         if vector is None or vector.shape != (len(self.names),):
@@ -80,21 +80,19 @@ class Space(eqx.Module):
 
     def log_prior(self, position: Position) -> Real:
         """The log of the prior density, or minus infinity. Bounds do not renormalise it."""
-        xp = namespace(position, self.lower)
         inside = self.contains(position)
         safe = xp.where(inside, position, self.initial)
         total = sum(prior.log_density(safe[i]) for i, prior in enumerate(self.priors))
         return xp.where(inside & ~xp.isnan(total), total, -math.inf)
 
     def to_free(self, position: Position) -> Position:
-        xp, (below, above) = namespace(position, self.lower), np.array(self.bounded).T
+        below, above = np.array(self.bounded).T
         from_lower = xp.log(xp.where(below, position - self.lower, 1.0))
         from_upper = xp.log(xp.where(above, self.upper - position, 1.0))
         return xp.where(below | above, from_lower - from_upper, position / self.size)
 
     def from_free(self, free: Position) -> tuple[Any, Any]:
         """The position, and the derivative of each entry by its free coordinate."""
-        xp = namespace(free, self.lower)
         pairs = [self._from_free(i, free[i], xp) for i in range(len(self.names))]
         return xp.stack([pair[0] for pair in pairs]), xp.stack([pair[1] for pair in pairs])
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import jax
 import numpy as np
 
 from lcjax.cycles.cycle import Cycle
@@ -41,7 +40,7 @@ class Audit:
             return
         for index in range(count) if done == total else [self.stage % count]:
             for cycle in row_at(chains, index).state.cycles:
-                self._check(jax.device_put(cycle), f"chain {index + 1} at iteration {done}")
+                self._check(cycle, f"chain {index + 1} at iteration {done}")
         self.stage = int(np.searchsorted(STAGES, done / total, side="right"))
 
     def _check(self, cycle: Cycle, where: str) -> None:

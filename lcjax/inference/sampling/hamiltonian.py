@@ -36,7 +36,7 @@ FIRST_STEP = 0.5
 LONGEST_STEP = 3.0
 
 
-class Carried(NamedTuple):
+class Remembered(NamedTuple):
     """The gradient, and what else a trajectory must remember of each point."""
 
     gradient: AnyArray
@@ -57,7 +57,7 @@ class Window(NamedTuple):
 class HamiltonianState(NamedTuple):
     free: Position
     logdensity: Real
-    carried: Carried
+    carried: Remembered
     step_size: Real
     inverse_mass: AnyArray
     averaging: PyTree
@@ -95,7 +95,7 @@ def _integrator(target: Target) -> Any:
             )
             usable = jnp.isfinite(value) & jnp.isfinite(gradient).all()
             gradient = jnp.where(usable, gradient, 0.0)
-            carried = Carried(gradient, *parts, carried.tally + tally(outcome))  # type: ignore[call-arg]
+            carried = Remembered(gradient, *parts, carried.tally + tally(outcome))  # type: ignore[call-arg]
             momentum = momentum + step_size / 2 * gradient
             return IntegratorState(free, momentum, jnp.where(usable, value, -math.inf), carried)
 
@@ -127,7 +127,9 @@ class Hamiltonian(AbstractCompiledSampler):
         return HamiltonianState(
             free=free,
             logdensity=log_prior + log_likelihood + np.log(stretch).sum(),
-            carried=Carried(zeros, log_prior, log_likelihood, cycles, np.zeros(len(OUTCOMES), int)),
+            carried=Remembered(
+                zeros, log_prior, log_likelihood, cycles, np.zeros(len(OUTCOMES), int)
+            ),
             step_size=np.float64(FIRST_STEP),
             inverse_mass=covariance / np.outer(stretch, stretch),
             averaging=jax.tree.map(np.asarray, averaging),

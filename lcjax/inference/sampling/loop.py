@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from lcjax.custom_types import AnyArray, Integer
-from lcjax.devices import agreed, row_at, spread, stacked
+from lcjax.devices import agreed, row_at, spread_compiled, stacked
 from lcjax.inference.posterior.target import CycleTarget
 from lcjax.inference.sampling.kernels import Shared
 from lcjax.progress import progress_bar
@@ -85,31 +85,29 @@ def _solved_on_host(shared: Shared, job: _Job) -> _Job:
     proposal = job.rows[job.iteration % BLOCK, : len(target.space.names)]
     answer = target.solve_on_host(proposal, job.chain.state.cycles)
     shared = shared._replace(stop=np.array(job.iteration + 1), solved=answer)
-    return row_at(spread(_advance, shared, stacked([job])), 0)
+    return spread_compiled(_advance, shared, [job])[0]
 
 
-def _chunk(shared: Shared, jobs: _Job) -> _Job:
+def _chunk(shared: Shared, jobs: list[_Job]) -> _Job:
     """Bring every job to `stop`."""
     while True:
-        jobs = spread(_advance, shared, jobs)
-        if not jobs.waiting.any():
-            return jobs
-        each = [row_at(jobs, index) for index in range(len(jobs.waiting))]
-        jobs = stacked([_solved_on_host(shared, job) if job.waiting else job for job in each])
+        jobs = spread_compiled(_advance, shared, jobs)
+        if not any(job.waiting for job in jobs):
+            return stacked(jobs)
+        jobs = [_solved_on_host(shared, job) if job.waiting else job for job in jobs]
 
 
 def run_chains(shared: Shared, run: Run, progress: bool, watchers: list[Watcher]) -> None:
     """Advance `run` to its end. The `watchers` may look at it after each chunk, cycles included."""
     total, length = run.history.shape[1], 1
-    shared = jax.device_put(shared)
 
     def chunk(length: int) -> None:
         chains, first = run.reached
         offset = first % BLOCK
         stop = min(first + length, first - offset + BLOCK, total)
         count, _, width = run.history.shape
-        rows = np.zeros((count, BLOCK, width))
-        jobs = _Job(chains, np.full(count, first), rows, np.zeros(count, bool))
+        rest = np.int64(first), np.zeros((BLOCK, width)), np.False_
+        jobs = [_Job(row_at(chains, index), *rest) for index in range(count)]
         chains, _, rows, _ = _chunk(shared._replace(stop=np.array(stop)), jobs)
         run.history[:, first:stop] = rows[:, offset : offset + stop - first]
         run.reached = chains, stop

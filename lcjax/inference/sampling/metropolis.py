@@ -10,10 +10,10 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
+from lcjax.arrays import xp
 from lcjax.control import has_tracers, select, when
 from lcjax.custom_types import AnyArray, Flag, Integer, Key, Position, Real
 from lcjax.errors import InputError, count, require_float64
-from lcjax.inference.arrays import namespace
 from lcjax.inference.posterior.density import Posterior
 from lcjax.inference.posterior.outcomes import (
     DEFERRED,
@@ -87,7 +87,6 @@ class _Trial(NamedTuple):
 
 def default_covariance(position: Position) -> AnyArray:
     """Algorithm 1's diag(theta / 1e6), made positive."""
-    xp = namespace(position)
     return xp.diag(INITIAL_VARIANCE * xp.where(position == 0, 1.0, xp.abs(position)))
 
 
@@ -261,15 +260,9 @@ def adaptive_metropolis(
 
     def init(position: PyTree, rng_key: Key | None = None) -> MetropolisState:
         target, vector, restore = flatten(logdensity_fn, position)
-        if isinstance(logdensity_fn, Posterior) and not has_tracers(vector):
-            logdensity_fn.target.space.require_inside(np.asarray(vector))
-        cycles, outcome = target.solve(vector, getattr(logdensity_fn, "cycles", ()), share=False)
-        value = jnp.where(succeeded(outcome), target.log_likelihood(vector, cycles), -math.inf)
-        if not has_tracers(value) and not np.isfinite(value):
-            raise InputError("The log-density is not finite at the start. Start somewhere else.")
+        origin = checked_start(target, vector, getattr(logdensity_fn, "cycles", ()))
         matrix = default_covariance(vector) if covariance is None else covariance
         matrix = as_covariance(matrix, vector.size)
-        origin = ChainStart(vector, target.log_prior(vector), value, cycles)
         return METROPOLIS.first_state(target, origin, matrix)._replace(position=restore(vector))
 
     def step(rng_key: Key, state: MetropolisState) -> tuple[MetropolisState, MetropolisInfo]:
@@ -279,6 +272,17 @@ def adaptive_metropolis(
         return flat._replace(position=restore(flat.position)), info
 
     return SamplingAlgorithm(init, step)
+
+
+def checked_start(target: Target, position: Position, nearby: Cycles) -> ChainStart:
+    """The start of a BlackJAX chain, which is refused unless its density is finite."""
+    if isinstance(target, CycleTarget) and not has_tracers(position):
+        target.space.require_inside(np.asarray(position))
+    cycles, outcome = target.solve(position, nearby, share=False)
+    value = jnp.where(succeeded(outcome), target.log_likelihood(position, cycles), -math.inf)
+    if not has_tracers(value) and not np.isfinite(value):
+        raise InputError("The log-density is not finite at the start. Start somewhere else.")
+    return ChainStart(position, target.log_prior(position), value, cycles)
 
 
 def flatten(density: Any, position: PyTree) -> tuple[Target, Any, Callable[[Any], Any]]:

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from lcjax.compiling.program import program
 from lcjax.cycles.interface import without_solution
 from lcjax.data.stored.checkpoint import (
     Checkpoint,
@@ -22,12 +21,13 @@ from lcjax.data.stored.checkpoint import (
 from lcjax.data.stored.netcdf import PathLike
 from lcjax.devices import row_at, stacked
 from lcjax.errors import InputError, LcjaxWarning, NoCycleError
+from lcjax.flow import field
 from lcjax.inference.posterior.density import Posterior
 from lcjax.inference.posterior.outcomes import OUTCOMES, Cycles, succeeded
 from lcjax.inference.posterior.target import CycleTarget, PlainTarget, Target
 from lcjax.inference.posterior.unknowns import Space
 from lcjax.inference.sampling.loop import Chain, Run
-from lcjax.models.model import Model
+from lcjax.models.model import Model, theta_of
 
 #: Equations are told apart by their rates at states this far from the initial one.
 PROBE_SPREAD = 0.1
@@ -184,12 +184,7 @@ def _probes(space: Space) -> list[np.ndarray]:
 def _rates(model: Model) -> Any:
     state = np.asarray(model.initial_vector)
     state = state + PROBE_SPREAD * np.where(state == 0, 1, state) * np.cos(np.arange(state.size))
-    return _rate(model, state)
-
-
-@program(hot=False)
-def _rate(model: Model, state: Any) -> Any:
-    return model.equations.rate(0.0, state, model.values)
+    return field.rates(model.equations, theta_of(model.values), np.zeros(1), state[:, None])
 
 
 def _numbers(tree: PyTree) -> list[float]:

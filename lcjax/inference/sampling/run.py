@@ -188,7 +188,7 @@ def _run_saved(
 ) -> tuple[Run, _Beginning, int]:
     if resume:
         saver.check()
-    # Starts again also gives the layout that the saved cycles have.
+    # Starts again also gives the array shapes that the saved cycles have.
     run, beginning = _begin(plan, progress)
     saver.warnings = beginning.warnings
     if resume:

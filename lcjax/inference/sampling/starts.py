@@ -15,7 +15,7 @@ from lcjax.cycles.methods import Collocation
 from lcjax.cycles.policy import FIXED_SHAPES
 from lcjax.errors import InputError, LcjaxWarning, number
 from lcjax.inference.estimating import laplace
-from lcjax.inference.estimating.evaluator import Evaluator, Point
+from lcjax.inference.estimating.evaluator import Evaluation, Evaluator
 from lcjax.inference.estimating.fitting import Fit, fit, fit_problems
 from lcjax.inference.posterior.density import Posterior
 from lcjax.inference.posterior.outcomes import Cycles, succeeded
@@ -75,10 +75,7 @@ def begin_posterior(posterior: Posterior, start: Any, progress: bool) -> Starts:
         if not space.contains(position):
             return None
         cycles, outcome = posterior.target.solve_on_host(position, starts)
-        if not succeeded(outcome):
-            return None
-        evaluator.remember(position, cycles)
-        if (point := evaluator.at(position)) is None:
+        if not succeeded(outcome) or (point := evaluator.read(position, cycles)) is None:
             return None
         values = evaluator.log_prior(position), evaluator.log_likelihood(point)
         return _origin(position, *values, cycles)
@@ -91,7 +88,7 @@ def begin_posterior(posterior: Posterior, start: Any, progress: bool) -> Starts:
     return Starts(_require(first or origin_at(position)), covariance, origin_at, problems)
 
 
-def _on_largest_mesh(evaluator: Evaluator, point: Point, covariance: np.ndarray) -> Cycles:
+def _on_largest_mesh(evaluator: Evaluator, point: Evaluation, covariance: np.ndarray) -> Cycles:
     """The cycles at `point`, on a mesh that also serves round it. In a chain, it cannot grow."""
     cycles = point.cycles
     if not all(isinstance(cycle.method, Collocation) for cycle in cycles):

@@ -8,6 +8,8 @@ import urllib.parse
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from lxml import etree
+
 from lcjax.errors import InputError
 from lcjax.models.files.read import CELLML_1, CELLML_2, MAX_BYTES, MAX_NESTING, Source, parse_xml
 
@@ -47,8 +49,6 @@ class _Library:
 
     def add(self, place: str, source: Source, chain: dict[str, str]) -> _Document:
         """`chain` has the name of each file whose import led here, by its place."""
-        from lxml import etree
-
         if place in chain:
             names = " imports ".join([*chain.values(), source.name])
             raise InputError(

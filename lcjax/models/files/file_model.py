@@ -15,6 +15,7 @@ from lcjax.errors import InputError, LcjaxWarning
 from lcjax.models.expressions.program import Program
 from lcjax.models.files.protocol import Protocol
 from lcjax.models.files.read import Source
+from lcjax.models.files.sbml.read import is_sbml
 from lcjax.models.model import Model, as_scalar
 
 
@@ -130,3 +131,11 @@ class FileModel(Model):
 
 def _is_among(name: str, names: tuple[str, ...]) -> bool:
     return any(name in (other, other.rpartition(".")[2]) for other in names)
+
+
+def suffixes_for(model: FileModel) -> tuple[str, ...]:
+    """What the name of a copy may end in, with the format of the model's own file first."""
+    source = model.origin.source
+    if is_sbml(source):
+        return ".xml", ".sbml"
+    return (".cellml", ".mmt") if source.is_xml else (".mmt", ".cellml")

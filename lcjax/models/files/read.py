@@ -8,6 +8,8 @@ import warnings
 from typing import Any
 from xml.parsers import expat
 
+from lxml import etree
+
 from lcjax.errors import InputError
 from lcjax.imports import import_myokit
 from lcjax.models.files.cellml_time import unify_time
@@ -85,8 +87,6 @@ def parse(source: Source) -> tuple[Any, Any, tuple[str, ...]]:
 
 def parse_xml(source: Source) -> Any:
     """The root element of an XML file that has no entities and is not nested too deeply."""
-    from lxml import etree
-
     root_name(source)
     parser = etree.XMLParser(resolve_entities=False, no_network=True, load_dtd=False)
     try:
@@ -148,7 +148,6 @@ def _not_a_model(source: Source, detail: str) -> InputError:
 
 
 def _parse_cellml(source: Source) -> tuple[Any, None]:
-    from lxml import etree
     from myokit.formats.cellml import v1, v2
 
     root = parse_xml(source)

@@ -11,13 +11,13 @@ import numpy as np
 from lcjax.atomic import write_whole
 from lcjax.custom_types import Reals
 from lcjax.errors import InputError, LcjaxWarning
-from lcjax.models.files.file_model import FileModel
+from lcjax.models.files.file_model import FileModel, suffixes_for
 from lcjax.models.files.read import Source, parse
 from lcjax.models.files.sbml.read import is_sbml
 from lcjax.models.files.sbml.write import edit_sbml
 from lcjax.models.files.stimulus import find_stimulus
 from lcjax.models.files.translate import Translation, translate
-from lcjax.models.files.write import Carried, Edits, Pulse, edit_cellml, export
+from lcjax.models.files.write import Edits, Pulse, Share, edit_cellml, export
 from lcjax.models.model import Model, as_state
 
 # An end time for the stimulus that no simulation reaches.
@@ -66,14 +66,6 @@ def save_model(
         raise _exists(target) from None
     except OSError as error:
         raise InputError(f"Cannot write {target}: {error.strerror}. Choose another path.") from None
-
-
-def suffixes_for(model: FileModel) -> tuple[str, ...]:
-    """What the name of a copy may end in, with the format of the model's own file first."""
-    source = model.origin.source
-    if is_sbml(source):
-        return ".xml", ".sbml"
-    return (".cellml", ".mmt") if source.is_xml else (".mmt", ".cellml")
 
 
 def _exists(target: Path) -> InputError:
@@ -138,7 +130,7 @@ def _pulse(model: FileModel, state: dict[str, float]) -> Pulse:
     return Pulse(float(stored["pacing.period"]), float(stored["pacing.duration"]), float(height))
 
 
-def _carried(model: FileModel, state: dict[str, float], pulse: Pulse) -> Carried | None:
+def _carried(model: FileModel, state: dict[str, float], pulse: Pulse) -> Share | None:
     """The share of the stimulus that the carrier gets, at the model's parameters."""
     index, origin = model.equations.carrier, model.origin
     if index is None or (not pulse.height and not origin.protocol):
@@ -150,7 +142,7 @@ def _carried(model: FileModel, state: dict[str, float], pulse: Pulse) -> Carried
         )
     y, times = np.array(list(state.values())), (pulse.duration / 2, pulse.period * _LAST_MOMENT)
     on, off = (float(model.vector_field(t, y)[index]) for t in times)
-    return Carried(model.state_names[index], (on - off) / pulse.height, origin.stimulus)
+    return Share(model.state_names[index], (on - off) / pulse.height, origin.stimulus)
 
 
 def _changed(model: FileModel, translation: Translation) -> dict[str, float]:

@@ -5,9 +5,14 @@ import re
 import warnings
 from typing import Any, NamedTuple
 
+from lxml import etree
+
 from lcjax.errors import InputError
+from lcjax.imports import import_myokit
 from lcjax.models.files.read import CELLML_2, Source, parse, parse_xml
 from lcjax.models.files.translate import readers_of_rate
+
+myokit = import_myokit()
 
 
 class Pulse(NamedTuple):
@@ -18,7 +23,7 @@ class Pulse(NamedTuple):
     height: float
 
 
-class Carried(NamedTuple):
+class Share(NamedTuple):
     """`state` gains `share` times the variable `stimulus`, or times a pulse that is added."""
 
     state: str
@@ -47,13 +52,11 @@ class Edits:
     paced_state: str | None = None
     events: Any = None
     held: tuple[str, ...] = ()
-    carried: Carried | None = None
+    carried: Share | None = None
 
 
 def edit_cellml(source: Source, edits: Edits) -> bytes:
     """The CellML file with new values, and its comments and annotations as they were."""
-    from lxml import etree
-
     root = parse_xml(source)
     values = edits.state | edits.constants
     for component in root.iterfind("{*}component"):
@@ -73,8 +76,6 @@ def edit_cellml(source: Source, edits: Edits) -> bytes:
 
 def export(source: Source, edits: Edits, as_cellml: bool) -> bytes:
     """The model with new values, as Myokit writes it."""
-    import myokit
-
     model, _, _ = parse(source)
     for name, value in edits.state.items():
         model.get(name).set_initial_value(value)
@@ -110,8 +111,6 @@ def _rate_unit(state: Any) -> Any:
 
 def _add_pulse(state: Any, pulse: Pulse) -> Any:
     """Add the pulse to a state's rate, as a new variable."""
-    import myokit
-
     added = state.parent().add_variable_allow_renaming("stimulus")
     added.set_unit(_rate_unit(state))
     _set_pulse(added, pulse)
@@ -120,8 +119,6 @@ def _add_pulse(state: Any, pulse: Pulse) -> Any:
 
 
 def _carry(state: Any, share: float, stimulus: Any) -> None:
-    import myokit
-
     factor = state.parent().add_variable_allow_renaming("stimulus_share")
     if _rate_unit(state) and stimulus.unit():
         factor.set_unit(_rate_unit(state) / stimulus.unit())
@@ -142,8 +139,6 @@ def _detached(state: Any) -> Any:
 
 def _set_pacing(model: Any, edits: Edits, as_cellml: bool) -> Any:
     """Write the pulse into the equations, or return it as a protocol."""
-    import myokit
-
     pulse, pace = edits.pulse, model.binding("pace")
     if edits.stimulus:
         _set_pulse(model.get(edits.stimulus), pulse)
@@ -157,8 +152,6 @@ def _set_pacing(model: Any, edits: Edits, as_cellml: bool) -> Any:
 
 
 def _set_pulse(variable: Any, pulse: Pulse) -> None:
-    import myokit
-
     time, rhs = variable.model().time(), myokit.Number(0, variable.unit())
     if pulse.period:
         period = myokit.Number(pulse.period, time.unit())

@@ -1,7 +1,7 @@
 """The periodic problem by Radau IIA collocation: the whole orbit is unknown at once.
 
 A linear solve condenses the stages of each interval onto its start, and the starts onto the border
-unknowns: y(0), the ends of the segments and the unfolding coefficients.
+unknowns: y(0), the bordered ends of segments and the unfolding coefficients.
 """
 
 from typing import NamedTuple
@@ -36,8 +36,8 @@ class _PhaseCondition(NamedTuple):
 
 class _Factors(NamedTuple):
     eliminated: Eliminated
-    responses: Float[AnyArray, "intervals*n n+segments"]  # of each interval's end to the border
-    switch_normals: Float[AnyArray, "segments n"]
+    responses: Float[AnyArray, "intervals*n n+bordered"]  # of each interval's end to the border
+    switch_normals: Float[AnyArray, "bordered n"]
     phase_response: Float[AnyArray, "intervals n"]  # of the phase condition to each start
     border: Float[AnyArray, "border border"]  # inverse
 
@@ -66,15 +66,15 @@ class CollocationProblem(AbstractPolynomialProblem):
             clock = inside(self.equations, ends - beat, start, end)
         return theta, clock, stages[:, -1, mesh.last]
 
-    def switch_gradients(self, point: Point) -> tuple[AnyArray, Float[AnyArray, "segments n"]]:
-        """How the distance from the switch that ends each segment follows time and the state."""
-        structure = structure_of(self.equations)
+    def switch_gradients(self, point: Point) -> tuple[AnyArray, Float[AnyArray, "bordered n"]]:
+        """How the distance from the switch at each bordered end follows time and the state."""
+        structure, mesh = structure_of(self.equations), point.mesh
         if not structure.switches:
-            return xp.zeros(self.segments), xp.zeros((self.segments, self.size))
-        by_time, by_state = field.distance_gradients(
-            self.equations, *self._switch_points(point), point.mesh.ending
-        )
-        return by_time * (structure.timed and self.equations.paced), by_state.T
+            return xp.zeros(len(mesh.bordered)), xp.zeros((len(mesh.bordered), self.size))
+        theta, clock, states = self._switch_points(point)
+        at_ends = (mesh.in_border(each).T for each in (clock, states.T, mesh.ending))
+        both = field.distance_gradients(self.equations, theta, *at_ends)
+        return both[0] * (structure.timed and self.equations.paced), both[1:].T
 
     def followed_sides(
         self, mesh: Mesh, theta: Theta, clocks: AnyArray, states: AnyArray
@@ -85,7 +85,7 @@ class CollocationProblem(AbstractPolynomialProblem):
         (stages, _, ends), mesh, theta = self._unpack(point.x), point.mesh, point.homotopy.theta
         clock, lengths = self._clock(point, radau.NODES)
         sides = xp.concatenate([mesh.sides.T] * STAGES, axis=1)
-        rates = field.rates(
+        rates = field.rates_on_sides(
             self.equations, theta, clock.ravel(), stages.reshape(self.size, -1), sides
         )
         collocation = self._slopes(point.x) - lengths * rates.reshape(stages.shape)
@@ -102,15 +102,17 @@ class CollocationProblem(AbstractPolynomialProblem):
         periodicity, levels = self.closure(point, stages[:, -1, -1])
         return xp.concatenate([collocation.ravel(), periodicity, endings, levels])
 
-    def _timings(self, mesh: Mesh) -> Float[AnyArray, "timings intervals segments"]:
-        """How each interval's length and, if paced, its place follow the segment ends."""
-        lengths = mesh.matrix[1:] - mesh.matrix[:-1]
-        return xp.stack([lengths, mesh.matrix[:-1]]) if self.equations.paced else lengths[None]
+    def _timings(self, mesh: Mesh) -> Float[AnyArray, "timings intervals bordered"]:
+        """How each interval's length and, if paced, its place follow the bordered ends."""
+        matrix = mesh.matrix()
+        lengths = matrix[1:] - matrix[:-1]
+        return xp.stack([lengths, matrix[:-1]]) if self.equations.paced else lengths[None]
 
     def linearise(self, point: Point) -> Linearisation:
         x, mesh, (theta, _, shift, _), _ = point
         stages, y0, _ = self._unpack(x)
-        size, columns = self.size, self.size + self.segments
+        ending, last = mesh.in_border(mesh.ending), mesh.in_border(mesh.last)
+        size, columns = self.size, self.size + len(ending)
         scale = self.scale_of(stages.reshape(size, -1).T)
         clock, lengths = self._clock(point, radau.NODES)
         intervals = Intervals(clock, stages, mesh.sides.T, lengths)
@@ -123,11 +125,11 @@ class CollocationProblem(AbstractPolynomialProblem):
         responses = kernels.recurrence(kernels.transitions_of(eliminated), forcing, first)
 
         by_time, switch_normals = self.switch_gradients(point)
-        by_own_end = xp.where(mesh.ending < 0, 1.0, by_time)
-        endings = by_own_end[:, None] * xp.eye(self.segments, columns, size)
+        by_own_end = xp.where(ending < 0, 1.0, by_time)
+        endings = by_own_end[:, None] * xp.eye(len(ending), columns, size)
         if structure_of(self.equations).switches:
-            endings += (switch_normals[:, None] @ responses[mesh.last])[:, 0]
-        monodromy, velocity = self._return_map(responses[-1], endings, mesh)
+            endings += (switch_normals[:, None] @ responses[last])[:, 0]
+        monodromy, velocity = self._return_map(responses[-1], endings, ending)
         phase_condition, phase_response = None, xp.zeros((0, size))
         responses = responses.reshape(-1, columns)
         if not self.equations.paced:
@@ -138,27 +140,27 @@ class CollocationProblem(AbstractPolynomialProblem):
             by_ends = (adjoint * eliminated.timing[0]).sum(axis=(0, 1)) @ timings[0]
             row = phase_response[1:].ravel() @ responses[:-size]
             row += xp.concatenate([phase_response[0], by_ends])
-            endings = xp.where(mesh.ending[:, None] == PHASE, row, endings)
+            endings = xp.where(ending[:, None] == PHASE, row, endings)
 
         unfolding = self.unfolding(y0, theta, scale)
         jacobian = xp.concatenate([responses[-size:] - (1 + shift) * first, endings])
-        periods = xp.full(self.segments, self.period(x, mesh))
-        sizes = xp.concatenate([scale, periods, xp.ones(self.conserved.count)])
+        periods, ones = xp.full(self.segments, self.period(x, mesh)), xp.ones(self.conserved.count)
+        sizes = xp.concatenate([scale, periods[: len(ending)], ones])
         border = scaled_inverse(self.bordered(point, jacobian, unfolding), sizes)
         factors = _Factors(eliminated, responses, switch_normals, phase_response, border)
+        sizes = xp.concatenate([xp.repeat(scale, self.intervals * STAGES), scale, periods, ones])
         weights = 1 / (self.rtol * sizes)
-        weights = xp.concatenate([xp.repeat(weights[:size], self.intervals * STAGES), weights])
         return Linearisation(
             unfolding, phase_condition, weights, scale, monodromy, velocity, factors
         )
 
     def blank_factors(self, x: AnyArray, mesh: Mesh) -> tuple[_PhaseCondition | None, _Factors]:
         size, intervals, paced = self.size, self.intervals, self.equations.paced
-        columns = size + self.segments
+        columns = size + len(mesh.bordered)
         factors = _Factors(
             eliminated=kernels.blank(self.equations, intervals),
             responses=zeros((intervals * size, columns)),
-            switch_normals=zeros((self.segments, size)),
+            switch_normals=zeros((len(mesh.bordered), size)),
             phase_response=zeros((0 if paced else intervals, size)),
             border=zeros((columns + self.conserved.count,) * 2),
         )
@@ -166,11 +168,11 @@ class CollocationProblem(AbstractPolynomialProblem):
         return None if paced else phase_condition, factors
 
     def _return_map(
-        self, end: AnyArray, endings: AnyArray, mesh: Mesh
+        self, end: AnyArray, endings: AnyArray, ending: AnyArray
     ) -> tuple[AnyArray, AnyArray]:
         """How the end state moves with y(0) and the period, while the switch times follow."""
         size = len(end)
-        right = xp.concatenate([-endings[:, :size], (mesh.ending == PHASE)[:, None]], axis=1)
+        right = xp.concatenate([-endings[:, :size], (ending == PHASE)[:, None]], axis=1)
         if structure_of(self.equations).switches:
             right = solve(endings[:, size:], right)
         moved = end[:, size:] @ right
@@ -184,27 +186,38 @@ class CollocationProblem(AbstractPolynomialProblem):
     ) -> tuple[AnyArray, AtStages]:
         """The solution, and the part of it that arises within each interval."""
         mesh, factors, size = point.mesh, point.linearisation.factors, self.size
+        timing, columns = factors.eliminated.timing, size + len(mesh.bordered)
+
+        def by_timing(ends: AnyArray) -> AtStages:
+            points = mesh.points(ends)
+            right = timing[0] * (points[1:] - points[:-1])
+            return right + timing[1] * points[:-1] if self.equations.paced else right
+
+        periodicity, times, levels = (
+            rest[:size],
+            rest[size:][: self.segments],
+            rest[size + self.segments :],
+        )
+        if self.equations.many_pieces:
+            collocation = collocation + by_timing(mesh.with_border(times, xp.zeros(columns - size)))
         local, ends = kernels.sweep(self.equations, factors.eliminated, collocation)
-        endings = xp.zeros(self.segments)
+        endings = xp.zeros(columns - size)
         if structure_of(self.equations).switches:
-            endings = (factors.switch_normals * ends[mesh.last]).sum(axis=1)
+            endings = (factors.switch_normals * ends[mesh.in_border(mesh.last)]).sum(axis=1)
         if not self.equations.paced:
             phase = xp.vdot(point.linearisation.phase_condition.normal, local)
             phase += xp.vdot(factors.phase_response[1:], ends[:-1])
             endings = xp.where(mesh.ending == PHASE, phase, endings)
-        known = xp.concatenate([ends[-1], endings, xp.zeros(self.conserved.count)])
-        border = factors.border @ (rest - known)
+        right = periodicity - ends[-1], mesh.in_border(times) - endings, levels
+        border = factors.border @ xp.concatenate(right)
 
-        ends = ends + (factors.responses @ border[: size + self.segments]).reshape(ends.shape)
+        ends = ends + (factors.responses @ border[:columns]).reshape(ends.shape)
         starts = xp.concatenate([border[:size, None], ends[:-1].T], axis=1)
-        points = mesh.matrix @ border[size : size + self.segments]
-        timing = factors.eliminated.timing
-        right = timing[0] * (points[1:] - points[:-1])
-        right += radau.FROM_START * starts[:, None]
-        if self.equations.paced:
-            right += timing[1] * points[:-1]
-        stages = local + kernels.solve_stages(self.equations, factors.eliminated, right)
-        return xp.concatenate([stages.ravel(), border]), local
+        forcing = by_timing(mesh.with_border(xp.zeros(self.segments), border[size:columns]))
+        forcing += radau.FROM_START * starts[:, None]
+        stages = local + kernels.solve_stages(self.equations, factors.eliminated, forcing)
+        times = mesh.with_border(times, border[size:columns])
+        return xp.concatenate([stages.ravel(), border[:size], times, border[columns:]]), local
 
     def solve(self, point: Point, residual: AnyArray) -> AnyArray:
         collocation = self._unpack(residual)[0]

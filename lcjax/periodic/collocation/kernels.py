@@ -6,7 +6,8 @@ model alone, and not on the mesh's size, its segments, the conserved quantities 
 
 import functools
 import operator
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +16,10 @@ from jaxtyping import Array, Float, Int
 
 from lcjax.arrays import tracing, xp, zeros
 from lcjax.compiling.blocks import block, joined_columns, joined_rows
-from lcjax.compiling.program import kernel
+from lcjax.compiling.kernel import kernel
 from lcjax.control import marked_call
 from lcjax.custom_types import AnyArray, Integer
+from lcjax.flow import field
 from lcjax.models.equations import Equations, Theta
 from lcjax.models.structure import structure_of
 from lcjax.periodic.collocation import radau, stages
@@ -67,10 +69,15 @@ def _room(intervals: int) -> int:
     return -(-intervals // size) * size
 
 
-def _blocks(intervals: int) -> list[tuple[int, int, np.int64]]:
-    """The first interval of each block, its size, and how many of its intervals are used."""
+def _blocks(intervals: int, *arrays: AnyArray) -> Iterator[list[Any]]:
+    """For each block, its columns of these arrays, and how many of its intervals are used."""
     size = _block_size(intervals)
-    return [(at, size, np.int64(min(size, intervals - at))) for at in range(0, intervals, size)]
+    for at in range(0, intervals, size):
+        yield [*(block(each, at, size) for each in arrays), np.int64(min(size, intervals - at))]
+
+
+def _by_block(array: np.ndarray, intervals: int) -> np.ndarray:
+    return array.reshape(_room(intervals) // _block_size(intervals), -1, *array.shape[1:])
 
 
 def blank(equations: Equations, intervals: int) -> Eliminated:
@@ -114,20 +121,13 @@ def eliminate(
     if tracing():
         return _eliminate(equations, theta, intervals, count)
     results = [
-        _eliminate.launch(
-            equations, theta, Intervals(*(block(x, at, size) for x in intervals)), used
-        )
-        for at, size, used in _blocks(count)
+        _eliminate.launch(equations, theta, Intervals(*own), used)
+        for *own, used in _blocks(count, *intervals)
     ]
     parts, responses = zip(*results, strict=True)
     factors, transitions, timing = zip(*parts, strict=True)
     whole = joined_rows(factors), joined_rows(transitions), joined_columns(timing, count)
     return Eliminated(*whole), joined_columns(responses, count)
-
-
-def _rows_of_block(array: np.ndarray, index: int, blocks: int) -> np.ndarray:
-    size = len(array) // blocks
-    return array[index * size : (index + 1) * size]
 
 
 @kernel("equations", "transposed")
@@ -144,12 +144,8 @@ def solve_stages(
     count = right.shape[-1]
     if tracing():
         return _solve_stages(equations, transposed, eliminated.factors, right, count)
-    blocks, solved = _blocks(count), []
-    for index, (at, size, used) in enumerate(blocks):
-        factors = _rows_of_block(eliminated.factors, index, len(blocks))
-        solved.append(
-            _solve_stages.launch(equations, transposed, factors, block(right, at, size), used)
-        )
+    blocks = zip(_by_block(eliminated.factors, count), _blocks(count, right), strict=True)
+    solved = [_solve_stages.launch(equations, transposed, own, *rest) for own, rest in blocks]
     return joined_columns(solved, count)
 
 
@@ -182,10 +178,10 @@ def recurrence(transposed: AnyArray, forcing: AnyArray, first: AnyArray) -> AnyA
 @kernel("equations")
 def _sweep(
     equations: Equations,
+    first: Array,
     factors: Array,
     transitions: Array,
     right: Array,
-    first: Array,
     used: Integer,
 ) -> tuple[Array, Array, Array]:
     size, _, count = right.shape
@@ -200,12 +196,11 @@ def sweep(
     """`solve_stages`, and what that adds up to at the end of each interval, from zero at y(0)."""
     first, count = xp.zeros(len(right)), right.shape[-1]
     if tracing():
-        return _sweep(equations, *eliminated[:2], right, first, count)[:2]
-    blocks, results = _blocks(count), []
-    for index, (at, size, used) in enumerate(blocks):
-        own = (_rows_of_block(each, index, len(blocks)) for each in eliminated[:2])
-        *own_results, first = _sweep.launch(equations, *own, block(right, at, size), first, used)
-        results.append(own_results)
+        return _sweep(equations, first, *eliminated[:2], right, count)[:2]
+    parts, results = (_by_block(each, count) for each in eliminated[:2]), []
+    for *own, rest in zip(*parts, _blocks(count, right), strict=True):
+        *result, first = _sweep.launch(equations, first, *own, *rest)
+        results.append(result)
     local, ends = zip(*results, strict=True)
     return joined_columns(local, count), np.concatenate(ends)[:count]
 
@@ -218,7 +213,8 @@ def prepare(equations: Equations, theta: np.ndarray) -> None:
     right = np.zeros((size, STAGES, _BLOCK))
     sides = np.zeros((structure_of(equations).switches, _BLOCK), int)
     intervals = Intervals(right[0], right, sides, right[0, 0])
+    field.rates_on_sides.prepare(equations, theta, right[0, 0], right[:, 0], sides)
     (factors, transitions, _), _ = _eliminate.prepare(equations, theta, intervals, used)
-    _sweep.prepare(equations, factors, transitions, right, np.zeros(size), used)
+    _sweep.prepare(equations, np.zeros(size), factors, transitions, right, used)
     for transposed in (False,) if equations.paced else (False, True):
         _solve_stages.prepare(equations, transposed, factors, right, used)

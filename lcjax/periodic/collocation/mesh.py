@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from jaxtyping import Bool, Float, Int
 
-from lcjax.arrays import first_true, prepended, sums_by_index, take, xp
+from lcjax.arrays import first_true, prepended, replaced, take, xp
 from lcjax.control import finite, repeat, select
 from lcjax.custom_types import AnyArray, Integer
 from lcjax.flow import field
@@ -24,7 +24,7 @@ CLOCK, PHASE, UNUSED = -1, -2, -3
 _GRAZING = 1e-3
 # A distance that changes by this many times as much as in the gaps on either side has jumped.
 _LEAP = 2.0
-# More crossings than this in one lap are chatter.
+# More crossings than this in one return are chatter.
 _MOST_CROSSINGS = 32
 # With many pieces, at most this many crossings are followed: each is a column of the border.
 _MOST_BORDERED = 64
@@ -32,48 +32,40 @@ _MOST_BORDERED = 64
 _BISECTIONS = 40
 
 
-class SparseSpread(NamedTuple):
-    """`Mesh.spread` for many segments: each interval ends at a fraction of its own."""
+class Mesh(NamedTuple):
+    """Sizes are fixed under `jit`; the contents are not.
+
+    The equation of an end on the clock has no other unknown in it. So for a forcing of many pieces
+    only the `bordered` ends, among them all those at switches, are in the dense part of a solve.
+    """
 
     segment: Int[AnyArray, " intervals"]
-    fraction: Float[AnyArray, " intervals"]
-    bordered: Int[AnyArray, " bordered"]  # segments, among them all those that end at a switch
-
-    def __matmul__(self, ends: AnyArray) -> AnyArray:
-        start, end = prepended(0.0, ends)[self.segment], ends[self.segment]
-        return prepended(0.0, (1 - self.fraction) * start + self.fraction * end)
-
-    def transposed(self, by_points: AnyArray, segments: int) -> AnyArray:
-        """The transpose of this map, applied to a value at each mesh point."""
-        shares = xp.concatenate([1 - self.fraction, self.fraction]) * xp.tile(by_points[1:], 2)
-        owners = xp.concatenate([self.segment, self.segment + 1])
-        return sums_by_index(owners, shares, segments + 1)[1:]
-
-
-class Mesh(NamedTuple):
-    """Sizes are fixed under `jit`; the contents are not."""
-
-    spread: (
-        Float[AnyArray, "intervals+1 segments"] | SparseSpread
-    )  # maps segment ends to mesh times
+    fraction: Float[AnyArray, " intervals"]  # of its segment, at which each interval ends
     ending: Int[AnyArray, " segments"]
     last: Int[AnyArray, " segments"]  # the last interval of each segment
+    bordered: Int[AnyArray, " bordered"]
     piece: Int[AnyArray, " intervals"]  # which piece of the forcing, counted over all beats
     sides: Int[AnyArray, "intervals switches"]
     beats: Int[AnyArray, ""]
     fits: Bool[AnyArray, ""]  # whether there were segments enough for the forcing
 
-    @property
-    def matrix(self) -> AnyArray:
-        """`spread`, for a caller that needs it dense."""
-        assert not isinstance(self.spread, SparseSpread)
-        return self.spread
+    def points(self, ends: AnyArray) -> AnyArray:
+        """The times of the mesh points. They are linear in the `ends` of the segments."""
+        start, end = prepended(0.0, ends)[self.segment], ends[self.segment]
+        return prepended(0.0, (1 - self.fraction) * start + self.fraction * end)
 
-    def by_ends(self, by_points: AnyArray) -> AnyArray:
-        """The gradient by the ends of the segments, from that by the times of the mesh points."""
-        if isinstance(self.spread, SparseSpread):
-            return self.spread.transposed(by_points, len(self.ending))
-        return by_points @ self.spread
+    def matrix(self) -> Float[AnyArray, "points bordered"]:
+        """The derivative of `points` by the bordered ends."""
+        own, fraction = self.segment[:, None] - self.bordered, self.fraction[:, None]
+        rows = xp.where(own == 0, fraction, 0.0) + xp.where(own == 1, 1 - fraction, 0.0)
+        return xp.concatenate([xp.zeros((1, len(self.bordered))), rows])
+
+    def in_border(self, values: AnyArray) -> AnyArray:
+        """Of values for all the segments, those of the bordered ones."""
+        return values if len(values) == len(self.bordered) else values[self.bordered]
+
+    def with_border(self, values: AnyArray, own: AnyArray) -> AnyArray:
+        return own if len(own) == len(values) else replaced(values, self.bordered, own)
 
 
 class Sketch(NamedTuple):
@@ -101,7 +93,7 @@ class Crossings(NamedTuple):
     crossed: Bool[AnyArray, "gaps switches"]  # only for switches that are worth following
 
 
-def crossings(equations: Equations, theta: Theta, sketch: Sketch, laps: Integer) -> Crossings:
+def crossings(equations: Equations, theta: Theta, sketch: Sketch, returns: Integer) -> Crossings:
     structure = structure_of(equations)
     if structure.timed and equations.paced:
         clocks = gap_clocks(equations, theta, sketch.times).ravel()
@@ -124,17 +116,17 @@ def crossings(equations: Equations, theta: Theta, sketch: Sketch, laps: Integer)
         changes &= ~(structure.nested & inherited & (swing > _LEAP * around))
     high, low = before.max(axis=0), before.min(axis=0)
     clear = xp.minimum(high, -low) > _GRAZING * (high - low)
-    few = changes.sum(axis=0) <= _MOST_CROSSINGS * laps
+    few = changes.sum(axis=0) <= _MOST_CROSSINGS * returns
     return Crossings(before, after, changes & clear & few)
 
 
 def _switch_events(
-    equations: Equations, theta: Theta, sketch: Sketch, laps: AnyArray, room: AnyArray, size: int
+    equations: Equations, theta: Theta, sketch: Sketch, returns: AnyArray, room: AnyArray, size: int
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
     """Times (infinite if unused) and switches of at most `room` events; the sides at each gap."""
     if not structure_of(equations).switches:
         return xp.zeros(0), xp.zeros(0, int), xp.zeros((1, 0), int)
-    starts, ends, changes = crossings(equations, theta, sketch, laps)
+    starts, ends, changes = crossings(equations, theta, sketch, returns)
     changes &= xp.cumsum(changes.sum(axis=0)) <= room
     row, switch = xp.divmod(first_true(changes, size), changes.shape[1])
     before, after = starts[row, switch], ends[row, switch]
@@ -145,17 +137,17 @@ def _switch_events(
 
 
 def _bordered_count(equations: Equations, segments: int) -> int:
-    spare = max(segments - equations.pieces, 0) if structure_of(equations).switches else 0
-    return min(spare, _MOST_BORDERED)
+    spare = segments - equations.pieces if structure_of(equations).switches else 0
+    return min(max(spare, 1), _MOST_BORDERED)
 
 
 def _segments(
-    equations: Equations, theta: Theta, sketch: Sketch, laps: AnyArray, size: int
+    equations: Equations, theta: Theta, sketch: Sketch, returns: AnyArray, size: int
 ) -> tuple[AnyArray, AnyArray, AnyArray, AnyArray]:
     """The end, the kind of ending and the sides of each segment, and how many the clock needs."""
     index = xp.arange(size)
     if equations.paced:
-        needed = laps * equations.pieces
+        needed = returns * equations.pieces
         beat, _, end = clock_times(equations, theta, index)
         fixed, kind = beat + end, CLOCK
     else:
@@ -164,7 +156,7 @@ def _segments(
     room = size - needed
     if equations.many_pieces:
         room = xp.minimum(room, _bordered_count(equations, size))
-    times, switches, gap_sides = _switch_events(equations, theta, sketch, laps, room, size)
+    times, switches, gap_sides = _switch_events(equations, theta, sketch, returns, room, size)
     ends, ending = fixed, xp.full(size, kind)
     if len(times):
         times = xp.where(xp.isfinite(times), xp.minimum(times, take(fixed, needed - 1)), xp.inf)
@@ -182,13 +174,6 @@ def _segments(
         row = xp.where(take(sketch.times, row) >= ends, row - 1, row)
         sides = xp.where(structure.nested | structure.timed, take(gap_sides, row), sides)
     return xp.where(ending == UNUSED, 0.0, ends), ending, sides, needed
-
-
-def spread_of(segment: AnyArray, fraction: AnyArray, columns: AnyArray) -> AnyArray:
-    """These `columns` of `Mesh.spread`, for intervals that end at fractions of their segments."""
-    own, fraction = segment[:, None] - columns, fraction[:, None]
-    spread = xp.where(own == 0, fraction, 0.0) + xp.where(own == 1, 1 - fraction, 0.0)
-    return xp.concatenate([xp.zeros((1, len(columns))), spread])
 
 
 def _apportioned(mass: AnyArray, used: AnyArray, intervals: int) -> AnyArray:
@@ -213,13 +198,13 @@ def lay_out(
     equations: Equations,
     theta: Theta,
     sketch: Sketch,
-    laps: AnyArray,
+    returns: AnyArray,
     intervals: int,
     segments: int,
 ) -> tuple[Mesh, Float[AnyArray, " segments"]]:
     """A mesh whose intervals share the sketch's mass evenly, and the ends of its segments."""
     sketch = finite(sketch)
-    ends, ending, sides, needed = _segments(equations, theta, sketch, laps, segments)
+    ends, ending, sides, needed = _segments(equations, theta, sketch, returns, segments)
     used = ending != UNUSED
     count = used.sum()
     total = select(sketch.mass[-1] > 0, sketch.mass[-1], 1.0)
@@ -243,19 +228,18 @@ def lay_out(
     start, length = previous(ends)[segment], (ends - previous(ends))[segment]
     fraction = (xp.interp(wanted, sketch.mass, sketch.times) - start) / length
     fraction = xp.where((share < 1) & (length > 0), xp.clip(fraction, 0, 1), share)
-    spread: AnyArray | SparseSpread
+    bordered = xp.arange(segments)
     if equations.many_pieces:
         bordered = xp.argsort(ending < 0, stable=True)[: _bordered_count(equations, segments)]
-        spread = SparseSpread(segment, fraction, bordered)
-    else:
-        spread = spread_of(segment, fraction, xp.arange(segments))
     mesh = Mesh(
-        spread=spread,
+        segment=segment,
+        fraction=fraction,
+        bordered=bordered,
         ending=ending,
         last=xp.clip(stop - 1, 0, intervals - 1),
         piece=previous(xp.cumsum(ending == CLOCK))[segment],
         sides=sides[segment],
-        beats=laps if equations.paced else xp.ones((), int),
+        beats=returns if equations.paced else xp.ones((), int),
         fits=needed <= segments,
     )
     return mesh, ends

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from lcjax.arrays import prepended, running_max, static_field, take, tracing, tree_class, xp
-from lcjax.custom_types import AnyArray
-from lcjax.flow.simulation import RecordedLaps
+from lcjax.custom_types import AnyArray, Integer
+from lcjax.flow.simulation import RecordedPattern
 from lcjax.models.equations import Theta
-from lcjax.periodic.collocation import features, radau
+from lcjax.periodic.collocation import radau
 from lcjax.periodic.collocation.kernels import AtStages
 from lcjax.periodic.collocation.mesh import Mesh, Sketch, lay_out
 from lcjax.periodic.collocation.radau import STAGES
@@ -20,6 +20,8 @@ from lcjax.periodic.problem import AbstractProblem, Point, Profile
 # No interval is given less than this share of the mean mass: where an error estimate is tiny,
 # it says nothing about a much longer interval.
 _LEAST_MASS = 0.25
+# Keeps the square root differentiable for a state that does not move.
+_LEAST_SQUARE = 1e-20
 
 
 def over_stages(matrix: np.ndarray, values: AnyArray) -> Float[AnyArray, "n rows intervals"]:
@@ -37,10 +39,14 @@ class AbstractPolynomialProblem(AbstractProblem):
     intervals: int = static_field()
     segments: int = static_field()
 
-    movable: ClassVar[bool] = True
     has_mesh: ClassVar[bool] = True
     jump_zooms: ClassVar[int] = 4
     knots: ClassVar[np.ndarray] = radau.KNOTS
+
+    @property
+    def movable(self) -> bool:  # type: ignore[override]
+        """With many pieces, the clock holds nearly every mesh point."""
+        return not self.equations.many_pieces
 
     @property
     def feature_count(self) -> int:
@@ -64,19 +70,23 @@ class AbstractPolynomialProblem(AbstractProblem):
 
     def _points(self, x: AnyArray, mesh: Mesh) -> tuple[AnyArray, AnyArray]:
         """When each interval begins, and its length."""
-        points = mesh.spread @ self._unpack(x)[2]
+        points = mesh.points(self._unpack(x)[2])
         return points[:-1], points[1:] - points[:-1]
 
     def _on_mesh(
-        self, sketch: Sketch, theta: Theta, laps: AnyArray, sample: Callable[[AnyArray], AnyArray]
+        self,
+        sketch: Sketch,
+        theta: Theta,
+        returns: AnyArray,
+        sample: Callable[[AnyArray], AnyArray],
     ) -> tuple[AnyArray, Mesh]:
-        mesh, ends = lay_out(self.equations, theta, sketch, laps, self.intervals, self.segments)
-        points = mesh.spread @ ends
+        mesh, ends = lay_out(self.equations, theta, sketch, returns, self.intervals, self.segments)
+        points = mesh.points(ends)
         stages = sample((points[:-1] + xp.diff(points) * radau.NODES[:, None]).ravel()).T
         unfolding = xp.zeros(self.conserved.count)
         return xp.concatenate([stages.ravel(), sketch.states[0], ends, unfolding]), mesh
 
-    def guess(self, recording: RecordedLaps, theta: Theta) -> tuple[AnyArray, Mesh]:
+    def guess(self, recording: RecordedPattern, theta: Theta) -> tuple[AnyArray, Mesh]:
         times, states, count = recording.trajectory
         sketch = Sketch(times, states, xp.minimum(xp.arange(len(times)), count - 1).astype(float))
 
@@ -86,7 +96,7 @@ class AbstractPolynomialProblem(AbstractProblem):
             share = (at - t0) / xp.maximum(t1 - t0, 1e-300)
             return y0 + share.clip(0, 1)[:, None] * (y1 - y0)
 
-        return self._on_mesh(sketch, theta, recording.laps, sample)
+        return self._on_mesh(sketch, theta, recording.returns, sample)
 
     def moved(self, point: Point, change: AnyArray, scale: AnyArray) -> tuple[AnyArray, Mesh]:
         x, sizes = point.x, scale[:, None, None]
@@ -99,7 +109,7 @@ class AbstractPolynomialProblem(AbstractProblem):
         return xp.ones(self.intervals)
 
     def sketch(self, point: Point, density: AnyArray) -> tuple[Sketch, AnyArray]:
-        """The orbit with the mass that this density of error implies, and the most laps in it."""
+        """The orbit with the mass that this density of error implies, and its most returns."""
         mass = density ** (1 / (STAGES + 1))
         # An estimate can dip where a derivative changes sign, so neighbours prop it up.
         padded = xp.concatenate([mass[:1], mass, mass[-1:]])
@@ -107,8 +117,8 @@ class AbstractPolynomialProblem(AbstractProblem):
         mass = xp.maximum(mass, _LEAST_MASS * mass.mean() + 1e-12)
         masses = (xp.cumsum(mass) - mass)[:, None] + mass[:, None] * radau.NODES
         times, _, states = self.profile(point.x, point.mesh, ())
-        laps = point.mesh.beats if self.equations.paced else xp.array(self.segments)
-        return Sketch(running_max(times), states, prepended(0.0, masses.ravel())), laps
+        returns = point.mesh.beats if self.equations.paced else xp.array(self.segments)
+        return Sketch(running_max(times), states, prepended(0.0, masses.ravel())), returns
 
     def remesh(self, point: Point, density: AnyArray) -> tuple[AnyArray, Mesh]:
         return self.remesh_onto(self, point, density)
@@ -117,15 +127,15 @@ class AbstractPolynomialProblem(AbstractProblem):
         self, other: "AbstractPolynomialProblem", point: Point, density: AnyArray
     ) -> tuple[AnyArray, Mesh]:
         """`remesh`, onto a mesh of the size that `other` has."""
-        (sketch, laps), (x, mesh, *_) = self.sketch(point, density), point
+        (sketch, returns), (x, mesh, *_) = self.sketch(point, density), point
         theta = point.homotopy.theta
-        return other._on_mesh(sketch, theta, laps, lambda at: self.evaluate(x, mesh, theta, at))
+        return other._on_mesh(sketch, theta, returns, lambda at: self.evaluate(x, mesh, theta, at))
 
     def start(self, x: AnyArray) -> AnyArray:
         return self._unpack(x)[1]
 
     def period(self, x: AnyArray, mesh: Mesh) -> AnyArray:
-        return mesh.matrix[-1] @ self._unpack(x)[2]
+        return self._unpack(x)[2][mesh.segment[-1]]
 
     def evaluate(self, x: AnyArray, mesh: Mesh, theta: Theta, times: AnyArray) -> AnyArray:
         return self._interpolate(x, mesh, times, slice(None))
@@ -167,18 +177,19 @@ class AbstractPolynomialProblem(AbstractProblem):
         states = xp.concatenate([y0[None], stages.T.reshape(-1, len(y0))])
         return Profile(prepended(0.0, times.ravel()), prepended(0.0, weights.ravel()), states)
 
-    def _moments(self, x: AnyArray, mesh: Mesh, scale: AnyArray) -> features.Moments:
-        # Along the branch of an entrained clock, little moves but its phase against the forcing.
-        harmonics = [1, mesh.beats] if self.equations.paced else [1]
-        return features.moments_of(self.profile(x, mesh, ()), scale, xp.asarray(harmonics))
-
     def features(self, x: AnyArray, mesh: Mesh, scale: AnyArray) -> AnyArray:
-        return features.values(self._moments(x, mesh, scale))
+        """Each state's mean, spread and first harmonic; any phase; the period's logarithm."""
+        times, weights, states = self.profile(x, mesh, ())
+        mean = weights @ states / scale
+        centred = states / scale - mean
 
-    def feature_gradient(
-        self, x: AnyArray, mesh: Mesh, scale: AnyArray, weights: AnyArray
-    ) -> AnyArray:
-        by_states, by_points = features.gradient(self._moments(x, mesh, scale), weights)
-        by_stages = (by_states[1:] / scale).reshape(self.intervals, STAGES, -1).T
-        rest = xp.zeros(self.size), mesh.by_ends(by_points), xp.zeros(self.conserved.count)
-        return xp.concatenate([by_stages.ravel(), *rest])
+        def harmonic(number: Integer) -> AnyArray:
+            angles = number * (2 * np.pi / times[-1]) * times
+            return (weights * xp.stack([xp.cos(angles), xp.sin(angles)])) @ centred
+
+        variance, first = weights @ (centred * centred), harmonic(1)
+        # Rounding can make it negative. Unlike `abs`, this lets a complex step through.
+        squares = xp.concatenate([xp.sign(variance.real) * variance, (first * first).sum(axis=0)])
+        # Along the branch of an entrained clock, little moves but its phase against the forcing.
+        phase = harmonic(mesh.beats).ravel() if self.equations.paced else xp.zeros(0)
+        return xp.concatenate([mean, xp.sqrt(squares + _LEAST_SQUARE), phase, xp.log(times[-1:])])

@@ -31,7 +31,9 @@ def _jumps(
     (di Bernardo et al., Piecewise-smooth Dynamical Systems, 2008, section 2.5).
     """
     mesh = point.mesh
-    ends_at = (xp.arange(len(before))[:, None] == mesh.last) & (mesh.ending >= 0)
+    ends_at = xp.arange(len(before))[:, None] == mesh.in_border(
+        xp.where(mesh.ending >= 0, mesh.last, -1)
+    )
     crosses = ends_at.any(axis=1, keepdims=True)
     normals = ends_at @ point.linearisation.factors.switch_normals
     speeds = (normals * before).sum(axis=1)

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from lcjax.arrays import appended, prepended, solve_tridiagonal, xp
 from lcjax.custom_types import AnyArray
-from lcjax.periodic.collocation.mesh import UNUSED, Mesh, spread_of
+from lcjax.periodic.collocation.mesh import Mesh
 from lcjax.periodic.collocation.radau import NODES
 
 # The cost of stretching an interval to twice its length, against squared changes of scaled states.
@@ -53,10 +53,11 @@ def warp(
         _LARGEST_STRETCH,
     )
 
-    segment = (xp.arange(len(lengths))[:, None] > mesh.last).sum(axis=1)
-    own = (segment[:, None] == xp.arange(len(mesh.last))) & (mesh.ending != UNUSED)
-    shares = xp.where(own, xp.diff(mesh.matrix, axis=0), 0.0) * xp.exp(stretch)[:, None]
-    reached = xp.cumsum(shares, axis=0)
-    fraction = xp.where(own, reached / xp.where(reached[-1] > 0, reached[-1], 1.0), 0.0).sum(axis=1)
+    segment, continues = mesh.segment, xp.diff(mesh.segment, prepend=-1) == 0
+    shares = mesh.fraction - continues * prepended(0.0, mesh.fraction[:-1])
+    reached = xp.cumsum(shares * xp.exp(stretch))
+    ends = reached[mesh.last]
+    begins = prepended(0.0, ends)[segment]
+    fraction = (reached - begins) / (ends[segment] - begins)
     along = (shifts[:-1] * (1 - NODES[:, None]) + shifts[1:] * NODES[:, None]) / lengths
-    return mesh._replace(spread=spread_of(segment, fraction, xp.arange(len(mesh.last)))), along
+    return mesh._replace(fraction=fraction), along

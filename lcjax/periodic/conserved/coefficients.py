@@ -4,20 +4,16 @@ grad H . f = 0 is linear in the slopes h_i'. A linear term has one unknown slope
 sampled at a few levels of its state only, and has one unknown a level, so a small least-squares
 problem gives all of these with no truncation error. The same equation then gives a curved
 term's slope at any other value, one Chebyshev node at a time.
-
-The code runs in NumPy on the host and in JAX under a trace; `xp` is the one in use.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any, NamedTuple
 
-import jax
-import jax.scipy.linalg
 import numpy as np
 
+from lcjax.arrays import constant, solve, tracing, xp
 from lcjax.custom_types import AnyArray
 
 #: The level of a column that stands for a whole linear term.
@@ -123,29 +119,22 @@ class Samples(NamedTuple):
     levels: np.ndarray
 
 
-def constant(xp: ModuleType, value: AnyArray) -> AnyArray:
-    """`value` with no derivative. Weights need none, since the equations have exact solutions."""
-    return value if xp is np else jax.lax.stop_gradient(value)
-
-
 def mask(indices: tuple[int, ...], size: int) -> np.ndarray:
     return np.bincount(np.array(indices, int), minlength=size) > 0
 
 
-def finite_rows(xp: ModuleType, rates: AnyArray) -> AnyArray:
+def finite_rows(rates: AnyArray) -> AnyArray:
     return (xp.abs(rates) < HUGE).all(axis=-1)
 
 
-def level_values(xp: ModuleType, frame: Frame, count: int) -> AnyArray:
+def level_values(frame: Frame, count: int) -> AnyArray:
     """(count, states) values that span the frame, unevenly so that no symmetry relates them."""
     jitter = np.random.default_rng(count).uniform(0.3, 0.7, (count, len(frame.unit)))
     fractions = (np.arange(count)[:, None] + jitter) / (count - 0.25)
     return frame.unit * xp.sinh(frame.bottom + fractions * (frame.top - frame.bottom))
 
 
-def draw(
-    xp: ModuleType, frame: Frame, rows: int, seed: int, layout: Layout, on_levels: tuple[int, ...]
-) -> Samples:
+def draw(frame: Frame, rows: int, seed: int, layout: Layout, on_levels: tuple[int, ...]) -> Samples:
     """Independent values of every state, with the states `on_levels` on their levels."""
     size = len(frame.unit)
     generator = np.random.default_rng(seed)
@@ -155,7 +144,7 @@ def draw(
     in_u = frame.unit * xp.sinh(frame.bottom + fractions * (frame.top - frame.bottom))
     first, last = frame.unit * xp.sinh(frame.bottom), frame.unit * xp.sinh(frame.top)
     states = xp.where(generator.random((rows, 1)) < 0.5, in_u, first + fractions * (last - first))
-    gridded = level_values(xp, frame, layout.levels)[levels, np.arange(size)]
+    gridded = level_values(frame, layout.levels)[levels, np.arange(size)]
     states = xp.where(mask(on_levels, size), gridded, states)
     states = xp.where(mask(layout.frozen, size), frame.origin, states)
     # Golden-ratio steps spread any few consecutive rows over the segments of the period.
@@ -169,13 +158,13 @@ def design(columns: tuple[Column, ...], rates: AnyArray, levels: np.ndarray) -> 
     return rates[..., state] * ((level == LINEAR) | (levels[..., state] == level))
 
 
-def imbalance(xp: ModuleType, terms: AnyArray) -> AnyArray:
+def imbalance(terms: AnyArray) -> AnyArray:
     """|dH/dt| on each sample, over the size of the terms that should cancel in it."""
     size = xp.abs(terms).sum(axis=-1)
-    return xp.abs(terms.sum(axis=-1)) / (size + SIZE_FLOOR * _typical(xp, size) + 1 / HUGE**2)
+    return xp.abs(terms.sum(axis=-1)) / (size + SIZE_FLOOR * _typical(size) + 1 / HUGE**2)
 
 
-def _typical(xp: ModuleType, size: AnyArray) -> AnyArray:
+def _typical(size: AnyArray) -> AnyArray:
     """The geometric mean of the nonzero rows. It stands in for a median, which needs a sort."""
     present = size > 0
     logs = xp.log(xp.where(present, size, 1.0))
@@ -191,33 +180,30 @@ def _swept(size: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return columns
 
 
-def equilibrate(xp: ModuleType, matrix: AnyArray) -> tuple[AnyArray, AnyArray]:
+def equilibrate(matrix: AnyArray) -> tuple[AnyArray, AnyArray]:
     """`matrix` with rows and columns of like size, and what each column was divided by."""
-    fixed = constant(xp, matrix)
-    first = _typical(xp, xp.abs(fixed))
-    if xp is np:
+    # Weights need no derivative, since the equations have exact solutions.
+    fixed = constant(matrix)
+    first = _typical(xp.abs(fixed))
+    if not tracing():
         # The search's samples let a state span many orders of magnitude; a refit's do not.
         first = _swept(np.abs(fixed), first)
     rows = xp.abs(fixed / first).sum(axis=1, keepdims=True)
-    rows = rows + SIZE_FLOOR * _typical(xp, rows)
+    rows = rows + SIZE_FLOOR * _typical(rows)
     columns = xp.sqrt(((fixed / first / rows) ** 2).sum(axis=0))
     columns = first * xp.where(columns > 0, columns, 1.0)
     return matrix / rows / columns, columns
 
 
-def solve_slopes(xp: ModuleType, matrix: AnyArray) -> AnyArray:
+def solve_slopes(matrix: AnyArray) -> AnyArray:
     """The null vector of `matrix` whose first entry is one."""
     if matrix.shape[1] == 1:
         return xp.ones(1)
-    scaled, columns = equilibrate(xp, matrix)
+    scaled, columns = equilibrate(matrix)
     # The ridge is far below rounding. It keeps the factors finite if a column vanishes.
     ridge = 1e-30 * np.eye(matrix.shape[1])
     r = xp.linalg.qr(xp.concatenate([xp.roll(scaled, -1, axis=1), ridge]))[1]
-    rest: AnyArray
-    if xp is np:
-        rest = np.linalg.solve(r[:-1, :-1], -r[:-1, -1])
-    else:
-        rest = jax.scipy.linalg.solve_triangular(r[:-1, :-1], -r[:-1, -1])
+    rest = solve(r[:-1, :-1], -r[:-1, -1])
     return xp.concatenate([xp.ones(1), rest * columns[0] / columns[1:]])
 
 
@@ -232,7 +218,7 @@ def _chebyshev(nodes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.cos(angles), chebyshev.chebint(transform).T, ends.T
 
 
-def interval(xp: ModuleType, frame: Frame) -> tuple[AnyArray, AnyArray]:
+def interval(frame: Frame) -> tuple[AnyArray, AnyArray]:
     """The centre and half-width in u of each state's series."""
     low, high = xp.arcsinh(frame.low / frame.unit), xp.arcsinh(frame.high / frame.unit)
     return (high + low) / 2, (high - low) / (2 * REACH)
@@ -242,25 +228,25 @@ def select(frame: Frame, states: AnyArray) -> Frame:
     return Frame(*(row[np.asarray(states, dtype=int)] for row in frame))
 
 
-def curves(xp: ModuleType, series: AnyArray, frame: Frame, y: AnyArray) -> AnyArray:
+def curves(series: AnyArray, frame: Frame, y: AnyArray) -> AnyArray:
     """Each curved term at its own entry of `y`, continued along its tangent outside its range."""
     below, above = y < frame.low, y > frame.high
     inside = xp.where(below, frame.low, xp.where(above, frame.high, y))
-    centre, radius = interval(xp, frame)
+    centre, radius = interval(frame)
     angle = xp.arccos((xp.arcsinh(inside / frame.unit) - centre) / radius)
     waves = xp.cos(angle[..., None] * np.arange(series.shape[1] - 2))
     slope = xp.where(below, series[:, -2], series[:, -1])
     return (series[:, :-2] * waves).sum(axis=-1) + slope * (y - inside)
 
 
-def _node_samples(xp: ModuleType, layout: Layout, frame: Frame) -> Samples:
+def _node_samples(layout: Layout, frame: Frame) -> Samples:
     """Samples of shape (curved states, nodes, repeats), each with one state on a node."""
     shape = (len(layout.curved), layout.nodes, layout.repeats)
     size = len(frame.unit)
     # Nodes share their samples of the other states, which keeps the compiled constants small.
-    others = draw(xp, frame, layout.repeats, 1, layout, layout.curved)
+    others = draw(frame, layout.repeats, 1, layout, layout.curved)
     own = select(frame, layout.curved)
-    centre, radius = interval(xp, own)
+    centre, radius = interval(own)
     nodes = own.unit[:, None] * xp.sinh(centre[:, None] + radius[:, None] * _chebyshev(shape[1])[0])
     chosen = np.eye(size, dtype=bool)[list(layout.curved), None, None, :]
     states = xp.where(chosen, nodes[:, :, None, None], others.states)
@@ -268,11 +254,11 @@ def _node_samples(xp: ModuleType, layout: Layout, frame: Frame) -> Samples:
 
 
 def _node_slopes(
-    xp: ModuleType, terms: AnyArray, own_rate: AnyArray, finite: AnyArray
+    terms: AnyArray, own_rate: AnyArray, finite: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
     """The slope that cancels the other `terms` at each node, and whether it does at all nodes."""
-    size = constant(xp, xp.abs(terms).sum(axis=-1))
-    size = size + SIZE_FLOOR * _typical(xp, size.T)[:, None]
+    size = constant(xp.abs(terms).sum(axis=-1))
+    size = size + SIZE_FLOOR * _typical(size.T)[:, None]
     own, rest = own_rate / size, terms.sum(axis=-1) / size
     weight = (own**2).sum(axis=-1)
     slope = -(own * rest).sum(axis=-1) / xp.where(weight > 0, weight, 1.0)
@@ -280,24 +266,24 @@ def _node_slopes(
     return slope, cancels.all() & finite.any(axis=-1).all() & (weight > 0).all()
 
 
-def _series(xp: ModuleType, slopes: AnyArray, frame: Frame) -> AnyArray:
+def _series(slopes: AnyArray, frame: Frame) -> AnyArray:
     """The series of terms that vanish at the origin and have these `slopes` at the nodes."""
     nodes, integral, ends = _chebyshev(slopes.shape[1])
-    centre, radius = interval(xp, frame)
+    centre, radius = interval(frame)
     stretch = frame.unit[:, None] * xp.cosh(centre[:, None] + radius[:, None] * nodes)
     edge_stretch = xp.hypot(frame.unit[:, None], xp.stack([frame.low, frame.high], axis=1))
     in_u = slopes * stretch
     series = xp.concatenate([radius[:, None] * in_u @ integral, in_u @ ends / edge_stretch], axis=1)
-    offset = curves(xp, series, frame, frame.origin)
+    offset = curves(series, frame, frame.origin)
     return series - offset[:, None] * (np.arange(series.shape[1]) == 0)
 
 
-def _evaluate(xp: ModuleType, rates: Rates, *groups: Samples) -> list[tuple[AnyArray, AnyArray]]:
+def _evaluate(rates: Rates, *groups: Samples) -> list[tuple[AnyArray, AnyArray]]:
     """For each group, the rates (zero if not finite) and which are finite, from one call."""
     phases = np.concatenate([each.phases.ravel() for each in groups])
     size = groups[0].states.shape[-1]
     values = rates(phases, xp.concatenate([each.states.reshape(-1, size) for each in groups]))
-    finite = finite_rows(xp, values)
+    finite = finite_rows(values)
     values = xp.where(finite[:, None], values, 0.0)
     ends = np.cumsum([0, *(each.phases.size for each in groups)])
     return [
@@ -306,7 +292,7 @@ def _evaluate(xp: ModuleType, rates: Rates, *groups: Samples) -> list[tuple[AnyA
     ]
 
 
-def _displaced(xp: ModuleType, layout: Layout, frame: Frame, main: Samples) -> Samples:
+def _displaced(layout: Layout, frame: Frame, main: Samples) -> Samples:
     """(frozen states, rows) samples with one frozen state moved, where it must not move either.
 
     Otherwise a state that merely sits at a zero of its rate would pass for frozen.
@@ -317,26 +303,26 @@ def _displaced(xp: ModuleType, layout: Layout, frame: Frame, main: Samples) -> S
     return Samples(np.broadcast_to(main.phases[:rows], states.shape[:2]), states, main.levels)
 
 
-def fit(xp: ModuleType, layout: Layout, frame: Frame, rates: Rates, linear: AnyArray) -> Fit:
+def fit(layout: Layout, frame: Frame, rates: Rates, linear: AnyArray) -> Fit:
     """Fit every quantity that moves and check them all. The others keep their rows of `linear`."""
     widest = max(len(each.columns) for each in layout.quantities)
-    main = draw(xp, frame, layout.repeats * max(32, widest), 0, layout, layout.curved)
-    nodes = _node_samples(xp, layout, frame)
-    groups = _evaluate(xp, rates, main, nodes, _displaced(xp, layout, frame, main))
+    main = draw(frame, layout.repeats * max(32, widest), 0, layout, layout.curved)
+    nodes = _node_samples(layout, frame)
+    groups = _evaluate(rates, main, nodes, _displaced(layout, frame, main))
     (values, finite), (node_values, node_finite), (displaced, _) = groups
     size = len(frame.unit)
-    magnitude = constant(xp, xp.abs(level_values(xp, frame, layout.levels)))
+    magnitude = constant(xp.abs(level_values(frame, layout.levels)))
     rows, solutions, conserved, node_slopes, consistent, scales = [], [], [], [], [], []
     for index, quantity in enumerate(layout.quantities):
         state, level = np.array(quantity.columns).T
         matrix = design(quantity.columns, values, main.levels)
-        slopes = solve_slopes(xp, matrix) if quantity.moves else linear[index, state]
+        slopes = solve_slopes(matrix) if quantity.moves else linear[index, state]
         if level[0] != LINEAR:
             # One value of a curved slope can pass through zero, so it cannot set the scale.
             slopes = slopes / xp.sqrt(((slopes * magnitude[level, state]) ** 2).sum())
         solutions.append(slopes)
         rows.append(slopes @ (np.eye(size)[state] * (level == LINEAR)[:, None]))
-        balanced = (imbalance(xp, matrix * slopes) < CONSERVED).all()
+        balanced = (imbalance(matrix * slopes) < CONSERVED).all()
         if state[0] in layout.frozen:
             balanced &= (displaced[layout.frozen.index(state[0]), :, state[0]] == 0).all()
         conserved.append(balanced & (finite.sum() > widest))
@@ -345,13 +331,13 @@ def fit(xp: ModuleType, layout: Layout, frame: Frame, rates: Rates, linear: AnyA
             terms = (
                 design(quantity.columns, node_values[at], nodes.levels) * slopes * (state != own)
             )
-            slope, cancels = _node_slopes(xp, terms, node_values[at, ..., own], node_finite[at])
+            slope, cancels = _node_slopes(terms, node_values[at, ..., own], node_finite[at])
             node_slopes.append(slope)
             consistent.append(cancels)
             scales.append(xp.abs(slopes * magnitude[level, state]).max())
     series, resolved = xp.zeros((0, layout.nodes + 3)), xp.ones(0, dtype=bool)
     if node_slopes:
-        series = _series(xp, xp.stack(node_slopes), select(frame, [i for _, i in layout.terms]))
+        series = _series(xp.stack(node_slopes), select(frame, [i for _, i in layout.terms]))
         tail = xp.abs(series[:, -10:-2]).max(axis=1)
         resolved = xp.stack(consistent) & (tail < RESOLVED * xp.stack(scales))
     return Fit(xp.stack(rows), series, solutions, xp.stack(conserved), resolved)

@@ -6,7 +6,7 @@ import numpy as np
 
 from lcjax.periodic.conserved.coefficients import CONSERVED, design, finite_rows, fit, imbalance
 from lcjax.periodic.conserved.discovery import Found
-from lcjax.periodic.conserved.region import BATCH, HostField, Region
+from lcjax.periodic.conserved.region import BATCH, Region, SampledField
 
 #: Each value v is tried as a * v + b, on a sample of its own. The whole numbers flip switches.
 CHANGES = np.array(
@@ -35,18 +35,18 @@ class _Trials:
 
     def terms(self, values: np.ndarray, picked: np.ndarray) -> list[np.ndarray]:
         """Each row of `values` is tried on the sample that `picked` gives it."""
-        layout, count = self.found.layout, len(self.field.theta)
+        layout, count = self.found.layout, len(self.field.knobs.values)
         phases, states, levels = (part[picked % len(part)] for part in self.samples)
         states[:, list(layout.frozen)] = values[:, count:]
-        rates = self.field(phases, states, values[:, :count])
-        rates[~finite_rows(np, rates)] = 0.0
+        rates = self.field.trials(phases, states, values[:, :count])
+        rates[~finite_rows(rates)] = 0.0
         pairs = zip(layout.quantities, self.found.fit.slopes, strict=True)
         return [design(quantity.columns, rates, levels) * slopes for quantity, slopes in pairs]
 
     def broken(self, values: np.ndarray) -> np.ndarray:
         """(trials, quantities): whether each row of `values` breaks each quantity."""
         terms = self.terms(values, np.arange(len(values)))
-        return np.stack([imbalance(np, each) > CONSERVED for each in terms], axis=1)
+        return np.stack([imbalance(each) > CONSERVED for each in terms], axis=1)
 
     def single(self, values: np.ndarray, changes: np.ndarray) -> np.ndarray:
         """(values, quantities): whether changing one value alters each quantity."""
@@ -84,16 +84,16 @@ def _hidden_effects(
     region: Region, found: Found, values: np.ndarray, effects: np.ndarray
 ) -> np.ndarray:
     """`effects`, and those that appear once a parameter that matters is no longer zero."""
-    theta = region.field.theta
+    theta = region.field.knobs.values
     layout = _marked(found, effects, len(theta)).layout
     frozen = np.array([len(each.columns) == 1 for each in layout.quantities])
     switches = (values == 0) & np.asarray(effects.any(axis=1)) & ~effects[:, frozen].any(axis=1)
     for index in np.flatnonzero(switches[: len(theta)]):
         moved = np.where(np.arange(len(values)) == index, 1.0, values)
         other = region.at(
-            HostField(region.field.equations, region.field.knobs.turned(moved[: len(theta)]))
+            SampledField(region.field.equations, region.field.knobs.turned(moved[: len(theta)]))
         )
-        result = fit(np, layout, found.frame, other.field, found.fit.linear)
+        result = fit(layout, found.frame, other.field, found.fit.linear)
         if result.conserved.all():
             effects = effects | _Trials(other, found._replace(fit=result)).single(
                 moved, CHANGES[:SMALL]
@@ -118,7 +118,7 @@ def _marked(found: Found, effects: np.ndarray, count: int) -> Found:
 
 def with_dependencies(region: Region, found: Found) -> Found:
     """`found`, with the parameters and frozen states that its quantities depend on recorded."""
-    theta = region.field.theta
+    theta = region.field.knobs.values
     values = np.concatenate([theta, found.frame.origin[list(found.layout.frozen)]])
     if not len(values):
         return found

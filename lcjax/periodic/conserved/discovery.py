@@ -82,7 +82,7 @@ def _eliminate(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, list[
 
 def _null_vectors(matrix: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, list[int]]:
     """A sparse basis of the null space, well conditioned for states of these sizes, and pivots."""
-    scaled, columns = equilibrate(np, matrix)
+    scaled, columns = equilibrate(matrix)
     triangle = np.linalg.qr(scaled, mode="r")
     singular = np.linalg.svd(triangle, compute_uv=False)
     if singular[-1] > NULL * singular[0]:
@@ -98,7 +98,7 @@ def _null_vectors(matrix: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, li
 
 
 def _balanced(matrix: np.ndarray, slopes: np.ndarray) -> bool:
-    return bool((imbalance(np, matrix * slopes) < CONSERVED).all())
+    return bool((imbalance(matrix * slopes) < CONSERVED).all())
 
 
 def _candidate(
@@ -113,7 +113,7 @@ def _candidate(
         lead = min(each for each in straight if abs(abs(slopes[each] / largest) - 1) < SAME)
         columns.sort(key=lambda column: column != lead)
     matrix = design(tuple(columns), rates, levels)
-    solved = solve_slopes(np, matrix)
+    solved = solve_slopes(matrix)
     estimate = np.array([slopes[column] for column in columns]) / slopes[columns[0]]
     # Occupancies have slopes of exactly one, however slow some of their transitions are.
     for values in (solved, estimate):
@@ -201,7 +201,7 @@ def _curved_candidates(
     rows = BATCH * -(-len(columns) * layout.repeats * 5 // (8 * BATCH))
     if not columns:
         return []
-    samples, rates = region.evaluate(draw(np, region.frame, rows, 30, layout, active))
+    samples, rates = region.evaluate(draw(region.frame, rows, 30, layout, active))
     if len(rates) < 1.5 * len(columns):
         return []
     matrix = design(tuple(columns), rates, samples.levels)
@@ -211,7 +211,7 @@ def _curved_candidates(
     columns = [column for column, keep in zip(columns, used, strict=True) if keep]
     if not columns:
         return []
-    sizes = np.abs(level_values(np, region.frame, layout.levels))[level, state]
+    sizes = np.abs(level_values(region.frame, layout.levels))[level, state]
     found = []
     for vector in _null_vectors(matrix[:, used], sizes[used])[0]:
         slopes = _straightened(_entries(columns, vector), layout.levels)
@@ -229,11 +229,11 @@ def _one_way(region: Region, layout: Layout, state: int) -> bool:
     frame = region.frame
     bottom = region.widened(frame, TURNING, 0.0).bottom
     frame = frame._replace(bottom=bottom, top=frame.top + TURNING)
-    samples = draw(np, frame, BATCH // 2, 40, layout, ())
+    samples = draw(frame, BATCH // 2, 40, layout, ())
     states = np.stack([samples.states] * 2)
-    states[:, :, state] = level_values(np, region.frame, layout.levels)[[0, -1], state, None]
+    states[:, :, state] = level_values(region.frame, layout.levels)[[0, -1], state, None]
     rates = region.field(np.tile(samples.phases, 2), np.concatenate(states)).reshape(states.shape)
-    first, second = rates[:, finite_rows(np, rates).all(axis=0), state]
+    first, second = rates[:, finite_rows(rates).all(axis=0), state]
     if first.min(initial=0) < 0 < first.max(initial=0):
         return False
     return np.allclose(first * second.sum(), second * first.sum(), rtol=SAME, atol=0)
@@ -272,7 +272,7 @@ def _fitted(region: Region, layout: Layout, candidates: list[Candidate]) -> Foun
     while True:
         low, high = hull.unit * np.sinh(ends + (np.array(REACHES)[choice] * [-1, 1]).T)
         frame = region.frame._replace(low=low, high=high)
-        result = fit(np, layout, frame, region.field, linear)
+        result = fit(layout, frame, region.field, linear)
         failed = [i for (_, i), ok in zip(layout.terms, result.resolved, strict=True) if not ok]
         if not failed or choice.max() == len(REACHES) - 1:
             return Found(layout, frame, result)
@@ -287,7 +287,7 @@ def gradients(found: Found, states: np.ndarray) -> np.ndarray:
         frame = select(found.frame, state)
         # A complex step differentiates the very function that the solver will call.
         step = 1e-20 * frame.unit
-        values = curves(np, found.fit.series, frame, states[:, state] + 1j * step)
+        values = curves(found.fit.series, frame, states[:, state] + 1j * step)
         result[:, owner, state] = values.imag / step
     return result
 
@@ -310,7 +310,7 @@ def _sound(region: Region, found: Found) -> np.ndarray:
     scaled = slopes[:4] * region.size
     scaled /= np.linalg.norm(scaled, axis=-1, keepdims=True)
     for index in np.flatnonzero(sound):
-        sound[index] = (imbalance(np, slopes[:, index] * rates) < INTERPOLATED).all()
+        sound[index] = (imbalance(slopes[:, index] * rates) < INTERPOLATED).all()
         so_far = scaled[:, : index + 1][:, sound[: index + 1]]
         if sound[index]:
             sound[index] = np.linalg.matrix_rank(so_far, tol=SAME).max() == so_far.shape[1]
@@ -346,7 +346,7 @@ def search(region: Region) -> Found | None:
     layout = Layout((), (), *ATTEMPTS[0], repeats=4)
     rows = BATCH * max(2, -(-8 * len(region.size) // BATCH))
     layout = dataclasses.replace(layout, frozen=_frozen_states(region, layout, rows))
-    if len(region.evaluate(draw(np, region.frame, BATCH, 70, layout, ()))[1]) < BATCH:
+    if len(region.evaluate(draw(region.frame, BATCH, 70, layout, ()))[1]) < BATCH:
         # Part of the region is outside the field's domain, so more samples are needed.
         layout, rows = dataclasses.replace(layout, repeats=16), 4 * rows
     frozen = [Candidate(Quantity(((state, LINEAR),)), np.ones(1)) for state in layout.frozen]

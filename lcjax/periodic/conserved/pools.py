@@ -35,7 +35,7 @@ def pool_of(region: Region, samples: Samples, slopes: np.ndarray) -> np.ndarray 
     while True:
         others = np.flatnonzero(region.positive & ~pool)
         inflow, *without = _emptied(region, samples, np.vstack([pool, pool | single[others]]), pool)
-        if not finite_rows(np, inflow).all():
+        if not finite_rows(inflow).all():
             return None
         sources = others[[bool((np.abs(each - inflow) > 0).any()) for each in without]]
         if not len(sources):
@@ -47,5 +47,5 @@ def separate_fluxes(region: Region, samples: Samples, pool: np.ndarray) -> np.nd
     """Rates in the pool, with one of its states filled at a time. Each row has a size of one."""
     rates = _emptied(region, samples, pool & ~np.eye(len(pool), dtype=bool)[pool], pool)
     rates = rates.reshape(-1, pool.sum())
-    rates = rates[finite_rows(np, rates) & rates.any(axis=1)]
+    rates = rates[finite_rows(rates) & rates.any(axis=1)]
     return rates / np.abs(rates).sum(axis=1, keepdims=True)

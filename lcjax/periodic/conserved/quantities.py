@@ -3,26 +3,25 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from types import ModuleType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lcjax import arrays
-from lcjax.arrays import directional_derivative, static_field, tracing, tree_class
-from lcjax.compiling.program import kernel
+from lcjax.arrays import constant, directional_derivative, static_field, tracing, tree_class, xp
+from lcjax.compiling.host import on_host
 from lcjax.control import when
 from lcjax.custom_types import AnyArray
 from lcjax.errors import InputError
+from lcjax.flow.field import FEW, pointwise
 from lcjax.models.equations import Equations, Theta
 from lcjax.models.parameters import theta_of
 from lcjax.periodic.conserved.coefficients import (
     Frame,
     Layout,
     Rates,
-    constant,
     curves,
     finite_rows,
     fit,
@@ -31,14 +30,7 @@ from lcjax.periodic.conserved.coefficients import (
 )
 from lcjax.periodic.conserved.dependencies import with_dependencies
 from lcjax.periodic.conserved.discovery import search
-from lcjax.periodic.conserved.region import (
-    BATCH,
-    HostField,
-    Region,
-    edges_of,
-    jittered,
-    phase_times,
-)
+from lcjax.periodic.conserved.region import BATCH, Region, SampledField, jittered
 
 #: The imbalance allowed to a user's quantity, whose constants may have been typed to 9 digits.
 DECLARED = 1e-8
@@ -69,23 +61,23 @@ class Conserved:
     def __call__(self, y: Float[AnyArray, "*k n"], theta: Theta) -> Float[AnyArray, "*k count"]:
         """H(y). Discovered quantities follow `theta` only through `refitted`."""
         if self.count == 0:
-            return arrays.xp.zeros((*y.shape[:-1], 0))
+            return xp.zeros((*y.shape[:-1], 0))
         if self.layout is None:
-            return _declared_values(self.equations, y, theta)
+            return self._declared(y, theta)[..., 0]
         total = (self.linear * y[..., None, :]).sum(axis=-1)
         if not self.layout.terms:
             return total
         owner, state = np.array(self.layout.terms).T
         terms = self._curves(y[..., state])[..., None, :]
-        return total + arrays.xp.where(owner == np.arange(self.count)[:, None], terms, 0.0).sum(-1)
+        return total + xp.where(owner == np.arange(self.count)[:, None], terms, 0.0).sum(-1)
 
     def normals(self, y: Float[AnyArray, "*k n"], theta: Theta) -> Float[AnyArray, "*k count n"]:
         """The gradient of each quantity."""
-        xp, shape = arrays.xp, (*y.shape[:-1], self.count, y.shape[-1])
+        shape = (*y.shape[:-1], self.count, y.shape[-1])
         if self.count == 0:
             return xp.zeros(shape)
         if self.layout is None:
-            return _declared_normals(self.equations, y, theta)
+            return self._declared(y, theta)[..., 1:]
         if not self.layout.terms:
             return xp.broadcast_to(self.linear, shape)
         owner, state = np.array(self.layout.terms).T
@@ -93,9 +85,14 @@ class Conserved:
         owned = xp.where(owner == np.arange(self.count)[:, None], slopes[..., None, :], 0.0)
         return self.linear + owned @ np.eye(y.shape[-1])[state]
 
-    def holds(self, y: Float[AnyArray, " n"]) -> AnyArray:
-        """Whether the last refit succeeded and `y` is in the range where H is accurate."""
-        return np.True_ if self.layout is None else self._covers(arrays.xp, y)
+    def holds(self, states: Float[AnyArray, "*k n"]) -> AnyArray:
+        """Whether the last refit succeeded and `states` are in the range where H is accurate."""
+        if self.layout is None:
+            return np.True_
+        frame, size = Frame(*self.frame), states.shape[-1]
+        outside = ~((states >= frame.low) & (states <= frame.high)) & mask(self.layout.curved, size)
+        reset = xp.abs(states - frame.origin) > UNCHANGED * xp.hypot(frame.origin, frame.unit)
+        return self.valid & ~(outside | (reset & mask(self.layout.settings, size))).any()
 
     def refitted(
         self, theta: Theta, states: Float[AnyArray, "k n"], moved: tuple[int, ...] = ()
@@ -110,15 +107,23 @@ class Conserved:
             return self
         if moved and not set(moved) & set(layout.parameters):
             return self
-        if not tracing():
-            return self._refitted_on_host(theta, np.asarray(states))
         if moved:
-            return self._refit(jnp, theta, states, _differentiable_rates(self.equations, theta))
-        return _refitted_if_stale(*jax.lax.stop_gradient((self, theta, jnp.asarray(states))))
+            return self._refit(theta, states, SampledField(self.equations, theta).differentiable)
+
+        def refit(old: Conserved) -> Conserved:
+            # The barrier keeps the compiler from hoisting the refit out of the loop.
+            barrier: Any = jax.lax.optimization_barrier if tracing() else tuple
+            old, values, points = barrier((old, theta, states))
+            return old._refit(values, points, SampledField(self.equations, values))
+
+        fixed, theta, states = constant((self, theta, states))
+        return when(fixed.is_stale(theta, states), refit, fixed)
 
     def is_stale(self, theta: Theta, states: Float[AnyArray, "k n"]) -> AnyArray:
         """Whether `refitted` would change anything. It is cheap."""
-        return np.False_ if self.layout is None else self._stale(arrays.xp, theta, states)
+        if self.layout is None:
+            return np.False_
+        return (self._watched(theta) != self.fitted_at).any() | ~self.holds(states)
 
     def involved(self, y: Float[Array, " n"], theta: Theta) -> tuple[tuple[str, ...], ...]:
         """The names of the states in each quantity. A user's are read from its gradient near y."""
@@ -131,58 +136,41 @@ class Conserved:
         slopes = self.normals(np.asarray(y) * 0.99 + 1e-9, theta)
         return tuple(tuple(names[i] for i in np.flatnonzero(row)) for row in slopes)
 
+    def _declared(self, y: AnyArray, theta: Theta) -> AnyArray:
+        terms = _declared_terms(self.equations, theta, y.reshape(-1, y.shape[-1]).T)
+        return xp.moveaxis(terms, -1, 0).reshape(*y.shape[:-1], self.count, -1)
+
     def _curves(self, values: AnyArray) -> AnyArray:
         """Each curved term, at the value of its own state."""
         assert self.layout is not None
         state = np.array(self.layout.terms)[:, 1]
-        return curves(arrays.xp, self.series, Frame(*self.frame[:, state]), values)
+        return curves(self.series, Frame(*self.frame[:, state]), values)
 
-    def _covers(self, xp: ModuleType, states: AnyArray) -> AnyArray:
-        assert self.layout is not None
-        frame, states = Frame(*xp.asarray(self.frame)), xp.asarray(states)
-        size = len(frame.unit)
-        outside = ~((states >= frame.low) & (states <= frame.high)) & mask(self.layout.curved, size)
-        reset = xp.abs(states - frame.origin) > UNCHANGED * xp.hypot(frame.origin, frame.unit)
-        return (
-            xp.asarray(self.valid) & ~(outside | (reset & mask(self.layout.settings, size))).any()
-        )
-
-    def _watched(self, xp: ModuleType, theta: Theta) -> AnyArray:
+    def _watched(self, theta: Theta) -> AnyArray:
         assert self.layout is not None
         if isinstance(theta, Sequence):
             parts = (xp.ravel(theta[index]) for index in self.layout.parameters)
             return xp.concatenate([xp.zeros(0), *parts])
         return theta[self.equations.places(self.layout.parameters)]
 
-    def _stale(self, xp: ModuleType, theta: Theta, states: AnyArray) -> AnyArray:
-        moved = self._watched(xp, theta) != xp.asarray(self.fitted_at)
-        return moved.any() | ~self._covers(xp, states)
-
-    def _refitted_on_host(self, theta: Theta, states: np.ndarray) -> "Conserved":
-        values = np.asarray(theta_of(theta) if isinstance(theta, Sequence) else theta, dtype=float)
-        if not self._stale(np, values, states):
-            return self
-        with np.errstate(all="ignore"):
-            return self._refit(np, values, states, HostField(self.equations, values))
-
-    def _refit(self, xp: ModuleType, theta: Theta, states: AnyArray, rates: Rates) -> "Conserved":
+    def _refit(self, theta: Theta, states: AnyArray, rates: Rates) -> "Conserved":
         """Fit afresh. A failure keeps the old coefficients, so that H stays finite."""
         assert self.layout is not None
-        old = Frame(*constant(xp, self.frame))
-        frame = _covering(xp, self.layout, old, constant(xp, xp.asarray(states)))
-        result = fit(xp, self.layout, frame, rates, constant(xp, self.linear))
+        old = Frame(*constant(self.frame))
+        frame = _covering(self.layout, old, constant(xp.asarray(states)))
+        result = fit(self.layout, frame, rates, constant(self.linear))
         valid = result.conserved.all() & result.resolved.all()
         return dataclasses.replace(
             self,
             linear=xp.where(valid, result.linear, self.linear),
             series=xp.where(valid, result.series, self.series),
             frame=xp.where(valid, xp.stack(frame), self.frame),
-            fitted_at=xp.where(valid, self._watched(xp, theta), self.fitted_at),
+            fitted_at=xp.where(valid, self._watched(theta), self.fitted_at),
             valid=valid,
         )
 
 
-def _covering(xp: ModuleType, layout: Layout, frame: Frame, states: AnyArray) -> Frame:
+def _covering(layout: Layout, frame: Frame, states: AnyArray) -> Frame:
     """`frame` grown to hold `states`, with the frozen states of their first row."""
     low, high = xp.arcsinh(frame.low / frame.unit), xp.arcsinh(frame.high / frame.unit)
     least, most = states.min(axis=0), states.max(axis=0)
@@ -200,85 +188,30 @@ def _covering(xp: ModuleType, layout: Layout, frame: Frame, states: AnyArray) ->
     )
 
 
-def _sample_times(equations: Equations, theta: Theta, phases: np.ndarray) -> Array:
-    return phase_times(jnp, edges_of(equations, jax.lax.stop_gradient(theta)), phases)
-
-
-def _traced_rates(equations: Equations, theta: Theta, times: Array, states: Array) -> Array:
-    return jax.vmap(equations.rate, in_axes=(0, 0, None))(times, states, theta)
-
-
-def _differentiable_rates(equations: Equations, theta: Theta) -> Rates:
-    """Rates whose reverse derivative is not spoilt by samples outside the field's domain."""
-
-    def rates(phases: np.ndarray, states: Array) -> Array:
-        times = _sample_times(equations, theta, phases)
-        plain = _traced_rates(equations, jax.lax.stop_gradient(theta), times, states)
-        finite = finite_rows(jnp, plain)
-        rows = jnp.where(finite, jnp.arange(len(finite)), finite.argmax())
-        values = _traced_rates(equations, theta, times[rows], states[rows])
-        return jnp.where(finite[:, None], values, jnp.nan)
-
-    return rates
-
-
-def _refitted_if_stale(conserved: Conserved, theta: Theta, states: Array) -> Conserved:
-    equations = conserved.equations
-
-    def refit(old: Conserved) -> Conserved:
-        # The barrier keeps the compiler from hoisting the refit out of the loop.
-        old, values, points = jax.lax.optimization_barrier((old, theta, states))
-
-        def rates(phases: np.ndarray, samples: Array) -> Array:
-            times = _sample_times(equations, values, phases)
-            return _traced_rates(equations, values, times, samples)
-
-        return old._refit(jnp, values, points, rates)
-
-    return when(conserved._stale(jnp, theta, states), refit, conserved)
-
-
 def _declared(equations: Equations, y: AnyArray, theta: Theta) -> Array:
     assert equations.conserved is not None
     return jnp.asarray(equations.conserved(y, equations.named(theta)), dtype=float).ravel()
 
 
-@kernel("equations", hot=False)
-def _declared_values(equations: Equations, states: AnyArray, theta: Theta) -> AnyArray:
-    return jnp.vectorize(lambda y: _declared(equations, y, theta), signature="(n)->(k)")(states)
+@pointwise(FEW)
+def _declared_terms(equations: Equations, theta: Theta, y: Array) -> Array:
+    """A row for each quantity: its value, and then its gradient."""
+    gradients = jax.jacrev(_declared, 1)(equations, y, theta)
+    return jnp.column_stack([_declared(equations, y, theta), gradients])
 
 
-@kernel("equations", hot=False)
-def _declared_normals(equations: Equations, states: AnyArray, theta: Theta) -> AnyArray:
-    gradients = jax.jacrev(lambda y: _declared(equations, y, theta))
-    return jnp.vectorize(gradients, signature="(n)->(k,n)")(states)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _declared_samples(
-    equations: Equations, times: Array, states: Array, theta: Array
-) -> tuple[Array, Array]:
-    """Gradients and rates at `states`: half at their own times, half all over the period."""
-    phases = np.arange(BATCH) * (5**0.5 - 1) / 2 % 1
-    edges = edges_of(equations, theta)
-    own = times % edges[-1]
-    keep = (np.arange(BATCH) % 2 == 0) & (own[:, None] != edges).all(axis=1)
-    times = jnp.where(keep, own, phase_times(jnp, edges, phases))
-    slopes = jax.vmap(jax.jacrev(lambda y: _declared(equations, y, theta)))(states)
-    return slopes, _traced_rates(equations, theta, times, states)
-
-
-def _checked(
-    equations: Equations, theta: np.ndarray, states: np.ndarray, times: AnyArray
-) -> Conserved:
+def _checked(field: SampledField, states: np.ndarray, times: AnyArray) -> Conserved:
     """The user's quantities, once they are seen to be conserved and independent."""
+    equations, theta = field.equations, field.theta
     count = jax.eval_shape(functools.partial(_declared, equations), states[0], theta).size
     if count == 0:
         return Conserved(equations, 0)
     picked, points = jittered(states, BATCH, 0)
-    with jax.core.eval_context():
-        slopes, rates = map(np.asarray, _declared_samples(equations, times[picked], points, theta))
-    kept = finite_rows(np, rates) & finite_rows(np, slopes).all(axis=1)
+    # Half the samples are at their own times, and half all over the period.
+    spread = np.arange(BATCH) * (5**0.5 - 1) / 2 % 1
+    rates = field(np.where(np.arange(BATCH) % 2, spread, field.phases(times[picked])), points)
+    slopes = Conserved(equations, count).normals(points, theta)
+    kept = finite_rows(rates) & finite_rows(slopes).all(axis=1)
     if not kept.any():
         raise InputError(
             "`conserved` has no finite gradient along the trajectory. Correct it, or leave it "
@@ -286,7 +219,7 @@ def _checked(
         )
     slopes, rates = slopes[kept], rates[kept]
     for index in range(count):
-        worst = imbalance(np, slopes[:, index] * rates).max()
+        worst = imbalance(slopes[:, index] * rates).max()
         if worst > DECLARED:
             raise InputError(
                 f"Quantity {index} of `conserved` is not conserved: its rate of change reaches "
@@ -304,6 +237,7 @@ def _checked(
     return Conserved(equations, count)
 
 
+@on_host()
 def find_conserved(
     equations: Equations, theta: Theta, states: Float[AnyArray, "k n"], times: Float[AnyArray, " k"]
 ) -> Conserved:
@@ -320,18 +254,15 @@ def find_conserved(
     """
     values = np.asarray(theta_of(theta) if isinstance(theta, Sequence) else theta, dtype=float)
     path, clock = np.asarray(states, dtype=float), np.asarray(times, dtype=float)
-    # Samples may overflow or leave the field's domain; those are dropped.
-    with np.errstate(all="ignore"):
-        kept = finite_rows(np, path) & np.isfinite(clock)
-        kept[0] = True
-        path, clock = path[kept], clock[kept]
-        if equations.conserved is not None:
-            return _checked(equations, values, path, clock)
-        region = Region(HostField(equations, values), path, clock)
-        found = search(region)
-        if found is None:
-            return Conserved(equations, 0)
-        layout, frame, result = with_dependencies(region, found)
+    kept = finite_rows(path) & np.isfinite(clock)
+    kept[0] = True
+    field, path, clock = SampledField(equations, values), path[kept], clock[kept]
+    if equations.conserved is not None:
+        return _checked(field, path, clock)
+    region = Region(field, path, clock)
+    if (found := search(region)) is None:
+        return Conserved(equations, 0)
+    layout, frame, result = with_dependencies(region, found)
     fitted_at = values[equations.places(layout.parameters)]
     coefficients = result.linear, result.series, np.stack(frame), fitted_at, np.True_
     return Conserved(equations, len(layout.quantities), layout, *coefficients)

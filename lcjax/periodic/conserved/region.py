@@ -1,17 +1,16 @@
 """Where the search for conserved quantities samples the vector field, and how it does so."""
 
 import copy
-from types import ModuleType
+import functools
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from lcjax.compiling.program import program
+from lcjax.arrays import constant, xp
 from lcjax.custom_types import AnyArray
-from lcjax.models.equations import Equations
+from lcjax.flow import field
+from lcjax.models.equations import Equations, Theta
 from lcjax.models.parameters import Knobs
 from lcjax.periodic.conserved.coefficients import (
     Frame,
@@ -23,7 +22,7 @@ from lcjax.periodic.conserved.coefficients import (
     mask,
 )
 
-#: Samples in one call of the compiled field. One size means one compilation.
+#: Samples are drawn in multiples of this many.
 BATCH = 256
 #: The unit of a positive state over its least value. It leaves room for the widest range.
 LOG_UNIT = 0.01
@@ -39,65 +38,58 @@ JITTER = 0.01
 EDGE_GAP = 1e-3
 
 
-def phase_times(xp: ModuleType, edges: AnyArray, phases: np.ndarray) -> AnyArray:
-    """Times for `phases` in [0, 1), which give each segment an equal share however brief it is."""
-    segment, fraction = np.divmod(phases * (len(edges) - 1), 1)
-    start, end = edges[segment.astype(int)], edges[segment.astype(int) + 1]
-    times = start + np.clip(fraction, EDGE_GAP, 1 - EDGE_GAP) * (end - start)
-    # A jump at zero or at the period leaves an empty segment, on which the field is not defined.
-    return xp.where(end > start, times, edges[-1] * np.clip(phases, EDGE_GAP, 1 - EDGE_GAP))
+@field.pointwise(BATCH, hot=True)
+def _rates_by_trial(equations: Equations, _: None, t: Array, y: Array, theta: Array) -> Array:
+    return equations.rate(t, y, theta)
 
 
-def edges_of(equations: Equations, theta: Any) -> Array:
-    return equations.edges(theta) if equations.paced else jnp.array([0.0, 1.0])
+def prepare_trials(equations: Equations) -> None:
+    """Start compiling `SampledField.trials`, unless the model declares its quantities."""
+    if equations.conserved is None:
+        sizes = (), (len(equations.state_names),), (equations.theta_size,)
+        _rates_by_trial.prepare(equations, None, *(np.zeros((*size, 1)) for size in sizes))
 
 
-@program("equations")
-def _batch(equations: Equations, times: Array, states: Array, theta: Array) -> tuple[Array, Array]:
-    """The field with its own parameters for each sample, and the edges for the first sample."""
-    rates = jax.vmap(equations.rate, in_axes=(0, 1, 1), out_axes=1)(times, states, theta)
-    return rates, edges_of(equations, theta[:, 0])
+class SampledField:
+    """The vector field at fixed parameters, with a row for each sample.
 
-
-class HostField:
-    """The vector field at fixed parameters, on NumPy arrays of any number of samples.
-
-    Its own `theta` has one number for each parameter: a knob stands for an array.
+    A sample's time is a phase in [0, 1), which gives each piece of the forcing an equal share.
     """
 
-    def __init__(self, equations: Equations, theta: np.ndarray) -> None:
-        self.equations = equations
-        self.knobs = Knobs(equations.shapes, theta, 0)
-        self.theta = self.knobs.values
-        self._repeated = np.repeat(theta[:, None], BATCH, axis=1)
-        blank = np.zeros((len(equations.state_names), BATCH))
-        self.edges = self._call(blank[0], blank, self._repeated)[1]
+    def __init__(self, equations: Equations, theta: Theta) -> None:
+        self.equations, self.theta = equations, theta
+        self.edges = field.edges(equations, constant(theta)) if equations.paced else xp.arange(2.0)
 
-    @staticmethod
-    def prepare(equations: Equations) -> None:
-        """Start compiling the field, unless the model declares its quantities."""
-        if equations.conserved is None:
-            sizes = (), (len(equations.state_names),), (equations.theta_size,)
-            _batch.prepare(equations, *(np.zeros((*size, BATCH)) for size in sizes))
+    def __call__(self, phases: np.ndarray, states: AnyArray) -> AnyArray:
+        return field.rates(self.equations, self.theta, self.times(phases), states.T).T
 
-    def __call__(self, phases: np.ndarray, states: np.ndarray, theta: Any = None) -> np.ndarray:
-        """Rates, a row for each sample. `theta` may give each its own row of parameters."""
-        times = phase_times(np, self.edges, phases)
-        rates = []
-        for start in range(0, len(states), BATCH):
-            rows = np.minimum(np.arange(start, start + BATCH), len(states) - 1)
-            values = self._repeated if theta is None else self.knobs.turned(theta[rows]).T
-            rates.append(self._call(times[rows], states[rows].T, values)[0].T)
-        return np.concatenate(rates)[: len(states)]
+    def differentiable(self, phases: np.ndarray, states: AnyArray) -> AnyArray:
+        """The same, with a reverse derivative that samples outside the domain do not spoil."""
+        times = self.times(phases)
+        finite = finite_rows(field.rates(self.equations, constant(self.theta), times, states.T).T)
+        rows = xp.where(finite, xp.arange(len(finite)), finite.argmax())
+        rates = field.rates(self.equations, self.theta, times[rows], states[rows].T)
+        return xp.where(finite, rates, xp.nan).T
+
+    @functools.cached_property
+    def knobs(self) -> Knobs:
+        """One number for each parameter, even if that is an array."""
+        return Knobs(self.equations.shapes, np.asarray(self.theta), 0)
+
+    def trials(self, phases: np.ndarray, states: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The rates with a row of values of the `knobs` for each sample."""
+        samples = self.times(phases), states.T, self.knobs.turned(values).T
+        return np.array(_rates_by_trial(self.equations, None, *samples).T)
+
+    def times(self, phases: np.ndarray) -> AnyArray:
+        piece, fraction = np.divmod(phases * (len(self.edges) - 1), 1)
+        start, end = self.edges[piece.astype(int)], self.edges[piece.astype(int) + 1]
+        times = start + np.clip(fraction, EDGE_GAP, 1 - EDGE_GAP) * (end - start)
+        # A jump at zero or at the period leaves an empty piece, on which the field is not defined.
+        return xp.where(end > start, times, self.edges[-1] * phases.clip(EDGE_GAP, 1 - EDGE_GAP))
 
     def phases(self, times: np.ndarray) -> np.ndarray:
-        """The phases of times within the period."""
         return np.interp(times % self.edges[-1], self.edges, np.linspace(0, 1, len(self.edges))) % 1
-
-    def _call(self, *arguments: np.ndarray) -> list[np.ndarray]:
-        # The values are concrete even when a caller is being traced.
-        with jax.core.eval_context():
-            return [np.asarray(part) for part in _batch(self.equations, *arguments)]
 
 
 def jittered(states: np.ndarray, rows: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -111,7 +103,7 @@ def jittered(states: np.ndarray, rows: int, seed: int) -> tuple[np.ndarray, np.n
 class Region:
     """The part of state space round a trajectory, cut back to where the field is finite."""
 
-    def __init__(self, field: HostField, states: np.ndarray, times: np.ndarray) -> None:
+    def __init__(self, field: SampledField, states: np.ndarray, times: np.ndarray) -> None:
         self.field, self.states, self.phases = field, states, field.phases(times)
         least, most = states.min(axis=0), states.max(axis=0)
         peak = np.maximum(-least, most)
@@ -131,7 +123,7 @@ class Region:
         self.hull = Frame(states[0], unit, bottom, top, least, most)
         self.frame = self._finite_frame()
 
-    def at(self, field: HostField) -> "Region":
+    def at(self, field: SampledField) -> "Region":
         """The same region for the field at other parameters."""
         other = copy.copy(self)
         other.field = field
@@ -155,7 +147,7 @@ class Region:
         rates = self.field(
             np.full(probes.size // size, self.phases[middle]), probes.reshape(-1, size)
         )
-        finite = finite_rows(np, rates).reshape(len(margins), 2, size)
+        finite = finite_rows(rates).reshape(len(margins), 2, size)
         below, above = np.where(finite, margins[:, None, None], 0.0).max(axis=0)
         return self.widened(self.hull, below, above)
 
@@ -166,9 +158,9 @@ class Region:
         """
         size = len(self.size)
         generator = np.random.default_rng([seed, 1])
-        near = draw(np, self.frame, rows, seed, layout, ())
+        near = draw(self.frame, rows, seed, layout, ())
         wide = self.widened(self.frame, CHECK_MARGIN, CHECK_MARGIN)
-        far = draw(np, wide, rows, seed + 1, layout, ()).states
+        far = draw(wide, rows, seed + 1, layout, ()).states
         # A gate that stayed shut hides its current, so open a few in each sample.
         opened = self._fraction & (generator.random((rows, size)) < 0.2)
         kind = generator.integers(4, size=(rows, 1))
@@ -178,7 +170,7 @@ class Region:
         states = np.where(kind == 0, path[order], np.where(kind == 1, near.states, far))
         phases = np.where(kind[:, 0] == 0, self.phases[picked[order]], near.phases)
         if gridded:
-            on_levels = level_values(np, self.frame, layout.levels)[near.levels, np.arange(size)]
+            on_levels = level_values(self.frame, layout.levels)[near.levels, np.arange(size)]
             states = np.where(mask(layout.curved, size), on_levels, states)
         states = np.where(mask(layout.frozen, size), self.frame.origin, states)
         return Samples(phases, states, near.levels)
@@ -186,5 +178,5 @@ class Region:
     def evaluate(self, samples: Samples) -> tuple[Samples, np.ndarray]:
         """The samples that lie in the field's domain, and the rates there."""
         rates = self.field(samples.phases, samples.states)
-        kept = finite_rows(np, rates)
+        kept = finite_rows(rates)
         return Samples(*(part[kept] for part in samples)), rates[kept]

@@ -2,25 +2,27 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from blackjax.base import SamplingAlgorithm
 from jaxtyping import PyTree
 
-from lcjax.control import has_tracers
 from lcjax.custom_types import Key, Position
 from lcjax.errors import InputError, require_float64
 from lcjax.inference.posterior.density import Posterior
 from lcjax.inference.posterior.outcomes import Cycles, succeeded
-from lcjax.inference.sampling.metropolis import flatten
+from lcjax.inference.sampling.metropolis import checked_start, flatten
 from lcjax.inference.sampling.run import warmed_up
 from lcjax.inference.sampling.surrogate import kernel
-from lcjax.inference.sampling.surrogate.kernel import Noise, SurrogateInfo, SurrogateState, Trial
-
-if TYPE_CHECKING:
-    from blackjax.base import SamplingAlgorithm
+from lcjax.inference.sampling.surrogate.kernel import (
+    ExactSolve,
+    Noise,
+    SurrogateInfo,
+    SurrogateState,
+)
 
 
 def delayed_acceptance(
@@ -29,7 +31,7 @@ def delayed_acceptance(
     *,
     key: Key = 0,
     warmup: int | None = None,
-) -> "SamplingAlgorithm":
+) -> SamplingAlgorithm:
     """The sampler of `sample(..., ess=)` as a BlackJAX algorithm, with `init` and `step`.
 
     This call runs the warm-up, so make it outside `jit`. The kernel that it gives adapts no more.
@@ -41,8 +43,6 @@ def delayed_acceptance(
         key: a JAX random key or a seed, for the warm-up.
         warmup: iterations of each of its four chains. By default it ends itself.
     """
-    from blackjax.base import SamplingAlgorithm
-
     require_float64()
     if isinstance(logdensity_fn, Posterior):
         rounds = warmed_up(logdensity_fn, key, start, warmup)
@@ -55,19 +55,15 @@ def delayed_acceptance(
     light, tuning = rounds.target, rounds.tuning
     nearby = jax.tree.map(lambda leaf: jnp.asarray(leaf[0]), rounds.run.reached[0].state.cycles)
 
-    def solve(position: Position, starts: Cycles, share: bool = True) -> Trial:
-        cycles, outcome = target.solve(position, starts, share=share)
+    def solve(position: Position, starts: Cycles) -> ExactSolve:
+        cycles, outcome = target.solve(position, starts)
         value = jnp.where(succeeded(outcome), target.log_likelihood(position, cycles), -math.inf)
-        return Trial(cycles, value, jnp.asarray(outcome))
+        return ExactSolve(cycles, value, jnp.asarray(outcome))
 
     def init(position: PyTree, rng_key: Key | None = None) -> SurrogateState:
         _, vector, restore = flatten(logdensity_fn, position)
-        if not has_tracers(vector):
-            rounds.space.require_inside(np.asarray(vector))
-        cycles, value, _ = solve(vector, nearby, share=False)
-        if not has_tracers(value) and not np.isfinite(value):
-            raise InputError("The log-density is not finite at the start. Start somewhere else.")
-        return SurrogateState(restore(vector), target.log_prior(vector) + value, value, cycles)
+        _, log_prior, value, cycles = checked_start(target, vector, nearby)
+        return SurrogateState(restore(vector), log_prior + value, value, cycles)
 
     def step(rng_key: Key, state: SurrogateState) -> tuple[SurrogateState, SurrogateInfo]:
         _, vector, restore = flatten(logdensity_fn, state.position)

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from scipy.optimize import minimize
+from scipy.special import expit
 
 from lcjax.custom_types import AnyArray, Position, Real
 
@@ -29,9 +31,6 @@ def edge_of(
     slopes = np.zeros(len(covariance))
     if solved.all() or not solved.any():
         return Edge(slopes, np.zeros(()))
-    from scipy.optimize import minimize
-    from scipy.special import expit
-
     centre = positions[solved][:, shaping].mean(axis=0)
     whitening = np.linalg.inv(np.linalg.cholesky(covariance[np.ix_(shaping, shaping)]))
     rows = np.column_stack([(positions[:, shaping] - centre) @ whitening.T, np.ones(len(solved))])

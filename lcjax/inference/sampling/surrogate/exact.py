@@ -12,11 +12,11 @@ from lcjax.cycles.policy import FULL, REDUCED_BUDGET
 from lcjax.inference.estimating import laplace
 from lcjax.inference.estimating.evaluator import Evaluator
 from lcjax.inference.posterior.density import Posterior
-from lcjax.inference.posterior.experiment import TraceReadout, read
+from lcjax.inference.posterior.experiment import TraceReadout
 from lcjax.inference.posterior.outcomes import NO_SOLVE, OUTCOMES, Cycles
 from lcjax.inference.posterior.target import PlainTarget
 from lcjax.inference.sampling.surrogate.expansion import Anchors, Frame
-from lcjax.inference.sampling.surrogate.kernel import Trial
+from lcjax.inference.sampling.surrogate.kernel import ExactSolve
 from lcjax.results import result_name
 
 
@@ -33,12 +33,12 @@ class Solver:
     def __init__(self, density: Posterior | PlainTarget, adapting: bool) -> None:
         self.density, self.adapting = density, adapting
         self.anchors: list[Anchors] = []
-        experiments = density.target.experiments if isinstance(density, Posterior) else ()
-        self._readouts = jax.device_put([each.readout for each in experiments])
 
-    def __call__(self, position: Position, starts: Cycles) -> Trial:
+    def __call__(self, position: Position, starts: Cycles) -> ExactSolve:
         if isinstance(self.density, PlainTarget):
-            return Trial((), np.asarray(_plain_value(self.density, position)), np.int32(NO_SOLVE))
+            return ExactSolve(
+                (), np.asarray(_plain_value(self.density, position)), np.int32(NO_SOLVE)
+            )
         target, cycles = self.density.target, []
         policy = REDUCED_BUDGET if self.adapting else FULL
         for model, start in zip(target.models(position), starts, strict=True):
@@ -46,32 +46,23 @@ class Solver:
             if (result := result_name(cycles[-1].result)) != "successful":
                 # A solve that was cut short does not show that there is no cycle.
                 code = NO_SOLVE if self.adapting else OUTCOMES.index(result)
-                return Trial(starts, np.float64(-math.inf), np.int32(code))
+                return ExactSolve(starts, np.float64(-math.inf), np.int32(code))
         fallback = max(int(cycle.stats["fallback"]) for cycle in cycles)
         # Chains are stacked, so a cycle that outgrew its mesh leaves its start to be carried.
         pairs = zip(cycles, starts, strict=True)
         carried = tuple(new if has_same_shapes(new, old) else old for new, old in pairs)
-        value = (self.anchor if self.adapting else self._value)(position, tuple(cycles))
-        value = np.float64(value if math.isfinite(value) else -math.inf)
-        return Trial(carried, value, np.int32(fallback))
+        value = np.float64(self.log_likelihood(position, tuple(cycles)))
+        return ExactSolve(carried, value, np.int32(fallback))
 
-    def _value(self, position: Position, cycles: Cycles) -> float:
-        assert isinstance(self.density, Posterior)
-        signals = [
-            read(x, position, cycle) for x, cycle in zip(self._readouts, cycles, strict=True)
-        ]
-        pairs = zip(self.density.target.experiments, map(np.asarray, signals), strict=True)
-        return float(sum(x.log_likelihood(position, x.misfit.residuals(y)) for x, y in pairs))
-
-    def anchor(self, position: Position, cycles: Cycles) -> float:
-        """Keep the signals and slopes of the cycles at `position`. Gives the log-likelihood."""
+    def log_likelihood(self, position: Position, cycles: Cycles) -> float:
+        """That of the cycles at `position`. The warm-up keeps their signals and slopes."""
         assert isinstance(self.density, Posterior)
         evaluator = Evaluator(self.density, capacity=2)
-        evaluator.remember(position, cycles)
-        point = evaluator.at(position, slopes=True)
+        point = evaluator.read(position, cycles, slopes=self.adapting)
         if point is None or not math.isfinite(value := evaluator.log_likelihood(point)):
             return -math.inf
-        assert point.slopes is not None
+        if point.slopes is None:
+            return value
         signals, slopes = np.hstack(point.signals), np.hstack(point.slopes)[evaluator.shaping]
         fields = position, value + evaluator.log_prior(position), signals, slopes
         self.anchors.append(Anchors(*(np.asarray(each)[None] for each in fields)))

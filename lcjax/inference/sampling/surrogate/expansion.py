@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from lcjax.arrays import xp
 from lcjax.custom_types import AnyArray, Position, Real
-from lcjax.inference.arrays import namespace
 
 #: The most values and slopes to interpolate. A fit costs the cube of their number.
 MOST_CONDITIONS = 600
@@ -56,7 +56,7 @@ class Frame(NamedTuple):
         return int(np.clip(MOST_CONDITIONS // (self.sizes.size + 1), FEWEST_ANCHORS, MOST_ANCHORS))
 
 
-class Kernel(NamedTuple):
+class Basis(NamedTuple):
     metric: int = MARGINAL
     width: float = FIRST_WIDTH
 
@@ -91,12 +91,12 @@ class Expansion(NamedTuple):
 
 def coordinates(values: AnyArray, sizes: AnyArray) -> AnyArray:
     """Linear near zero, as a current is in its conductance, and logarithmic for large values."""
-    return namespace(values, sizes).arcsinh(values / sizes)
+    return xp.arcsinh(values / sizes)
 
 
 def expand(
-    frame: Frame, anchors: Anchors, plausible: np.ndarray, covariance: np.ndarray, kernel: Kernel
-) -> tuple[Expansion, Kernel]:
+    frame: Frame, anchors: Anchors, plausible: np.ndarray, covariance: np.ndarray, kernel: Basis
+) -> tuple[Expansion, Basis]:
     """The expansion through `anchors`, with `kernel` or a neighbour that predicts them better.
 
     `plausible` marks the anchors that the posterior could have drawn, and `covariance` is its own.
@@ -147,13 +147,13 @@ def _principal(changes: np.ndarray) -> np.ndarray:
     return np.pad(basis, ((0, RANK - len(basis)), (0, 0)))
 
 
-def _neighbours(kernel: Kernel) -> list[Kernel]:
+def _neighbours(kernel: Basis) -> list[Basis]:
     widths = np.clip([kernel.width / 2, kernel.width * 2], NARROWEST, WIDEST).tolist()
-    others = [Kernel(metric, kernel.width) for metric in METRICS]
-    return list(dict.fromkeys([kernel, *others, *(Kernel(kernel.metric, x) for x in widths)]))
+    others = [Basis(metric, kernel.width) for metric in METRICS]
+    return list(dict.fromkeys([kernel, *others, *(Basis(kernel.metric, x) for x in widths)]))
 
 
-def _scaling(spread: np.ndarray, kernel: Kernel) -> np.ndarray:
+def _scaling(spread: np.ndarray, kernel: Basis) -> np.ndarray:
     sds = np.sqrt(np.diag(spread))
     if kernel.metric == WHITENED:
         return np.linalg.inv(np.linalg.cholesky(spread)) / kernel.width

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from lcjax.compiling.program import program
+from lcjax.arrays import xp
+from lcjax.compiling.kernel import kernel
 from lcjax.control import has_tracers, select, when
 from lcjax.custom_types import AnyArray, Flag, Integer, Position, Real
-from lcjax.inference.arrays import namespace
 from lcjax.inference.posterior.outcomes import NO_SOLVE, Cycles, succeeded
 from lcjax.inference.posterior.target import CycleTarget, Target
 from lcjax.inference.sampling.surrogate.edge import Edge
@@ -80,7 +80,7 @@ class SurrogateInfo(NamedTuple):
     surrogate_error: Real
 
 
-class Trial(NamedTuple):
+class ExactSolve(NamedTuple):
     """The exact solve of a proposal. A failed one has a log-likelihood of minus infinity."""
 
     cycles: Cycles
@@ -136,7 +136,7 @@ def _log_uniform(uniform: Real, ends: tuple[float, float]) -> Real:
     return ends[0] * (ends[1] / ends[0]) ** uniform
 
 
-@program()
+@kernel()
 def propose(target: Target, tuning: Tuning, position: Position, noise: Noise) -> Proposal:
     """Hamiltonian Monte Carlo on the surrogate.
 
@@ -192,11 +192,10 @@ def decide(
     state: SurrogateState,
     proposal: Proposal,
     noise: Noise,
-    solve: Callable[[Position, Cycles], Trial],
+    solve: Callable[[Position, Cycles], ExactSolve],
 ) -> tuple[SurrogateState, SurrogateInfo]:
     """Accept or reject `proposal`, on a flat position. Outside a trace this compiles nothing."""
-    xp = namespace(proposal.gain)
-    trial = Trial(state.cycles, np.float64(-math.inf), np.int32(NO_SOLVE))
+    trial = ExactSolve(state.cycles, np.float64(-math.inf), np.int32(NO_SOLVE))
     trial = when(proposal.moved, lambda trial: solve(proposal.position, trial.cycles), trial)
     logdensity = proposal.log_prior + trial.log_likelihood
     error = logdensity - state.logdensity - proposal.gain

@@ -1,21 +1,19 @@
 """Delayed acceptance driven from Python, a round of iterations at a time, until it has enough.
 
-An iteration is one solve, which dwarfs Python's share. So it calls the steps that `fit` has already
-compiled, where a compiled loop would compile the whole solver again.
+An iteration is one solve, which dwarfs Python's share. So it calls the solver's kernels,
+where a compiled loop would compile the whole solver again.
 """
 
 import contextlib
 import math
 import threading
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from lcjax.devices import host_threads, row_at, stacked
+from lcjax.devices import row_at, stacked, threads
 from lcjax.inference import diagnostics
 from lcjax.inference.posterior.density import Posterior
 from lcjax.inference.posterior.outcomes import OUTCOMES
@@ -83,7 +81,6 @@ class Rounds:
         assert target.space is not None
         self.space, self.target = target.space, jax.device_put(kernel.without_models(target))
         self.frame = frame_of(density) if isinstance(density, Posterior) else None
-        self._stopped = threading.Event()
         self.learnt = Learnt.from_arrays(run.learnt) if run.learnt else self._first(covariance)
         self._retune()
 
@@ -95,7 +92,7 @@ class Rounds:
             solver = Solver(self.density, adapting=True)
             for index in np.sort(np.unique(states.position, axis=0, return_index=True)[1]):
                 state = row_at(states, index)
-                solver.anchor(state.position, jax.device_put(state.cycles))
+                solver.log_likelihood(state.position, state.cycles)
             anchors = Anchors(*map(np.concatenate, zip(*solver.anchors, strict=True)))
         return warmup.first_learnt(anchors, covariance / np.outer(stretch, stretch))
 
@@ -103,16 +100,16 @@ class Rounds:
         tuning, self._kernel = warmup.tuning_of(self.learnt, self.space, self.frame)
         self.tuning: Tuning = jax.device_put(tuning)
 
-    def _leg(self, chain: Chain, first: int, stop: int) -> _Leg:
+    def _leg(self, chain: Chain, first: int, stop: int, stopped: threading.Event) -> _Leg:
         solver, size = Solver(self.density, self.learnt.adapting), len(self.space.names)
-        state, tally = chain.state.with_cycles(jax.device_put(chain.state.cycles)), chain.tally
+        state, tally = chain.state, chain.tally
         tuning, rows, proposals = self.tuning, [], []
         for iteration in range(first, stop):
-            if self._stopped.is_set():
+            if stopped.is_set():
                 break
             rng, count = np.random.default_rng([*chain.key, iteration]), kernel.WARMUP_TRAJECTORIES
             noise = Noise(rng.standard_normal((count, size)), rng.random((count + 1, 3)))
-            proposal = jax.device_get(kernel.propose(self.target, tuning, state.position, noise))
+            proposal = kernel.propose(self.target, tuning, state.position, noise)
             state, info = kernel.decide(state, proposal, noise, solver)
             tuning = tuning._replace(step_size=proposal.step_size)
             tally = tally + (np.arange(len(OUTCOMES)) == info.outcome)
@@ -122,7 +119,7 @@ class Rounds:
             proposals.append(proposal)
         return _Leg(chain._replace(state=state, tally=tally), rows, proposals, solver.anchors)
 
-    def _round(self, pool: ThreadPoolExecutor, goal: Goal) -> None:
+    def _round(self, goal: Goal) -> None:
         run, learnt, size = self.run, self.learnt, len(self.space.names)
         (chains, first), (count, total, _) = run.reached, run.history.shape
         latest = total // 2 if goal.warmup is None else goal.warmup
@@ -131,13 +128,15 @@ class Rounds:
         else:
             stop = min(first + max(SHORTEST_ROUND, int(ROUND_SHARE * first)), total)
 
-        def advance(index: int) -> _Leg:
-            # A thread does not inherit precision that its caller set for a `with` block.
-            with jax.enable_x64(True):
-                return self._leg(row_at(chains, index), first, stop)
-
         if stop > first:
-            legs = list(pool.map(advance, range(count)))
+            # After Ctrl-C, each thread ends with the iteration that it is in.
+            with threads() as mapped, contextlib.ExitStack() as stack:
+                stack.callback((stopped := threading.Event()).set)
+                legs = list(
+                    mapped(
+                        lambda i: self._leg(row_at(chains, i), first, stop, stopped), range(count)
+                    )
+                )
             run.history[:, first:stop] = [leg.rows for leg in legs]
             chains = stacked([leg.chain for leg in legs])
         else:
@@ -180,29 +179,17 @@ class Rounds:
     def _least_ess(self, done: int) -> float:
         return min(map(diagnostics.effective_sample_size, self._draws(done)))
 
-    @contextlib.contextmanager
-    def _pool(self) -> Iterator[ThreadPoolExecutor]:
-        """Threads for the chains. After Ctrl-C each ends with the iteration that it is in."""
-        self._stopped.clear()
-        pool = ThreadPoolExecutor(host_threads())
-        try:
-            yield pool
-        finally:
-            self._stopped.set()
-            pool.shutdown(wait=False, cancel_futures=True)
-
     def warm_up(self, goal: Goal) -> None:
         """Advance the run only to the end of its warm-up."""
-        with self._pool() as pool:
-            while self.learnt.adapting:
-                self._round(pool, goal)
+        while self.learnt.adapting:
+            self._round(goal)
 
     def finish(self, goal: Goal, progress: bool, watchers: list[Watcher]) -> int:
         """Advance the run to its goal, and cut its history there. Gives the warm-up's length."""
         run, total = self.run, self.run.history.shape[1]
         title, size = ("Sampling", total) if goal.ess is None else ("Effective draws", goal.ess)
         meter = progress_bar(progress, title, math.ceil(size), miniters=0, smoothing=0)
-        with self._pool() as pool, meter as bar:
+        with meter as bar:
             while (done := run.reached[1]) < total:
                 reached: float = done
                 if goal.ess is not None:
@@ -213,7 +200,7 @@ class Rounds:
                 phase = "warm-up" if self.learnt.adapting else "iteration"
                 bar.set_postfix_str(f"{phase} {done}", refresh=False)
                 bar.update(int(min(reached, size)) - bar.n)
-                self._round(pool, goal)
+                self._round(goal)
                 for watcher in watchers:
                     watcher(run)
         run.history = run.history[:, : run.reached[1]]

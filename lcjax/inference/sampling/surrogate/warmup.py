@@ -9,7 +9,7 @@ import numpy as np
 from lcjax.inference import diagnostics
 from lcjax.inference.posterior.unknowns import Space
 from lcjax.inference.sampling.surrogate.edge import edge_of
-from lcjax.inference.sampling.surrogate.expansion import Anchors, Frame, Kernel, expand
+from lcjax.inference.sampling.surrogate.expansion import Anchors, Basis, Frame, expand
 from lcjax.inference.sampling.surrogate.kernel import (
     TRAJECTORIES,
     WARMUP_TRAJECTORIES,
@@ -72,7 +72,7 @@ class Learnt(NamedTuple):
 def first_learnt(anchors: Anchors, covariance: np.ndarray) -> Learnt:
     """`covariance` is the posterior's in free coordinates, as far as that is known."""
     visited, factor = np.zeros((0, 2, len(covariance))), np.linalg.cholesky(covariance)
-    numbers = FIRST_STEP, QUARTER_TURN, Kernel(), 0, -1
+    numbers = FIRST_STEP, QUARTER_TURN, Basis(), 0, -1
     tried = anchors.positions.reshape(-1, len(covariance))
     solved = np.ones(len(tried), bool)
     return Learnt(anchors, visited, np.zeros(0), tried, solved, factor, *map(np.array, numbers))
@@ -81,7 +81,7 @@ def first_learnt(anchors: Anchors, covariance: np.ndarray) -> Learnt:
 def tuning_of(learnt: Learnt, space: Space, frame: Frame | None) -> tuple[Tuning, np.ndarray]:
     """How to propose, and the kernel that the expansion chose."""
     expansion = edge = None
-    kernel = Kernel(int(learnt.kernel[0]), float(learnt.kernel[1]))
+    kernel = Basis(int(learnt.kernel[0]), float(learnt.kernel[1]))
     if frame is not None:
         anchors = _kept(learnt.anchors, frame.capacity)
         best = anchors.positions[anchors.logdensities.argmax()]

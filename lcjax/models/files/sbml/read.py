@@ -5,6 +5,8 @@ import re
 from types import ModuleType
 from typing import Any
 
+from lxml import etree
+
 from lcjax.errors import InputError
 from lcjax.models.files.read import Source, parse_xml, root_name
 
@@ -34,8 +36,6 @@ def import_libsbml() -> ModuleType:
 
 def read_document(source: Source) -> Any:
     """The libSBML document. It owns its model, so keep it for as long as that is used."""
-    from lxml import etree
-
     libsbml, root = import_libsbml(), parse_xml(source)
     _check_terms(source, root)
     _check_packages(source, root)

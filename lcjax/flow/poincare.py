@@ -1,4 +1,4 @@
-"""One lap of a simulation: a beat of a paced model, or a run to the next section crossing."""
+"""One return of the Poincaré map: a beat of a paced model, or a run to the section."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 from lcjax.control import single_kernel
 from lcjax.custom_types import AnyArray, Real
 from lcjax.flow.integrator import Integrator, Piece
-from lcjax.flow.records import LEG_STEPS, SHORT_LEG_STEPS, Extent, Lap, Trajectory
+from lcjax.flow.records import LEG_STEPS, SHORT_LEG_STEPS, Extent, Return, Trajectory
 from lcjax.flow.rosenbrock import Term
 from lcjax.flow.section import Section
 from lcjax.flow.solvers import controller_of, simulator_of
@@ -91,7 +91,7 @@ def _appended(trajectory: Trajectory, times: Array, states: Array, count: Array)
     )
 
 
-def run_lap(
+def next_return(
     integrator: Integrator,
     theta: Theta,
     y0: Array,
@@ -99,8 +99,8 @@ def run_lap(
     section: Section,
     budget: tuple[Array, Real],
     trajectory: Trajectory | None,
-) -> Lap:
-    """Integrate one lap, or until the `budget` of steps or of time is spent.
+) -> Return:
+    """Integrate one return, or until the `budget` of steps or of time is spent.
 
     `stepping` is the first step's size and the relative tolerance.
     """
@@ -135,10 +135,10 @@ def run_lap(
         extent = solution.solver_state[1]
         return solution.ys, solution.ts, extent, solution.stats, solution.result, crossed
 
-    def leg(lap: Lap) -> Lap:
-        start, end = edges[lap.piece], edges[lap.piece + 1]
-        piece = Piece(theta, lap.duration, start, end)
-        arguments = lap.y, piece, lap.extent, section, rtol
+    def leg(run: Return) -> Return:
+        start, end = edges[run.piece], edges[run.piece + 1]
+        piece = Piece(theta, run.duration, start, end)
+        arguments = run.y, piece, run.extent, section, rtol
         if integrator.symbolic and len(y0) <= _TAPE_KERNEL_STATES:
             output = single_kernel(solve, *arguments)
         else:
@@ -149,24 +149,24 @@ def run_lap(
         y = jnp.where(crossed, ys[0][0].at[section.state].set(section.level), ys[0][0])
         at_edge = ~crossed & (result == diffrax.RESULTS.successful)
         going = crossed | at_edge | (result == diffrax.RESULTS.max_steps_reached)
-        recorded = lap.trajectory
+        recorded = run.trajectory
         if recorded is not None:
-            times = clock_start + lap.duration + ts[1]
+            times = clock_start + run.duration + ts[1]
             recorded = _appended(recorded, times, ys[1], jnp.isfinite(ts[1]).sum())
-        return Lap(
+        return Return(
             y=y,
-            duration=jnp.where(at_edge, end, lap.duration + ts[0][0]),
+            duration=jnp.where(at_edge, end, run.duration + ts[0][0]),
             extent=extent,
-            steps=lap.steps + stats["num_steps"],
-            piece=lap.piece + at_edge,
-            complete=(lap.piece + at_edge == len(edges) - 1) if paced else crossed,
+            steps=run.steps + stats["num_steps"],
+            piece=run.piece + at_edge,
+            complete=(run.piece + at_edge == len(edges) - 1) if paced else crossed,
             broken=~going | ~jnp.isfinite(y).all(),
             trajectory=recorded,
         )
 
-    def unfinished(lap: Lap) -> Array:
-        return ~lap.complete & ~lap.broken & (lap.steps < max_steps) & (lap.piece < len(edges) - 1)
+    def unfinished(run: Return) -> Array:
+        return ~run.complete & ~run.broken & (run.steps < max_steps) & (run.piece < len(edges) - 1)
 
     zero, none, no = jnp.zeros(()), jnp.zeros((), int), jnp.zeros((), bool)
-    lap = Lap(y0, zero, Extent(y0, y0, zero, first_step), none, none, no, no, trajectory)
-    return jax.lax.while_loop(unfinished, leg, lap)
+    run = Return(y0, zero, Extent(y0, y0, zero, first_step), none, none, no, no, trajectory)
+    return jax.lax.while_loop(unfinished, leg, run)

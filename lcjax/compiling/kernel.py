@@ -1,4 +1,4 @@
-"""`jax.jit` for the steps that the host calls: they can compile ahead, and outlive the process."""
+"""`jax.jit` for the kernels that Python calls: they can compile ahead, and outlive the process."""
 
 import functools
 import inspect
@@ -17,7 +17,6 @@ from jax.tree_util import PyTreeDef
 from lcjax.arrays import to_numpy, tracing
 from lcjax.compiling import cache, memory
 from lcjax.compiling.description import UndescribableError, describe, from_outline, outline
-from lcjax.control import is_traced
 
 Result = TypeVar("Result")
 
@@ -65,11 +64,11 @@ class _Stored(NamedTuple):
     result: PyTreeDef
 
 
-class Program(Generic[Result]):
+class Kernel(Generic[Result]):
     """A function that is compiled once for each kind of argument. Pass arguments by position.
 
-    Under a trace it is plain `jax.jit`. After `use_cache`, what it traces is stored if all of its
-    static arguments can be described.
+    Python gets NumPy arrays from it, and a trace the plain function. After `use_cache`, what it
+    traces is stored if all of its static arguments can be described.
     """
 
     def __init__(self, function: Callable[..., Result], static: tuple[str, ...], hot: bool) -> None:
@@ -77,15 +76,19 @@ class Program(Generic[Result]):
         names = list(inspect.signature(function).parameters)
         self._function, self._hot = function, hot
         self._static = tuple(map(names.index, static))
-        self._nested = jax.jit(function, static_argnums=self._static)
         self._stored = functools.lru_cache(_MOST_KEPT)(self._store)
         self._prepared = functools.lru_cache(_MOST_KEPT)(self._prepare)
         self._compiling: set[Future[Any]] = set()
         self._lock = threading.Lock()
 
     def __call__(self, *arguments: Any) -> Result:
-        if tracing() and is_traced(self._flatten(arguments)[0]):
-            return self._nested(*arguments)
+        return self._function(*arguments) if tracing() else to_numpy(self.launch(*arguments))
+
+    def __get__(self, instance: Any, _: Any) -> Any:
+        return self if instance is None else functools.partial(self, instance)
+
+    def launch(self, *arguments: Any) -> Result:
+        """Start it from Python. Its results are JAX arrays, which are waited for when read."""
         if self._compiling:
             wait(self._compiling.copy())
         memory.make_room()
@@ -186,25 +189,9 @@ def _compile(lowered: Any) -> None:
         lowered.compile()
 
 
-def program(*static: str, hot: bool = True) -> Callable[[Callable[..., Result]], Program[Result]]:
-    """Make a `Program` with these static arguments.
+def kernel(*static: str, hot: bool = True) -> Callable[[Callable[..., Result]], Kernel[Result]]:
+    """Make a `Kernel` with these static arguments.
 
     One that is not `hot` does too little work to repay optimising, which doubles its compile time.
     """
-    return lambda function: Program(function, static, hot)
-
-
-class Kernel(Program[Result]):
-    """Arithmetic for code that is written with `lcjax.arrays`. Python gets NumPy arrays."""
-
-    def __call__(self, *arguments: Any) -> Result:
-        return self._function(*arguments) if tracing() else to_numpy(self.launch(*arguments))
-
-    def launch(self, *arguments: Any) -> Result:
-        """Start it from Python. Its results are JAX arrays, which are waited for when read."""
-        return super().__call__(*arguments)
-
-
-def kernel(*static: str, hot: bool = True) -> Callable[[Callable[..., Result]], Kernel[Result]]:
-    """Make a `Kernel`, as `program` makes a `Program`."""
     return lambda function: Kernel(function, static, hot)

@@ -1,0 +1,135 @@
+"""Every job runs one search: from Python over kernels that compile once, or as one program."""
+
+import contextlib
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from conftest import STORED
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+from scipy.integrate import solve_ivp
+from systems import approx, name_of, noble
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import lcjax
+from lcjax.compiling.host import on_host
+
+KERNELS = {"simulate_and_record", "rates_on_sides", "_eliminate", "_sweep", "_solve_stages", "step"}
+_lowered = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, fun_name="", **__: "to_mlir" in event and _lowered.append(fun_name)
+)
+
+
+@contextlib.contextmanager
+def compiled():
+    """Gives a set, which holds the names of what was compiled once the block has ended."""
+    names, first = set(), len(_lowered)
+    yield names
+    names.update(name.removeprefix("jit(").removesuffix(")") for name in _lowered[first:])
+
+
+def cell_from(tmp_path, name):
+    """A file of its own, for which nothing has been compiled."""
+    path = tmp_path / f"{name}.mmt"
+    path.write_text((STORED / "paced_cell.mmt").read_text())
+    return lcjax.load_model(path)
+
+
+def test_no_later_job_compiles_a_solver_kernel():
+    model = lcjax.models.BeelerReuter().with_held_states(["x1"])
+    with compiled() as first:
+        start = lcjax.find_cycle(model)
+    assert first >= KERNELS - {"step"}
+    with compiled() as later:
+        lcjax.find_cycle(model.with_parameters({"g_s": 0.05}), start)
+        finer = lcjax.find_cycle(model, start, lcjax.Collocation(rtol=1e-10))
+        skipping = lcjax.find_cycle(model.with_parameters({"pacing.period": 200.0}), start)
+        lcjax.trace_branch(model, "g_s", (0.08, 0.1), start=start)
+        lcjax.solve_population(model, {"g_s": [0.07, 0.1, 0.11]}, progress=False)
+        lcjax.find_attractors(model, 2)
+    assert len(finer._carried.point.x) > 2 * len(start._carried.point.x)
+    assert skipping.beats > 1
+    assert not later & KERNELS
+
+
+def test_a_small_model_compiles_its_step_once(tmp_path):
+    with compiled() as first:
+        model = cell_from(tmp_path, "small")
+        start = lcjax.find_cycle(model)
+    assert "step" in first
+    period = float(model.parameters["pacing.period"])
+    with compiled() as later:
+        lcjax.find_cycle(model.with_parameters({"pacing.period": 1.1 * period}), start)
+        lcjax.trace_branch(model, "pacing.period", (period, 1.2 * period), start=start)
+        lcjax.solve_population(model, {"pacing.period": [1.1 * period]}, progress=False)
+        lcjax.find_cycle(model, start, lcjax.Collocation(rtol=1e-9))
+    assert not later & KERNELS
+
+
+@functools.cache
+def _start_and_program(make):
+    return lcjax.find_cycle(make()), jax.jit(functools.partial(lcjax.find_cycle, throw=False))
+
+
+def assert_same_search(make, changes):
+    start, program = _start_and_program(make)
+    model = start.model.with_parameters(changes)
+    python, traced = lcjax.find_cycle(model, start, throw=False), program(model, start)
+    if python._discretisation != start._discretisation:
+        return
+    assert name_of(traced) == name_of(python)
+    for count in ("fallback", "orbits"):
+        assert traced.stats[count] == python.stats[count]
+    assert traced.beats == python.beats
+    assert traced.period == approx(python.period, rel=1e-6)
+    np.testing.assert_allclose(traced.y0, python.y0, rtol=1e-5, atol=1e-9)
+
+
+@given(st.floats(0.8, 1.7), st.floats(0.8, 1.3), st.floats(0.6, 2.0))
+@example(1.0, 1.0, 1.81)  # at rest
+@example(1.5, 1.0, 1.0)  # past two folds
+def test_python_and_jit_make_the_same_search_for_a_free_cycle(g_na, g_k, g_leak):
+    assert_same_search(noble, {"g_na": g_na, "g_k": g_k, "g_leak": g_leak})
+
+
+@pytest.mark.slow
+@settings(max_examples=15)
+@given(st.floats(0.03, 0.13), st.floats(300, 1500), st.floats(5, 60))
+def test_python_and_jit_make_the_same_search_for_a_paced_cycle(g_s, period, amplitude):
+    changes = {"g_s": g_s, "pacing.period": period, "pacing.amplitude": amplitude}
+    assert_same_search(lcjax.models.BeelerReuter, changes)
+
+
+def _two_relays(t, y, p):
+    drive = jnp.sin(t) + jnp.where(y[0] > p["first"], 0.6, 0.0) - jnp.where(y[1] > 0.1, 0.5, 0.0)
+    return jnp.stack(
+        [jnp.sin(t) - y[0], jnp.sin(t) - y[1], drive - y[2] * (1 + (y[0] > p["first"]))]
+    )
+
+
+@pytest.mark.parametrize("first", [0.11, 0.3, 0.65])
+def test_crossings_may_change_their_order(first):
+    model = lcjax.ode(_two_relays, [0.0, 0.0, 0.0], {"first": -0.2}, period=2 * np.pi)
+    start, changed = lcjax.find_cycle(model), model.with_parameters({"first": first})
+    cycle = lcjax.find_cycle(changed, start)
+    assert cycle.stats["orbits"] == 0
+    field = jax.jit(changed.vector_field)
+    end = solve_ivp(field, (0, 2 * np.pi), cycle.y0, rtol=1e-11, atol=1e-12).y[:, -1]
+    np.testing.assert_allclose(cycle.y0, end, atol=1e-6)
+
+
+def test_a_solve_holds_blas_to_one_thread_and_then_restores_it():
+    def threads():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        with on_host():
+            with on_host():
+                pass
+            assert threads() <= {1}
+        assert threads() == before
