@@ -30,7 +30,7 @@ class Discretisation(NamedTuple):
     stiff: bool
     intervals: int  # at the default tolerance
     segments: int
-    small: bool = False  # whether Python calls each continuation step as one kernel
+    whole_steps: bool = False  # whether a small problem has its continuation step as one kernel
 
 
 class Carried(NamedTuple):

@@ -65,8 +65,9 @@ class Task:
         if isinstance(method, Collocation):
             finer = (_DEFAULT_RTOL / rtol) ** (1 / (STAGES + 1))
             intervals = mesh_size(max(sizes.intervals * finer, 2 * sizes.segments), sizes.segments)
+            small = sizes.whole_steps and intervals * STAGES * len(initial) <= _FEW_UNKNOWNS
             problem = CollocationProblem(
-                equations, rtol, *common, intervals, sizes.segments, small=sizes.small
+                equations, rtol, *common, intervals, sizes.segments, small=small
             )
         elif isinstance(method, Equilibrium):
             problem = EquilibriumProblem(equations, rtol, *common)
@@ -87,7 +88,7 @@ class Task:
         return Task.of(self.method, sizes, problem.conserved, problem.initial_state, self.theta)
 
     def conserving(self, conserved: Conserved) -> "Task":
-        sizes = self.sizes._replace(small=False)
+        sizes = self.sizes._replace(whole_steps=False)
         return Task.of(self.method, sizes, conserved, self.problem.initial_state, self.theta)
 
     def refitted(self, y: AnyArray) -> "Task":
@@ -197,7 +198,7 @@ def first_task(model: Model, method: Method, recording: RecordedPattern, continu
     conserved = conserved_along(equations, theta, initial, *recording.trajectory[:2])
     least = Discretisation(_is_stiff(equations, theta, recording), 0, 1)
     sizes = sized(least, equations, theta, recording)
-    intervals = mesh_size(sizes.intervals, sizes.segments)
-    small = continued and intervals * STAGES * len(initial) <= _FEW_UNKNOWNS
-    sizes = sizes._replace(intervals=intervals, small=small)
+    sizes = sizes._replace(
+        intervals=mesh_size(sizes.intervals, sizes.segments), whole_steps=continued
+    )
     return Task.of(method, sizes, conserved, initial, theta)

@@ -99,8 +99,9 @@ def _warm(model: Model, start: Cycle, method: Method, policy: Policy) -> Outcome
     carried, y0, initial = given if tracing() else to_numpy(given)
     if fixed_beats(start.method):
         carried = carried._replace(solved=np.False_)
-    conserved = carried.problem.conserved
-    task = Task.of(method, start._discretisation, conserved, initial, theta_of(model.values))
+    sizes = start._discretisation
+    sizes = sizes._replace(whole_steps=sizes.whole_steps and method == start.method)
+    task = Task.of(method, sizes, carried.problem.conserved, initial, theta_of(model.values))
     if policy.reshapes:
         task = task.refitted(y0)
         if task.is_stale(y0):

@@ -40,7 +40,7 @@ def cell_from(tmp_path, name):
 
 
 def test_no_later_job_compiles_a_solver_kernel():
-    model = lcjax.models.BeelerReuter().with_held_states(["x1"])
+    model = lcjax.models.BeelerReuter().with_added_term(lambda t, y, p: 0 * y[:1], "V")
     with compiled() as first:
         start = lcjax.find_cycle(model)
     assert first >= KERNELS - {"step"}
@@ -56,6 +56,7 @@ def test_no_later_job_compiles_a_solver_kernel():
     assert not later & KERNELS
 
 
+@pytest.mark.slow
 def test_a_small_model_compiles_its_step_once(tmp_path):
     with compiled() as first:
         model = cell_from(tmp_path, "small")
@@ -89,6 +90,7 @@ def assert_same_search(make, changes):
     np.testing.assert_allclose(traced.y0, python.y0, rtol=1e-5, atol=1e-9)
 
 
+@pytest.mark.slow
 @given(st.floats(0.8, 1.7), st.floats(0.8, 1.3), st.floats(0.6, 2.0))
 @example(1.0, 1.0, 1.81)  # at rest
 @example(1.5, 1.0, 1.0)  # past two folds
@@ -105,10 +107,9 @@ def test_python_and_jit_make_the_same_search_for_a_paced_cycle(g_s, period, ampl
 
 
 def _two_relays(t, y, p):
-    drive = jnp.sin(t) + jnp.where(y[0] > p["first"], 0.6, 0.0) - jnp.where(y[1] > 0.1, 0.5, 0.0)
-    return jnp.stack(
-        [jnp.sin(t) - y[0], jnp.sin(t) - y[1], drive - y[2] * (1 + (y[0] > p["first"]))]
-    )
+    first, second = y[0] > p["first"], y[1] > 0.1
+    drive = jnp.where(first, 0.6, 0.0) - jnp.where(second, 0.5, 0.0)
+    return jnp.stack([jnp.sin(t) - y[0], jnp.sin(t) - y[1], drive - y[2] * (1 + first)])
 
 
 @pytest.mark.parametrize("first", [0.11, 0.3, 0.65])
@@ -117,7 +118,7 @@ def test_crossings_may_change_their_order(first):
     start, changed = lcjax.find_cycle(model), model.with_parameters({"first": first})
     cycle = lcjax.find_cycle(changed, start)
     assert cycle.stats["orbits"] == 0
-    field = jax.jit(changed.vector_field)
+    field = jax.jit(lambda t, y: changed.vector_field(t, y))
     end = solve_ivp(field, (0, 2 * np.pi), cycle.y0, rtol=1e-11, atol=1e-12).y[:, -1]
     np.testing.assert_allclose(cycle.y0, end, atol=1e-6)
 

@@ -71,7 +71,7 @@ def test_a_wrong_surrogate_leaves_the_chain_exact():
     tuning = kernel.Tuning(None, np.eye(1), *map(np.array, (1.0, 2.0, 0.3, 4, 0.0)))
 
     def solve(position, cycles):
-        return kernel.Trial((), -(position[0] ** 2) / 2, jnp.int32(0))
+        return kernel.ExactSolve((), -(position[0] ** 2) / 2, jnp.int32(0))
 
     def step(state, noise):
         proposal = kernel.propose(wrong, tuning, state.position, noise)

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from lcjax import load_model
 from lcjax.errors import InputError
 from lcjax.models import BUILT_IN, BeelerReuter, Noble1962, NobleConcentration
-from lcjax.models.files import load_model
 from lcjax.models.special import x_over_expm1
 
 rates = jax.jit(lambda model, t, y: model.vector_field(t, y))

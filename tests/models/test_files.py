@@ -12,9 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import bernoulli, factorial
 
+from lcjax import load_model, save_model
 from lcjax.errors import InputError, LcjaxWarning
 from lcjax.models import Noble1962
-from lcjax.models.files import load_model, save_model
 from lcjax.models.files.read import MAX_BYTES
 from lcjax.models.structure import structure_of
 

@@ -15,8 +15,8 @@ import pytest
 from conftest import SHARED
 from scipy.integrate import solve_ivp
 
+from lcjax import load_model, save_model
 from lcjax.models.equations import Equations
-from lcjax.models.files import load_model, save_model
 
 FILES = sorted(path.name for path in (SHARED / "cellml").glob("*.cellml"))
 rate = jax.jit(Equations.rate, static_argnums=0)

@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import DOP853, LSODA
 
+from lcjax import load_model
 from lcjax.errors import InputError
 from lcjax.models import NobleConcentration
-from lcjax.models.files import load_model
 from lcjax.models.ode import ode
 from lcjax.periodic.conserved.quantities import find_conserved
 

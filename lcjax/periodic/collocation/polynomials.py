@@ -115,10 +115,14 @@ class AbstractPolynomialProblem(AbstractProblem):
         padded = xp.concatenate([mass[:1], mass, mass[-1:]])
         mass = xp.maximum(mass, (padded[:-2] + 2 * mass + padded[2:]) / 4)
         mass = xp.maximum(mass, _LEAST_MASS * mass.mean() + 1e-12)
-        masses = (xp.cumsum(mass) - mass)[:, None] + mass[:, None] * radau.NODES
         times, _, states = self.profile(point.x, point.mesh, ())
         returns = point.mesh.beats if self.equations.paced else xp.array(self.segments)
-        return Sketch(running_max(times), states, prepended(0.0, masses.ravel())), returns
+        # Crossings that have changed their order leave a segment that runs backwards. Its samples
+        # would show further crossings, so each time keeps only the first sample that reached it.
+        onward = (times <= times[-1]) & (times >= running_max(xp.minimum(times, times[-1])))
+        rows = running_max(onward * xp.arange(len(times)))
+        masses = prepended(0.0, (mass[:, None] * xp.diff(self.knots)).ravel())
+        return Sketch(times[rows], states[rows], xp.cumsum(onward * masses)), returns
 
     def remesh(self, point: Point, density: AnyArray) -> tuple[AnyArray, Mesh]:
         return self.remesh_onto(self, point, density)
