@@ -62,7 +62,7 @@ class Walk:
     halving: bool = False  # whether the branch began at a period doubling
 
     def __post_init__(self) -> None:
-        self.first = self.here.summary
+        self.first = self.previous = self.here.summary
         self.scale = self.stepper.first_scale
         self.stepper.measure_by(self.scale)
         self.solutions = [self.here._replace(iterate=None)]  # type: ignore[arg-type]
@@ -113,7 +113,7 @@ class Walk:
         )
         if trial.summary.jacobians > 3:
             self.length = min(self.length, length)
-        before, self.here = self.here, trial
+        before, self.previous, self.here = self.here, self.here.summary, trial
         self.solutions.append(trial._replace(iterate=None))  # type: ignore[arg-type]
         self.end = ending or ("infinite_period" if self._endless(before) else None)
         self._rescale()
@@ -131,7 +131,7 @@ class Walk:
                 place=ratio * summary.place, tangent=tangent / np.linalg.norm(tangent)
             )
 
-        self.first, summary = converted(self.first), converted(summary)
+        self.first, self.previous, summary = map(converted, (self.first, self.previous, summary))
         self.here = self.here._replace(summary=summary)
         self.scale, self.slopes = scale, None
         self.stepper.measure_by(scale)
@@ -171,9 +171,12 @@ class Walk:
     def _vanish(self, kind: str, size: float, slope: float) -> None:
         """End where an amplitude reaches zero. Parameter and period are even in it."""
         summary = self.here.summary
-        distance = size / -slope / 2
-        position = summary.position + distance * summary.tangent[-1]
-        period = summary.period * np.exp(distance * summary.tangent[-2])
+        change = size / -slope / 2 * summary.tangent
+        # The Jacobian is nearly singular here, which spoils the tangent but not the points.
+        larger = next(each for name, each, _ in self._amplitudes(self.previous) if name == kind)
+        if larger > size:
+            change = (summary.place - self.previous.place) * size**2 / (larger**2 - size**2)
+        position, period = summary.position + change[-1], summary.period * np.exp(change[-2])
         while self.found and self._is_blurred(self.found[-1]):
             del self.solutions[self.found.pop().row :]
         if self.limits[0] <= position <= self.limits[1]:

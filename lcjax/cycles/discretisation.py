@@ -76,7 +76,7 @@ class Task:
             integrator = integrator.using(method.solver, method.stepsize_controller)
             finder = method.root_finder if isinstance(method, Shooting) else None
             problem = ShootingProblem(
-                equations, _SHOOTING_SLACK * rtol, *common, integrator, finder
+                equations, _SHOOTING_SLACK * rtol, *common, integrator, root_finder=finder
             )
         return Task(method, sizes, problem, theta)
 
@@ -173,7 +173,7 @@ def enlarged(task: Task, point: Point, error: Real) -> Discretisation:
 def remeshed(old: AbstractProblem, new: AbstractProblem, point: Point) -> Point:
     """`point`, on a mesh of another size."""
     assert isinstance(old, CollocationProblem) and isinstance(new, CollocationProblem)
-    x, mesh = old.remesh_onto(new, point, old.even_density())
+    x, mesh = old.remesh(point, old.even_density(), onto=new)
     return new.unlinearised(x, mesh, point.homotopy, point.linearisation.scale)
 
 
@@ -190,11 +190,8 @@ def first_task(model: Model, method: Method, recording: RecordedPattern, continu
 
     Only if its cycle may be `continued` is it worth compiling whole steps for a small problem.
     """
-    equations, theta, initial = (
-        model.equations,
-        theta_of(model.values),
-        np.asarray(model.initial_vector),
-    )
+    equations, theta = model.equations, theta_of(model.values)
+    initial = np.asarray(model.initial_vector)
     conserved = conserved_along(equations, theta, initial, *recording.trajectory[:2])
     least = Discretisation(_is_stiff(equations, theta, recording), 0, 1)
     sizes = sized(least, equations, theta, recording)

@@ -25,7 +25,7 @@ from lcjax.cycles.methods import (
     fixed_beats,
 )
 from lcjax.cycles.policy import FULL, Policy
-from lcjax.cycles.search import FROM_START, SIMULATE, Outcome, finished, new_search, with_guess
+from lcjax.cycles.search import FROM_START, SIMULATE, finished, new_search, with_guess
 from lcjax.cycles.settle import settle
 from lcjax.cycles.tracking import guess_integrator, rule_for, track
 from lcjax.errors import InputError, NoCycleError, require_float64
@@ -41,11 +41,11 @@ from lcjax.periodic.shooting import ShootingProblem
 from lcjax.results import RESULTS, is_result, result_name
 
 
-def _cold(model: Model, y0: AnyArray, method: Method, policy: Policy) -> Outcome:
+def _cold(model: Model, y0: AnyArray, method: Method, policy: Policy) -> Cycle:
     """Search from the state `y0`, on the conserved level of the model's initial state."""
     equations, theta = model.equations, theta_of(model.values)
     integrator, section = guess_integrator(equations, method), model_section(equations)
-    simulation = integrator, theta, begin(y0, section), rule_for(policy.attempts.start)
+    simulation = integrator, theta, begin(np.asarray(y0), section), rule_for(policy.attempts.start)
     # Each kernel compiles while the next is traced.
     simulate_and_record.prepare(*simulation)
     if isinstance(method, Collocation):
@@ -72,7 +72,7 @@ def _converted(problem: AbstractProblem, start: Carried, y0: AnyArray) -> Point 
     return None
 
 
-def _from_start(policy: Policy, task: Task, start: Carried, y0: AnyArray) -> Outcome:
+def _from_start(policy: Policy, task: Task, start: Carried, y0: AnyArray) -> Cycle:
     point = _converted(task.problem, start, y0)
     search = new_search(policy, task, point, begin(y0, start.section))._replace(
         stage=select(start.solved & (point is not None), FROM_START, SIMULATE),
@@ -83,7 +83,7 @@ def _from_start(policy: Policy, task: Task, start: Carried, y0: AnyArray) -> Out
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _traced_from_start(policy: Policy, task: Task, start: Carried, y0: AnyArray) -> Outcome:
+def _traced_from_start(policy: Policy, task: Task, start: Carried, y0: AnyArray) -> Cycle:
     return one_at_a_time(functools.partial(_from_start, policy))(task, start, y0)
 
 
@@ -94,7 +94,7 @@ def _trough(view: View, section: Section) -> AnyArray:
     return states[xp.argmin(states[:, section.state])]
 
 
-def _warm(model: Model, start: Cycle, method: Method, policy: Policy) -> Outcome:
+def _warm(model: Model, start: Cycle, method: Method, policy: Policy) -> Cycle:
     given = start._carried, start.y0_vector, model.initial_vector
     carried, y0, initial = given if tracing() else to_numpy(given)
     if fixed_beats(start.method):
@@ -121,19 +121,19 @@ def solve(model: Model, start: Cycle | None, method: Method | None, policy: Poli
         method = start.method if start is not None and inherit else Collocation()
     if isinstance(method, Equilibrium) and model.equations.paced:
         raise InputError("A paced model has no equilibrium. Build it without its stimulus.")
-    warm = start is not None and start.model.equations == model.equations
+    warm = start if start is not None and start.model.equations == model.equations else None
     if is_traced((model, start)):
-        if start is None or not warm:
+        if warm is None:
             raise InputError(
                 "Under jit, vmap or scan, `find_cycle` needs a `start` of the same model. Find one "
                 "cycle outside them first, and pass it as `start`."
             )
-        return _warm(model, start, method, policy._replace(reshapes=False)).as_cycle(model)
-    with on_host():
-        if start is not None and warm:
-            return _warm(model, start, method, policy).as_cycle(model)
-        y0 = np.asarray(model.initial_vector if start is None else start.y0_vector)
-        return _cold(model, y0, method, policy).as_cycle(model)
+        cycle = _warm(model, warm, method, policy._replace(reshapes=False))
+    else:
+        y0 = model.initial_vector if start is None else start.y0_vector
+        with on_host():
+            cycle = _warm(model, warm, method, policy) if warm else _cold(model, y0, method, policy)
+    return dataclasses.replace(cycle, model=model)
 
 
 def _is_periodic(cycle: Cycle) -> bool:

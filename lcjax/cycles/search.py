@@ -13,7 +13,7 @@ From Python this is a plain loop over compiled kernels. Under a trace it is one 
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -30,7 +30,6 @@ from lcjax.cycles.policy import ATTEMPTS, LONG_ATTEMPT, PATH_STEPS, Policy
 from lcjax.cycles.tracking import guess_integrator, rule_for, track
 from lcjax.flow.section import model_section
 from lcjax.flow.simulation import MAX_RETURNS, RecordedPattern, Simulation, begin
-from lcjax.models.model import Model
 from lcjax.periodic.newton import Work
 from lcjax.periodic.problem import Homotopy, Point
 from lcjax.results import FALLBACKS, RESULTS, is_result
@@ -236,7 +235,7 @@ def _turn(policy: Policy, search: Search) -> Search:
     return when(solves, functools.partial(_solve, policy), search)
 
 
-def finished(policy: Policy, search: Search) -> "Outcome":
+def finished(policy: Policy, search: Search) -> Cycle:
     """Take the search through its stages."""
     if tracing() and search.point is None:
         shapes = jax.eval_shape(functools.partial(_simulate, policy), search).point
@@ -245,7 +244,7 @@ def finished(policy: Policy, search: Search) -> "Outcome":
         search = _turn(policy, search)
     else:
         search = while_loop(lambda at: at.stage != DONE, functools.partial(_turn, policy), search)
-    return outcome_of(search, _conclusion(search))
+    return cycle_of(search, _conclusion(search))
 
 
 def _conclusion(search: Search) -> Result:
@@ -261,19 +260,11 @@ def _conclusion(search: Search) -> Result:
     return select(irregular, RESULTS.not_periodic, result)
 
 
-class Outcome(NamedTuple):
-    """A `Cycle` without its model, whose many arrays would slow each call."""
+def cycle_of(search: Search, result: Result) -> Cycle:
+    """The cycle, as yet without its model, whose many arrays would slow each traced call.
 
-    task: Task
-    public: tuple[Any, AnyArray, AnyArray, AnyArray, AnyArray, dict[str, AnyArray]]
-    carried: Carried
-
-    def as_cycle(self, model: Model) -> Cycle:
-        return Cycle(model, *to_jax(self.public), self.task.method, self.task.sizes, self.carried)
-
-
-def outcome_of(search: Search, result: Result) -> Outcome:
-    """Where there is no solution, the period and the state are those that simulation reached."""
+    Where there is no solution, the period and the state are those that simulation reached.
+    """
     task, point, run, kind, *_ = search
     stats = {"orbits": run.returns, "steps": run.steps, "simulated_time": run.time}
     stats |= search.work._asdict() | {"fallback": search.fallback, "error": search.error}
@@ -284,4 +275,4 @@ def outcome_of(search: Search, result: Result) -> Outcome:
     public = result, period, y0, point.mesh.beats, kind.multipliers, stats
     flags = solved, search.linearised
     carried = Carried(task.problem, point, kind.section, origin, *flags, kind.drift, kind.returns)
-    return strongly_typed(Outcome(task, public, carried))
+    return strongly_typed(Cycle(None, *to_jax(public), task.method, task.sizes, carried))  # type: ignore[arg-type]

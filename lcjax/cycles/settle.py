@@ -9,10 +9,11 @@ from lcjax.compiling.host import numpy_or_jit
 from lcjax.control import finite, first_that_holds, one_at_a_time, when
 from lcjax.custom_types import AnyArray
 from lcjax.cycles.classification import classify
+from lcjax.cycles.cycle import Cycle
 from lcjax.cycles.discretisation import Task
 from lcjax.cycles.methods import AbstractSimulation, Tracking, fixed_beats
 from lcjax.cycles.policy import FULL
-from lcjax.cycles.search import TRACKING, Outcome, new_search, outcome_of
+from lcjax.cycles.search import TRACKING, cycle_of, new_search
 from lcjax.cycles.tracking import FOREVER
 from lcjax.flow.section import Section
 from lcjax.flow.simulation import MAX_RETURNS, Rule, begin, simulate
@@ -32,12 +33,12 @@ _IRREGULAR = 1e-3
 
 
 @numpy_or_jit()
-def settle(task: Task, y0: AnyArray, section: Section) -> Outcome:
+def settle(task: Task, y0: AnyArray, section: Section) -> Cycle:
     """Simulate, then linearise the last orbit to see what was reached. Only Tracking uses `y0`."""
     return one_at_a_time(_settle)(task, y0, section)
 
 
-def _settle(task: Task, y0: AnyArray, section: Section) -> Outcome:
+def _settle(task: Task, y0: AnyArray, section: Section) -> Cycle:
     method, problem, theta = task.method, task.problem, task.theta
     assert isinstance(method, AbstractSimulation) and isinstance(problem, ShootingProblem)
     max_time = method.max_time or _DEFAULT_SECONDS / min(problem.equations.seconds, 1.0)
@@ -62,7 +63,7 @@ def _settle(task: Task, y0: AnyArray, section: Section) -> Outcome:
         result = first_that_holds(
             (repeating, RESULTS.not_settled), (broken, run.result), otherwise=RESULTS.not_converged
         )
-        return outcome_of(search._replace(solved=repeating, kind=kind), result)
+        return cycle_of(search._replace(solved=repeating, kind=kind), result)
     change = run.y - run.history.starts[run.pattern - 1]
 
     def examine(_: Any) -> tuple[Point, Any, AnyArray, AnyArray]:
@@ -89,4 +90,4 @@ def _settle(task: Task, y0: AnyArray, section: Section) -> Outcome:
     )
     solved = repeating & run.settled & ~is_result(result, RESULTS.drifting) & ~kind.singular
     search = search._replace(point=finite(point), kind=kind, linearised=repeating, error=error)
-    return outcome_of(search._replace(solved=solved), result)
+    return cycle_of(search._replace(solved=solved), result)

@@ -5,6 +5,7 @@ each of those is then differentiated in reverse, from the last to the first. Rej
 may hold NaN, are never differentiated.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -75,7 +76,7 @@ def _replayed(
     """One step again. Its times are fixed, unless it ends with its piece."""
     piece, begin = orbit.piece_of(orbit.edges_of(integrator, theta, period), theta, step.piece)
     t0, t1 = step.t0, jnp.where(step.ends_piece, piece.end - piece.start, step.t1)
-    term = diffrax.ODETerm(integrator.plain_rate)
+    term = diffrax.ODETerm(functools.partial(integrator.rate, plain=True))
     solver: Any = solver_of(integrator, reverse=True)
     state = solver.init(term, t0, t1, y0, piece)
     y1, _, dense, _, _ = solver.step(term, t0, t1, y0, piece, state, False)

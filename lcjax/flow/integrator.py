@@ -115,18 +115,12 @@ class Integrator:
         # Without the slope in time at an edge, Rosenbrock starts each piece with tiny steps.
         return jax.lax.stop_gradient(held) + (t - jax.lax.stop_gradient(t))
 
-    def plain_rate(self, t: Real, y: Array, piece: Piece) -> Array:
+    def rate(self, t: Real, y: Array, piece: Piece, plain: bool = False) -> Array:
+        """The field. Unless `plain`, one kernel for Rosenbrock; Tsit5 is one kernel as a whole."""
         structure = structure_of(self.equations)
-        true_sides = jnp.zeros(structure.switches, int)
-        return structure.rate(self.clock(t, piece), y, piece.theta, true_sides)
-
-    def rate(self, t: Real, y: Array, piece: Piece) -> Array:
-        """`plain_rate`, as one kernel for Rosenbrock. Tsit5 is one kernel as a whole."""
-        if not self.stiff or self.solver is not None:
-            return self.plain_rate(t, y, piece)
-        structure = structure_of(self.equations)
-        true_sides = jnp.zeros(structure.switches, int)
-        return structure.kernel_rate(self.clock(t, piece), y, piece.theta, true_sides)
+        plain = plain or not self.stiff or self.solver is not None
+        rate = structure.rate if plain else structure.kernel_rate
+        return rate(self.clock(t, piece), y, piece.theta, jnp.zeros(structure.switches, int))
 
     def fused(self, function: Callable[..., Output], *arguments: Any) -> Output:
         """Call a function that integrates, as one CPU kernel where that is possible."""

@@ -193,7 +193,7 @@ def _round(problem: AbstractProblem, path: Path, request: Request, state: _Progr
     state = _prepare(problem, path, request, state)
     iterate, fresh, work = state.iterate, state.refresh, state.work
     system, final = _System(problem, path, request, state), xp.equal(request.effort, FINAL)
-    correct = _by_chord if problem.chosen_root_finder() is None else _by_root_finder
+    correct = _by_chord if problem.root_finder is None else _by_root_finder
     run = correct(system, request, state)
     point, converged = system.at(run.value), run.converged
     exact = fresh & (system.size(run.value - system.first) < _NEAR)

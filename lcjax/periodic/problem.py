@@ -95,6 +95,7 @@ class AbstractProblem(abc.ABC):
     conserved: Conserved
     initial_state: Float[AnyArray, " n"]
     small: bool = static_field(default=False, kw_only=True)  # see `whole_if_small`
+    root_finder: Any = static_field(default=None, kw_only=True)  # the user's, in place of `chord`
 
     #: Chord iteration gives way to a new Jacobian when it contracts more slowly than this.
     slowest_contraction: ClassVar[float] = 0.5
@@ -121,10 +122,6 @@ class AbstractProblem(abc.ABC):
     def feature_count(self) -> int:
         """A block of `features` has one for each state. The logarithm of any period follows."""
         return self.size + self.periodic
-
-    def chosen_root_finder(self) -> Any:
-        """The user's root finder, if it is to make Newton's corrections."""
-        return None
 
     def usable(self, run: Simulation, recording: RecordedPattern) -> Flag:
         """Whether a guess can be made from this simulation."""

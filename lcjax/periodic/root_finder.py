@@ -51,7 +51,7 @@ def find_root(
     levels = jnp.abs(normals) @ point.linearisation.scale
     residual_sizes = sizes.at[len(point.x) - len(levels) : -1].set(levels)
     arguments = problem, point, direction, normal, sizes, residual_sizes
-    guess, finder = jnp.append(point.x, 0.0) / sizes, problem.chosen_root_finder()
+    guess, finder = jnp.append(point.x, 0.0) / sizes, problem.root_finder
     solution: optx.Solution = optx.root_find(
         _differentiable, finder, guess, arguments, max_steps=_MAX_STEPS, throw=False
     )

@@ -110,12 +110,8 @@ class ShootingProblem(AbstractProblem):
     """
 
     integrator: Integrator = static_field()
-    root_finder: Any = static_field()
 
     slowest_contraction: ClassVar[float] = 0.3
-
-    def chosen_root_finder(self) -> Any:
-        return self.root_finder
 
     def at(self, y0: AnyArray, period: AnyArray) -> AnyArray:
         """The unknowns for this state and period."""

@@ -38,13 +38,11 @@ def plot_cycle(cycle: Cycle, names: Sequence[str] | None = None) -> Figure:
     names = [model.variable_name(name) for name in names] if names else _default_names(cycle, 6)
     columns = 1 if len(names) < 4 else 2
     rows = -(-len(names) // columns)
-    figure, grid = panels(rows, columns, 4 + 3 * columns, 0.8 + 1.9 * rows, sharex=True)
+    figure, grid = panels(rows, columns, 4 + 3 * columns, 0.8 + 1.9 * rows, len(names), sharex=True)
     for axes, name in zip(grid.flat, names, strict=False):
         axes.plot(times, cycle.observe(times, name), color=BLUE)
         axes.set_ylabel(with_unit(model.equations, name))
         axes.ticklabel_format(axis="y", useOffset=False)
-    for axes in grid.flat[len(names) :]:
-        axes.set_visible(False)
     for axes in grid[-1]:
         axes.set_xlabel(time_label(model.equations))
     beats = f", {int(cycle.beats)} beats" if cycle.beats > 1 else ""

@@ -35,7 +35,7 @@ def plot_population(
     measures = list(dict.fromkeys([*preferred, *population.biomarkers]))[:_COLUMNS]
     parameters = list(population.parameters)[:_MOST_PARAMETERS]
     rows = 1 + -(-len(parameters) // _COLUMNS)
-    figure, grid = panels(rows, _COLUMNS, 11.5, 0.6 + 2.4 * rows)
+    figure, grid = panels(rows, _COLUMNS, 11.5, 0.6 + 2.4 * rows, _COLUMNS + len(parameters))
     for axes, name in zip(grid[0], measures, strict=True):
         values = population.biomarkers[name]
         edges = np.histogram_bin_edges(
@@ -51,8 +51,6 @@ def plot_population(
         axes.set(xlabel=short(name), ylabel=measures[0])
     for axes in grid.flat:
         axes.ticklabel_format(style="sci", scilimits=(-3, 4), useOffset=False)
-    for axes in grid[1:].flat[len(parameters) :]:
-        axes.set_visible(False)
     title = f"{population.model_name}: {solved.sum()} of {len(population)} members have a cycle"
     figure.suptitle(title + (f", {kept.sum()} in range" if ranges else ""), parse_math=False)
     return figure

@@ -35,7 +35,7 @@ def plot_phase_response(cycle: Cycle, names: Sequence[str] | None = None) -> Fig
     names = [resolve_name("state", name, known) for name in names] if names else usual
     columns = 1 if len(names) < 4 else 2
     rows = -(-len(names) // columns)
-    figure, grid = panels(rows, columns, 4 + 3 * columns, 1 + 1.9 * rows, sharex=True)
+    figure, grid = panels(rows, columns, 4 + 3 * columns, 1 + 1.9 * rows, len(names), sharex=True)
     for axes, name in zip(grid.flat, names, strict=False):
         axes.axhline(0, color=GREY, linewidth=0.6)
         axes.plot(times, response[:, known.index(name)], color=BLUE)
@@ -43,8 +43,6 @@ def plot_phase_response(cycle: Cycle, names: Sequence[str] | None = None) -> Fig
         behind = axes.twinx()
         behind.plot(times, states[:, known.index(name)], ":", color=GREY)
         behind.set_axis_off()
-    for axes in grid.flat[len(names) :]:
-        axes.set_visible(False)
     figure.supxlabel(f"{time_label(equations)} of the kick", fontsize="medium")
     figure.supylabel(f"{time_label(equations)} gained for each unit added", fontsize="medium")
     figure.suptitle(f"{equations.name}: phase response (dotted: the state)", parse_math=False)
@@ -68,7 +66,7 @@ def plot_sensitivities(
     most = min(count(most, "`most`"), max(len(every[name]) for name in names))
     columns = min(len(names), 2)
     rows = -(-len(names) // columns)
-    figure, grid = panels(rows, columns, 5.5 * columns, rows * (1.1 + 0.22 * most))
+    figure, grid = panels(rows, columns, 5.5 * columns, rows * (1.1 + 0.22 * most), len(names))
     for axes, name in zip(grid.flat, names, strict=False):
         shown = dict(list(every[name].items())[:most])
         places, values = -np.arange(len(shown)), list(shown.values())
@@ -79,6 +77,4 @@ def plot_sensitivities(
         axes.set_xlabel(f"d log {name} / d log parameter")
         axes.use_sticky_edges = False
         axes.margins(x=0.15, y=0.02)
-    for axes in grid.flat[len(names) :]:
-        axes.set_visible(False)
     return figure

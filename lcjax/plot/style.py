@@ -16,12 +16,13 @@ _LONG = 24
 
 
 def panels(
-    rows: int, columns: int, width: float, height: float, **options: Any
+    rows: int, columns: int, width: float, height: float, used: int | None = None, **options: Any
 ) -> tuple[Figure, Any]:
-    """A figure of this size in inches, and its two-dimensional array of axes."""
+    """A figure of this size in inches, and its grid of axes, which shows only those `used`."""
     figure = Figure(figsize=(width, height), layout="constrained", dpi=110)
     grid = figure.subplots(rows, columns, squeeze=False, **options)
-    for axes in grid.flat:
+    for index, axes in enumerate(grid.flat):
+        axes.set_visible(used is None or index < used)
         axes.spines[["top", "right"]].set_visible(False)
     return figure, grid
 

@@ -170,12 +170,12 @@ def test_the_main_job_and_its_cache(shared, noble_reference, tmp_path):
     }
 
     compiled = {path.name for path in cache.rglob("*-cache")}
-    assert any("mapped" in name for name in compiled)
+    assert any("_batch" in name for name in compiled)
     assert json.loads(command(*job, "--resume"))["posterior"] == values["posterior"]
     assert not [
         path
         for path in cache.rglob("*-cache")
-        if path.name not in compiled and "mapped" in path.name
+        if path.name not in compiled and "_batch" in path.name
     ]
     # A file where the cache folder should be cannot be written to, even by root.
     assert "successful" in command("cycle", "noble-1962", home=tmp_path / "run" / "fit.png")

@@ -135,7 +135,7 @@ import lcjax
 lcjax.use_cache(sys.argv[1])
 model = lcjax.ode(lambda t, y, p: jnp.sin(t) - p["k"] * y, [0.0], {"k": 2.0}, period=2 * np.pi)
 from lcjax.compiling.kernel import kernel
-assert program()(lambda x: x + 1)(1.0) == 2
+assert kernel()(lambda x: x + 1)(1.0) == 2
 print(json.dumps(float(lcjax.find_cycle(model).y0[0])))
 """
     assert run(script, tmp_path) == pytest.approx(-1 / 5, rel=1e-6)

@@ -1,5 +1,6 @@
 """Guesses at an orbit that a search would not find: one at a special point, or just past it."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from lcjax.cycles.cycle import Cycle, Discretisation
 from lcjax.cycles.discretisation import Task, first_task
 from lcjax.cycles.methods import Method
 from lcjax.cycles.policy import FULL
-from lcjax.cycles.search import new_search, outcome_of
+from lcjax.cycles.search import cycle_of, new_search
 from lcjax.cycles.tracking import guess_integrator, recorded, rule_for
 from lcjax.flow.records import Trajectory
 from lcjax.flow.section import model_section
@@ -86,7 +87,7 @@ def guessed(
     x, mesh = problem.guess(recording, task.theta)
     point = problem.unlinearised(x, mesh, problem.target(task.theta), scale)
     search = new_search(FULL, task, point, begin(problem.initial_state, recording.section))
-    cycle = outcome_of(search, RESULTS.not_converged).as_cycle(model)
+    cycle = dataclasses.replace(cycle_of(search, RESULTS.not_converged), model=model)
     return cycle, problem.features(x, mesh, scale)
 
 

@@ -13,17 +13,15 @@ import numpy as np
 
 from lcjax.compiling.kernel import kernel
 from lcjax.custom_types import Position, PositionLike
-from lcjax.cycles.find import solve
 from lcjax.cycles.methods import Standard
 from lcjax.cycles.policy import FULL, REDUCED_BUDGET
 from lcjax.errors import InputError
 from lcjax.inference.posterior.density import Posterior
 from lcjax.inference.posterior.experiment import Experiment, read, read_with_slopes
-from lcjax.inference.posterior.outcomes import Cycles, by_newton
+from lcjax.inference.posterior.outcomes import OUTCOMES, Cycles, by_newton, succeeded
 from lcjax.inference.posterior.unknowns import Space
 from lcjax.measures.attractors import leads_back
 from lcjax.nearest import NearestStore
-from lcjax.results import result_name
 
 #: In free coordinates. It must move an upstroke by much less than the upstroke's own width, and
 #: the cycle by more than the 1e-6 at which simulation stops.
@@ -96,14 +94,13 @@ class Evaluator:
             # A solve with a reduced budget might give up before it made the same jump.
             reduced_budget = reduced_budget and distance < gap
         self.solves += 1
-        method = self.target.method
-        cycles: Cycles = ()
-        for model, start in zip(self.target.models(position), starts, strict=True):
-            cycles += (solve(model, start, method, REDUCED_BUDGET if reduced_budget else FULL),)
-            if (result := result_name(cycles[-1].result)) != "successful":
-                self.failures[CUT_SHORT if reduced_budget and result in UNDECIDED else result] += 1
-                return None
-        connected = isinstance(method, Standard) or all(map(leads_back, cycles, starts))
+        policy = REDUCED_BUDGET if reduced_budget else FULL
+        cycles, code = self.target.solve_on_host(position, starts, policy)
+        if not succeeded(code):
+            cut_short = reduced_budget and OUTCOMES[code] in UNDECIDED
+            self.failures[CUT_SHORT if cut_short else OUTCOMES[code]] += 1
+            return None
+        connected = isinstance(self.target.method, Standard) or all(map(leads_back, cycles, starts))
         (self.store if connected else self.beyond).add(place, cycles)
         return cycles
 

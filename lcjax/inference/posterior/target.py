@@ -12,7 +12,7 @@ import numpy as np
 from lcjax.custom_types import Position, Real
 from lcjax.cycles.find import find_cycle, solve
 from lcjax.cycles.methods import Method
-from lcjax.cycles.policy import FIXED_SHAPES, NEWTON_ONLY
+from lcjax.cycles.policy import FIXED_SHAPES, NEWTON_ONLY, Policy
 from lcjax.cycles.quick import quick_cycle
 from lcjax.inference.posterior.experiment import Experiment
 from lcjax.inference.posterior.outcomes import (
@@ -59,11 +59,16 @@ class CycleTarget(eqx.Module):
         cycles = tuple((map_alike if share else map)(one, self.models(position), starts))
         return cycles, outcome(cycles)
 
-    def solve_on_host(self, position: Position, starts: Cycles) -> Solved:
-        """`solve` as it is under `jit`, but from Python, with the kernels that are compiled."""
-        pairs = zip(self.models(position), starts, strict=True)
-        cycles = tuple(solve(model, start, start.method, FIXED_SHAPES) for model, start in pairs)
-        return cycles, outcome(cycles)
+    def solve_on_host(
+        self, position: Position, starts: Cycles, policy: Policy = FIXED_SHAPES
+    ) -> Solved:
+        """`solve` from Python. After the first failure, the other starts are given back."""
+        cycles: Cycles = ()
+        for model, start in zip(self.models(position), starts, strict=True):
+            cycles += (solve(model, start, self.method, policy),)
+            if not succeeded(code := outcome(cycles)):
+                break
+        return cycles + starts[len(cycles) :], code
 
     def log_likelihood(self, position: Position, cycles: Cycles) -> Real:
         total = sum(

@@ -1,5 +1,6 @@
 """An orbit as a polynomial on each interval of a mesh: reading it, and laying it on a new mesh."""
 
+import functools
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -124,16 +125,13 @@ class AbstractPolynomialProblem(AbstractProblem):
         masses = prepended(0.0, (mass[:, None] * xp.diff(self.knots)).ravel())
         return Sketch(times[rows], states[rows], xp.cumsum(onward * masses)), returns
 
-    def remesh(self, point: Point, density: AnyArray) -> tuple[AnyArray, Mesh]:
-        return self.remesh_onto(self, point, density)
-
-    def remesh_onto(
-        self, other: "AbstractPolynomialProblem", point: Point, density: AnyArray
+    def remesh(
+        self, point: Point, density: AnyArray, onto: "AbstractPolynomialProblem | None" = None
     ) -> tuple[AnyArray, Mesh]:
-        """`remesh`, onto a mesh of the size that `other` has."""
-        (sketch, returns), (x, mesh, *_) = self.sketch(point, density), point
-        theta = point.homotopy.theta
-        return other._on_mesh(sketch, theta, returns, lambda at: self.evaluate(x, mesh, theta, at))
+        """The new mesh has the size of the problem `onto`, if that is given."""
+        sketch, returns = self.sketch(point, density)
+        sample = functools.partial(self.evaluate, point.x, point.mesh, ())
+        return (onto or self)._on_mesh(sketch, point.homotopy.theta, returns, sample)
 
     def start(self, x: AnyArray) -> AnyArray:
         return self._unpack(x)[1]

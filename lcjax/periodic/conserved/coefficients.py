@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lcjax.arrays import constant, solve, tracing, xp
+from lcjax.arrays import constant, directional_derivative, solve, tracing, xp
 from lcjax.custom_types import AnyArray
 
 #: The level of a column that stands for a whole linear term.
@@ -237,6 +237,19 @@ def curves(series: AnyArray, frame: Frame, y: AnyArray) -> AnyArray:
     waves = xp.cos(angle[..., None] * np.arange(series.shape[1] - 2))
     slope = xp.where(below, series[:, -2], series[:, -1])
     return (series[:, :-2] * waves).sum(axis=-1) + slope * (y - inside)
+
+
+def gradients(
+    layout: Layout, linear: AnyArray, series: AnyArray, frame: Frame, y: AnyArray
+) -> AnyArray:
+    """A row for each quantity, at each state in `y`."""
+    if not layout.terms:
+        return xp.broadcast_to(linear, (*y.shape[:-1], *linear.shape))
+    owner, state = np.array(layout.terms).T
+    terms = functools.partial(curves, series, select(frame, state))
+    slopes = directional_derivative(terms, y[..., state], xp.ones(y[..., state].shape))
+    owned = xp.where(owner == np.arange(len(linear))[:, None], slopes[..., None, :], 0.0)
+    return linear + owned @ np.eye(y.shape[-1])[state]
 
 
 def _node_samples(layout: Layout, frame: Frame) -> Samples:

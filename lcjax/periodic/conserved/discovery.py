@@ -19,15 +19,14 @@ from lcjax.periodic.conserved.coefficients import (
     Layout,
     Quantity,
     Samples,
-    curves,
     design,
     draw,
     equilibrate,
     finite_rows,
     fit,
+    gradients,
     imbalance,
     level_values,
-    select,
     solve_slopes,
 )
 from lcjax.periodic.conserved.pools import pool_of, separate_fluxes
@@ -279,19 +278,6 @@ def _fitted(region: Region, layout: Layout, candidates: list[Candidate]) -> Foun
         choice[failed] += 1
 
 
-def gradients(found: Found, states: np.ndarray) -> np.ndarray:
-    """(samples, quantities, states) gradients of the finished quantities."""
-    result = np.repeat(found.fit.linear[None], len(states), axis=0)
-    if found.layout.terms:
-        owner, state = np.array(found.layout.terms).T
-        frame = select(found.frame, state)
-        # A complex step differentiates the very function that the solver will call.
-        step = 1e-20 * frame.unit
-        values = curves(found.fit.series, frame, states[:, state] + 1j * step)
-        result[:, owner, state] = values.imag / step
-    return result
-
-
 def _sound(region: Region, found: Found) -> np.ndarray:
     """Whether each finished quantity is conserved on fresh samples, and independent of the rest."""
     layout, frame = found.layout, found.frame
@@ -306,7 +292,7 @@ def _sound(region: Region, found: Found) -> np.ndarray:
     samples, rates = region.evaluate(samples)
     if not len(rates):
         return np.zeros_like(sound)
-    slopes = gradients(found, samples.states)
+    slopes = gradients(layout, found.fit.linear, found.fit.series, frame, samples.states)
     scaled = slopes[:4] * region.size
     scaled /= np.linalg.norm(scaled, axis=-1, keepdims=True)
     for index in np.flatnonzero(sound):

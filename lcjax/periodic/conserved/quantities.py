@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lcjax.arrays import constant, directional_derivative, static_field, tracing, tree_class, xp
+from lcjax.arrays import constant, static_field, tracing, tree_class, xp
 from lcjax.compiling.host import on_host
 from lcjax.control import when
 from lcjax.custom_types import AnyArray
@@ -25,6 +25,7 @@ from lcjax.periodic.conserved.coefficients import (
     curves,
     finite_rows,
     fit,
+    gradients,
     imbalance,
     mask,
 )
@@ -68,22 +69,16 @@ class Conserved:
         if not self.layout.terms:
             return total
         owner, state = np.array(self.layout.terms).T
-        terms = self._curves(y[..., state])[..., None, :]
+        terms = curves(self.series, Frame(*self.frame[:, state]), y[..., state])[..., None, :]
         return total + xp.where(owner == np.arange(self.count)[:, None], terms, 0.0).sum(-1)
 
     def normals(self, y: Float[AnyArray, "*k n"], theta: Theta) -> Float[AnyArray, "*k count n"]:
         """The gradient of each quantity."""
-        shape = (*y.shape[:-1], self.count, y.shape[-1])
         if self.count == 0:
-            return xp.zeros(shape)
+            return xp.zeros((*y.shape[:-1], 0, y.shape[-1]))
         if self.layout is None:
             return self._declared(y, theta)[..., 1:]
-        if not self.layout.terms:
-            return xp.broadcast_to(self.linear, shape)
-        owner, state = np.array(self.layout.terms).T
-        slopes = directional_derivative(self._curves, y[..., state], xp.ones(y[..., state].shape))
-        owned = xp.where(owner == np.arange(self.count)[:, None], slopes[..., None, :], 0.0)
-        return self.linear + owned @ np.eye(y.shape[-1])[state]
+        return gradients(self.layout, self.linear, self.series, Frame(*self.frame), y)
 
     def holds(self, states: Float[AnyArray, "*k n"]) -> AnyArray:
         """Whether the last refit succeeded and `states` are in the range where H is accurate."""
@@ -140,12 +135,6 @@ class Conserved:
         terms = _declared_terms(self.equations, theta, y.reshape(-1, y.shape[-1]).T)
         return xp.moveaxis(terms, -1, 0).reshape(*y.shape[:-1], self.count, -1)
 
-    def _curves(self, values: AnyArray) -> AnyArray:
-        """Each curved term, at the value of its own state."""
-        assert self.layout is not None
-        state = np.array(self.layout.terms)[:, 1]
-        return curves(self.series, Frame(*self.frame[:, state]), values)
-
     def _watched(self, theta: Theta) -> AnyArray:
         assert self.layout is not None
         if isinstance(theta, Sequence):
@@ -196,8 +185,8 @@ def _declared(equations: Equations, y: AnyArray, theta: Theta) -> Array:
 @pointwise(FEW)
 def _declared_terms(equations: Equations, theta: Theta, y: Array) -> Array:
     """A row for each quantity: its value, and then its gradient."""
-    gradients = jax.jacrev(_declared, 1)(equations, y, theta)
-    return jnp.column_stack([_declared(equations, y, theta), gradients])
+    normals = jax.jacrev(_declared, 1)(equations, y, theta)
+    return jnp.column_stack([_declared(equations, y, theta), normals])
 
 
 def _checked(field: SampledField, states: np.ndarray, times: AnyArray) -> Conserved:

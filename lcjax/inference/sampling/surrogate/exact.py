@@ -6,18 +6,16 @@ import jax
 import numpy as np
 
 from lcjax.custom_types import Position
-from lcjax.cycles.find import solve
 from lcjax.cycles.interface import has_same_shapes
 from lcjax.cycles.policy import FULL, REDUCED_BUDGET
 from lcjax.inference.estimating import laplace
 from lcjax.inference.estimating.evaluator import Evaluator
 from lcjax.inference.posterior.density import Posterior
 from lcjax.inference.posterior.experiment import TraceReadout
-from lcjax.inference.posterior.outcomes import NO_SOLVE, OUTCOMES, Cycles
+from lcjax.inference.posterior.outcomes import NO_SOLVE, Cycles, succeeded
 from lcjax.inference.posterior.target import PlainTarget
 from lcjax.inference.sampling.surrogate.expansion import Anchors, Frame
 from lcjax.inference.sampling.surrogate.kernel import ExactSolve
-from lcjax.results import result_name
 
 
 def frame_of(posterior: Posterior) -> Frame:
@@ -39,20 +37,16 @@ class Solver:
             return ExactSolve(
                 (), np.asarray(_plain_value(self.density, position)), np.int32(NO_SOLVE)
             )
-        target, cycles = self.density.target, []
         policy = REDUCED_BUDGET if self.adapting else FULL
-        for model, start in zip(target.models(position), starts, strict=True):
-            cycles.append(solve(model, start, target.method, policy))
-            if (result := result_name(cycles[-1].result)) != "successful":
-                # A solve that was cut short does not show that there is no cycle.
-                code = NO_SOLVE if self.adapting else OUTCOMES.index(result)
-                return ExactSolve(starts, np.float64(-math.inf), np.int32(code))
-        fallback = max(int(cycle.stats["fallback"]) for cycle in cycles)
+        cycles, code = self.density.target.solve_on_host(position, starts, policy)
+        if not succeeded(code):
+            # A solve that was cut short does not show that there is no cycle.
+            code = NO_SOLVE if self.adapting else code
+            return ExactSolve(starts, np.float64(-math.inf), np.int32(code))
         # Chains are stacked, so a cycle that outgrew its mesh leaves its start to be carried.
         pairs = zip(cycles, starts, strict=True)
         carried = tuple(new if has_same_shapes(new, old) else old for new, old in pairs)
-        value = np.float64(self.log_likelihood(position, tuple(cycles)))
-        return ExactSolve(carried, value, np.int32(fallback))
+        return ExactSolve(carried, np.float64(self.log_likelihood(position, cycles)), code)
 
     def log_likelihood(self, position: Position, cycles: Cycles) -> float:
         """That of the cycles at `position`. The warm-up keeps their signals and slopes."""
