@@ -18,6 +18,7 @@ import jax
 from benchmarks import (
     cardiac,
     commands,
+    compiling,
     drugs,
     oscillators,
     paper,
@@ -52,7 +53,8 @@ _WITH_MODELS = {
     "cardiac-inference": cardiac.inference,
     "sampling-ten-tusscher": functools.partial(sampling.effective_samples, name="ten Tusscher"),
     "sampling-tor-ord": functools.partial(sampling.effective_samples, name="ToR-ORd"),
-    "cipa-compiling": cardiac.compiling,
+    "compiling": compiling.later_jobs,
+    "cipa-gradient": cardiac.gradient,
     "cycle-command": commands.cycle,
     "population": populations.ten_tusscher,
     "drugs": drugs.bepridil,

@@ -1,6 +1,6 @@
 """Accelerated pacing: Myokit's beat map with Anderson acceleration, the peer to beat.
 
-    python -m benchmarks.accelerated MODEL.cellml
+    python -m benchmarks.accelerated MODEL.cellml  # or MODEL.mmt
 
 As a command it imports neither lcjax nor JAX, so that its start-up is that of a user's script.
 The method is type II of Walker and Ni, SIAM J. Numer. Anal. 49 (2011), doi:10.1137/10078356X.
@@ -70,8 +70,12 @@ def accelerate(beat: Callable[[np.ndarray], np.ndarray], state: np.ndarray, plai
 
 def main(path: str) -> None:
     choose_sundials()
-    model = myokit.formats.importer("cellml").model(path)
-    pulse = myokit.lib.guess.remove_embedded_protocol(model).head()
+    if path.endswith(".mmt"):
+        model, protocol, _ = myokit.load(path)
+    else:
+        model = myokit.formats.importer("cellml").model(path)
+        protocol = myokit.lib.guess.remove_embedded_protocol(model)
+    pulse = protocol.head()
     protocol = myokit.pacing.blocktrain(pulse.period(), pulse.duration(), level=pulse.level())
     simulation = myokit.Simulation(model, protocol)
     simulation.set_tolerance(abs_tol=ATOL, rel_tol=RTOL)

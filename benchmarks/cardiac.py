@@ -12,7 +12,7 @@ import numpy as np
 
 import lcjax
 from benchmarks.accelerated import FROM_COLD, FROM_STEADY
-from benchmarks.measure import Row, Settings, once, side_by_side
+from benchmarks.measure import Row, Settings, side_by_side
 from benchmarks.peer_myokit import Peer, outcome
 
 #: File, and its rapid potassium conductance.
@@ -20,6 +20,7 @@ MODELS = {
     "ten Tusscher": ("ten_tusscher_model_2006_epi.cellml", "g_Kr"),
     "CiPA": ("ohara_rudy_cipa_v1_2017.cellml", "IKr.GKr_b"),
     "ToR-ORd": ("ToRORd_dynCl_endo.cellml", "IKr.GKr_b"),
+    "ORd": ("../mmt/ohara-2011.mmt", "ikr.gKr"),
 }
 CONDUCTANCES = ["g_Na", "g_CaL", "g_Kr", "g_Ks", "g_K1"]
 ACCELERATED, PLAIN_CAP = "accelerated pacing", 2000
@@ -51,14 +52,9 @@ def steady_states(settings: Settings, name: str) -> Iterator[Row]:
         start = start or cycle
 
 
-def compiling(settings: Settings) -> Iterator[Row]:
-    """What CiPA takes to compile: for a larger mesh, and under `jit` for a biomarker's gradient."""
+def gradient(settings: Settings) -> Iterator[Row]:
+    """CiPA under `jit`: a biomarker's gradient, beside the solve alone."""
     model = lcjax.load_model(path_of(settings, "CiPA"))
-    first, finer = (
-        once(functools.partial(lcjax.find_cycle, model, method=lcjax.Collocation(rtol)))
-        for rtol in (1e-6, 1e-7)
-    )
-    yield Row("CiPA, the first solve on a larger mesh", finer, "the first of all", first)
     start, conductance = lcjax.find_cycle(model), model.parameter_name(MODELS["CiPA"][1])
 
     def solve(value: Any) -> lcjax.Cycle:

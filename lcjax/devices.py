@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from lcjax.compiling.host import one_blas_thread
 from lcjax.compiling.kernel import kernel
 
 Tree = TypeVar("Tree")
@@ -35,8 +36,9 @@ def threads() -> Iterator[Callable[..., Iterator[Any]]]:
     """A `map` over the cores. On leaving, as after Ctrl-C, jobs that have not begun are dropped."""
     pool = ThreadPoolExecutor(host_threads())
     try:
-        # A thread does not inherit precision that its caller set for a `with` block.
-        yield lambda function, jobs: pool.map(jax.enable_x64(True)(function), jobs)
+        with one_blas_thread():
+            # A thread does not inherit precision that its caller set for a `with` block.
+            yield lambda function, jobs: pool.map(jax.enable_x64(True)(function), jobs)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 

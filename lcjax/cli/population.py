@@ -98,14 +98,9 @@ def _checked_ranges(
 
 
 def _values(population: Population, kept: np.ndarray) -> dict[str, Any]:
+    percentiles = {"min": 0, "median": 50, "max": 100}
     quantiles = {
-        name: dict(
-            zip(
-                ("min", "median", "max"),
-                np.percentile(values[kept], [0, 50, 100]).tolist(),
-                strict=True,
-            )
-        )
+        name: {key: float(np.percentile(values[kept], at)) for key, at in percentiles.items()}
         for name, values in population.biomarkers.items()
         if kept.any()
     }

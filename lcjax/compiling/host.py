@@ -17,6 +17,8 @@ from lcjax.compiling.kernel import kernel
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_limiting = threading.Lock()
+
 
 @functools.cache
 def _blas(scipy_is_loaded: bool) -> ThreadpoolController:
@@ -24,36 +26,25 @@ def _blas(scipy_is_loaded: bool) -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-class _OneBlasThread:
-    """Holds BLAS to one thread while any solve runs, and then restores the user's settings.
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Hold BLAS to one thread, unless another caller does, and then restore the user's setting.
 
     After each small product or factorisation, OpenBLAS's other threads spin for a tenth of a
     second. That doubles a solve's CPU time, and takes the cores from other solves.
     """
-
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._limit = _blas("scipy.linalg" in sys.modules).limit(limits=1)
-            self._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limit.restore_original_limits()
-
-
-_one_blas_thread = _OneBlasThread()
+    with contextlib.ExitStack() as stack:
+        # The setting is the whole process's, and only the thread that changed it can restore it.
+        if _limiting.acquire(blocking=False):
+            stack.callback(_limiting.release)
+            stack.enter_context(_blas("scipy.linalg" in sys.modules).limit(limits=1))
+        yield
 
 
 @contextlib.contextmanager
 def on_host() -> Iterator[None]:
     """Compute with NumPy, even inside a transformation. As in JAX, NaN arises with no warning."""
-    with jax.core.eval_context(), np.errstate(all="ignore"), _one_blas_thread:
+    with jax.core.eval_context(), np.errstate(all="ignore"), one_blas_thread():
         yield
 
 

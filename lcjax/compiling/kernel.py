@@ -10,6 +10,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jaxlib
+import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 from jax.tree_util import PyTreeDef
@@ -51,10 +52,10 @@ class _Signature(NamedTuple):
 
     static: tuple[Any, ...]
     tree: PyTreeDef
-    types: tuple[Any, ...]
+    types: tuple[tuple[Any, Any, bool], ...]  # the shape, the dtype, and whether that is weak
 
     def shapes(self) -> list[jax.ShapeDtypeStruct]:
-        return [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in self.types]
+        return [jax.ShapeDtypeStruct(*own, weak_type=weak) for *own, weak in self.types]
 
 
 class _Stored(NamedTuple):
@@ -93,15 +94,16 @@ class Kernel(Generic[Result]):
             wait(self._compiling.copy())
         memory.make_room()
         if (folder := cache.folder()) is not None:
+            leaves, signature = self._flatten(arguments)
             with self._lock:
-                stored = self._stored(self._signature(arguments), folder)
+                stored = self._stored(signature, folder)
             if stored is not None:
-                return stored.result.unflatten(stored.call(*self._flatten(arguments)[0]))
+                return stored.result.unflatten(stored.call(*leaves))
         return self._outermost(*arguments)
 
     def prepare(self, *arguments: Any) -> Result:
         """Start compiling for such arguments, which may be shapes. Gives the result's shapes."""
-        return self._prepared(self._signature(arguments), cache.folder())
+        return self._prepared(self._flatten(arguments)[1], cache.folder())
 
     @functools.cached_property
     def _outermost(self) -> Any:
@@ -109,13 +111,12 @@ class Kernel(Generic[Result]):
         options = _compiler_options(self._hot)
         return jax.jit(self._function, static_argnums=self._static, compiler_options=options)
 
-    def _signature(self, arguments: tuple[Any, ...]) -> _Signature:
-        leaves, tree = self._flatten(arguments)
-        static = tuple(arguments[index] for index in self._static)
-        return _Signature(static, tree, tuple(map(jax.typeof, leaves)))
-
-    def _flatten(self, arguments: tuple[Any, ...]) -> tuple[list[Any], PyTreeDef]:
-        return jax.tree.flatten([None if i in self._static else x for i, x in enumerate(arguments)])
+    def _flatten(self, arguments: tuple[Any, ...]) -> tuple[list[Any], _Signature]:
+        others = [None if i in self._static else x for i, x in enumerate(arguments)]
+        leaves, tree = jax.tree.flatten(others)
+        typed = (x if isinstance(x, np.ndarray | np.generic) else jax.typeof(x) for x in leaves)
+        types = tuple((x.shape, x.dtype, getattr(x, "weak_type", False)) for x in typed)
+        return leaves, _Signature(tuple(arguments[i] for i in self._static), tree, types)
 
     def _arguments(self, signature: _Signature, leaves: Sequence[Any]) -> list[Any]:
         arguments = signature.tree.unflatten(leaves)

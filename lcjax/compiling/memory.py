@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 _LONG_COMPILE = 0.5  # seconds
 # Code is dropped once it has taken this share of the maps that are free without it.
@@ -31,19 +32,16 @@ def _after_compiling(event: str, duration_secs: float, **_: Any) -> None:
     if not event.endswith("backend_compile_duration"):
         return
     _maps.grown = True
-    if duration_secs > _LONG_COMPILE and _has_glibc():
+    if duration_secs > _LONG_COMPILE and platform.libc_ver()[0] == "glibc":
         # glibc keeps what the compiler has freed, in a heap for each thread.
         ctypes.CDLL(None).malloc_trim(0)
 
 
 @functools.cache
-def _has_glibc() -> bool:
-    return platform.libc_ver()[0] == "glibc"
-
-
-@functools.cache
 def watch_compiles() -> None:
     jax.monitoring.register_event_duration_secs_listener(_after_compiling)
+    # glibc maps an array afresh, page by page, unless it has freed one as large (up to 32 MiB).
+    np.empty(32_000_000, np.uint8)
 
 
 def _count_maps() -> int:

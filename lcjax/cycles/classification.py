@@ -171,18 +171,9 @@ def _classify_cycle(
         (still, RESULTS.at_rest),
         otherwise=RESULTS.successful,
     )
-    misplaced |= repeats > 1
+    returns, misplaced = returns // repeats, (misplaced | (repeats > 1)) & ~still
     drift = finite(select(leaking, -leak, drift))
-    return Classification(
-        result,
-        multipliers,
-        section,
-        singular,
-        remote,
-        returns // repeats,
-        misplaced & ~still,
-        drift,
-    )
+    return Classification(result, multipliers, section, singular, remote, returns, misplaced, drift)
 
 
 def _classify_equilibrium(

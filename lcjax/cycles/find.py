@@ -100,7 +100,7 @@ def _warm(model: Model, start: Cycle, method: Method, policy: Policy) -> Cycle:
     if fixed_beats(start.method):
         carried = carried._replace(solved=np.False_)
     sizes = start._discretisation
-    sizes = sizes._replace(whole_steps=sizes.whole_steps and method == start.method)
+    sizes = sizes._replace(whole_steps=sizes.whole_steps and bool(method == start.method))
     task = Task.of(method, sizes, carried.problem.conserved, initial, theta_of(model.values))
     if policy.reshapes:
         task = task.refitted(y0)

@@ -54,7 +54,8 @@ def recorded(
     if tracing():
         return run, recording
     times, states, count = recording.trajectory
-    return run, recording._replace(trajectory=Trajectory(times[:count], states[:count], count))
+    rows = slice(max(count, 2))  # a run that took no step still has a first and a last state
+    return run, recording._replace(trajectory=Trajectory(times[rows], states[rows], count))
 
 
 def _kicked(integrator: Integrator, theta: Theta, run: Simulation) -> Simulation:

@@ -7,9 +7,9 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from lcjax.arrays import xp
 from lcjax.control import has_tracers
 from lcjax.custom_types import AnyArray, Reals
 from lcjax.errors import InputError, unknown_name
@@ -133,6 +133,5 @@ class Drug(eqx.Module):
 
 def power(base: Any, exponent: Any) -> AnyArray:
     """`base ** exponent`, whose derivatives are zero and not NaN where the base is zero."""
-    xp = jnp if has_tracers((base, exponent)) else np
     with np.errstate(over="ignore"):
         return xp.where(base > 0, xp.where(base > 0, base, 1.0) ** exponent, 0.0)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from lcjax.control import entry, with_entry
-from lcjax.custom_types import AnyArray, Flag
+from lcjax.custom_types import AnyArray, Flag, Integer
 
 #: Steps in one Diffrax solve. A longer return takes several, so that buffers stay small.
 LEG_STEPS = 4096
@@ -29,7 +29,7 @@ class Trajectory(NamedTuple):
 
     times: Float[AnyArray, " k"]
     states: Float[AnyArray, "k n"]
-    count: Int[AnyArray, ""]  # type: ignore[assignment]
+    count: Integer  # type: ignore[assignment]
 
     def restarted(self, y: Array) -> "Trajectory":
         return Trajectory(self.times.at[0].set(0.0), self.states.at[0].set(y), jnp.ones((), int))

@@ -100,10 +100,10 @@ class RecordedPattern(NamedTuple):
     """The solver steps of one pattern. They are of no use unless `valid`."""
 
     trajectory: Trajectory
-    returns: Int[AnyArray, ""]
+    returns: Integer
     section: Section
-    valid: Bool[AnyArray, ""]
-    rtol: Float[AnyArray, ""]
+    valid: Flag
+    rtol: Real
 
 
 def begin(y0: AnyArray, section: Section) -> Simulation:

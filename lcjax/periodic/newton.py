@@ -144,11 +144,9 @@ class _System:
     def bordered(self, change: AnyArray) -> AnyArray:
         """Keller's bordering: a change at a fixed position becomes one normal to `across`."""
         change = appended(change, 0.0)
-        return (
-            change
-            if self.slant is None
-            else change - self.travelled(change) / self.slant * self.along
-        )
+        if self.slant is None:
+            return change
+        return change - self.travelled(change) / self.slant * self.along
 
     def correction(self, value: AnyArray) -> tuple[AnyArray, Flag]:
         """Newton's correction, and whether the residual passes the problem's own test."""

@@ -146,10 +146,8 @@ class ShootingProblem(AbstractProblem):
     @kernel()
     def slope(self, point: Point, direction: Homotopy) -> AnyArray:
         """Differences would magnify the adaptive solver's error."""
-        at = point.homotopy
-        return jax.jvp(lambda at: self.residual(point._replace(homotopy=at)), (at,), (direction,))[
-            1
-        ]
+        residual = lambda at: self.residual(point._replace(homotopy=at))  # noqa: E731
+        return jax.jvp(residual, (point.homotopy,), (direction,))[1]
 
     @kernel()
     def linearise(self, point: Point) -> Linearisation:
@@ -173,13 +171,8 @@ class ShootingProblem(AbstractProblem):
         if own.solver is None and own.controller is None:
             return super().error(point)
         share = max(1 / _TIGHTER, _TIGHTEST / own.rtol)
-        tighter = Integrator(
-            own.equations,
-            own.stiff,
-            share * own.rtol,
-            share * own.atol,
-            _MORE_STEPS * own.max_steps,
-        )
+        accuracy = share * own.rtol, share * own.atol, _MORE_STEPS * own.max_steps
+        tighter = Integrator(own.equations, own.stiff, *accuracy)
         exact = dataclasses.replace(self, integrator=tighter).residual(point)
         return self.solve(point, exact - self.residual(point)) / _ALLOWANCE, self.even_density()
 

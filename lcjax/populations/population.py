@@ -162,10 +162,9 @@ def _runs(places: np.ndarray, members: np.ndarray, length: int) -> list[np.ndarr
 
 def _solved(family: Family, runs: list[Job]) -> list[Member]:
     """The members of each run. An accelerator leaves only its failures to Python."""
-    results: list[Any]
-    results = (
-        spread_compiled(continue_run, family, runs) if on_accelerator() else [None] * len(runs)
-    )
+    results: list[Any] = [None] * len(runs)
+    if on_accelerator():
+        results = spread_compiled(continue_run, family, runs)
     left = [index for index, each in enumerate(results) if each is None or not each.is_start.all()]
     solved = spread(lambda index: solve_run(family, runs[index]), left)
     for index, members in zip(left, solved, strict=True):

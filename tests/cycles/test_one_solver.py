@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +13,11 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 from systems import approx, name_of, noble
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_info
 
 import lcjax
 from lcjax.compiling.host import on_host
+from lcjax.devices import spread
 
 KERNELS = {"simulate_and_record", "rates_on_sides", "_eliminate", "_sweep", "_solve_stages", "step"}
 _lowered = []
@@ -127,10 +129,21 @@ def test_a_solve_holds_blas_to_one_thread_and_then_restores_it():
     def threads():
         return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
 
-    with threadpool_limits(2, "blas"):
-        before = threads()
+    def while_solving():
         with on_host():
             with on_host():
                 pass
-            assert threads() <= {1}
-        assert threads() == before
+            return threads()
+
+    before = threads()
+    assert while_solving() <= {1}
+    assert spread(lambda _: while_solving(), range(3)) == [while_solving()] * 3
+    with ThreadPoolExecutor(1) as users:
+        assert users.submit(while_solving).result() <= {1}
+    assert threads() == before
+
+
+def test_a_simulation_that_takes_no_step_is_a_named_failure():
+    field = lambda t, y, p: jnp.where(y > 1, 1.0, 0.0) + jnp.sin(t) + jnp.log(y - 3 * t - 2)  # noqa: E731
+    model = lcjax.ode(field, [2 + 1e-300 + 1e-15], period=1.0)
+    assert name_of(lcjax.find_cycle(model, throw=False)) in ("nonfinite", "max_steps_reached")

@@ -78,10 +78,8 @@ def hopf_near(
     linear = jacobian[:size]
     roots, vectors = np.linalg.eig(linear)
     critical = np.argmin(np.abs(roots - 2j * np.pi / period))
-    frequency, mode = (
-        roots[critical].imag,
-        vectors[:, critical] / np.abs(vectors[:, critical]).max(),
-    )
+    frequency = roots[critical].imag
+    mode = vectors[:, critical] / np.abs(vectors[:, critical]).max()
     if frequency <= 0:
         return None
     left = np.linalg.svd(linear - roots[critical] * np.eye(size))[0][:, -1].conj()

@@ -34,7 +34,7 @@ class Plane:
     ) -> None:
         # Every step along a curve of folds is vertical, so that says nothing of the multipliers.
         self.stepper = Stepper(cycle, 0.0, directions[0], 1.0, measure, vertical=0.0)
-        self.theta, self.directions = self.stepper.theta, directions
+        self.theta, self.directions = self.stepper.path.origin.theta, directions
         self.scale = self.stepper.first_scale
 
     def settle(self) -> SurfacePoint | None:
@@ -57,7 +57,9 @@ class Plane:
         line, across = lines[:, 1], origin.basis @ combinations[1]
         tangent = np.append(across[:-2], across[-2:] @ line)
         position = origin.place[-2:] + shift
-        self.stepper.aim(self.theta + position @ self.directions, line @ self.directions)
+        self.stepper.aim(
+            self.theta + position @ self.directions, line @ self.directions, self.scale
+        )
         iterate = iterate._replace(point=point, position=np.float64(0))
         summary = origin.solution.summary._replace(tangent=tangent)
         reached = self.stepper.advance(BranchPoint(iterate, summary, origin.solution.spectrum), 0.0)

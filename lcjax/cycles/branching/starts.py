@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from lcjax.arrays import to_numpy
 from lcjax.cycles.cycle import Cycle, Discretisation
 from lcjax.cycles.discretisation import Task, first_task
 from lcjax.cycles.methods import Method
@@ -36,14 +37,9 @@ class Orbit(NamedTuple):
 
 
 def _recording(model: Model, orbit: Orbit) -> RecordedPattern:
-    trajectory = Trajectory(orbit.times, orbit.states, np.int64(len(orbit.times)))  # type: ignore[arg-type]
-    rest = (
-        np.int64(orbit.returns),
-        model_section(model.equations),
-        np.True_,
-        np.float64(_SAMPLED_RTOL),
-    )
-    return RecordedPattern(trajectory, *rest)  # type: ignore[arg-type]
+    trajectory = Trajectory(orbit.times, orbit.states, len(orbit.times))
+    section = model_section(model.equations)
+    return to_numpy(RecordedPattern(trajectory, orbit.returns, section, True, _SAMPLED_RTOL))
 
 
 def simulated(

@@ -51,18 +51,16 @@ class Stepper:
     def __post_init__(self) -> None:
         problem, self.first_point, self.first_section, *_ = to_numpy(self.cycle._carried)
         self.problem, self.sizes = problem, self.cycle._discretisation
-        self.theta = theta_of(self.cycle.model.values)
         self.periodic, self.has_phase = problem.periodic, problem.has_phase
         self.rtol, self.rate = problem.rtol, 1.0
         self.misled = False  # by the last monodromy
         scale = self.first_point.linearisation.scale
         self.first_scale = np.maximum(scale, np.abs(problem.initial_state))
-        origin, direction = map(problem.target, (self.theta, self.span * self.direction))
-        self.path = Path(origin, direction, self.first_scale)
+        self.aim(theta_of(self.cycle.model.values), self.direction, self.first_scale)
 
     def measure_by(self, scale: np.ndarray) -> None:
         """Use these sizes of the states for arclength from now on."""
-        self.path = self.path._replace(scale=scale)
+        self.path: Path = self.path._replace(scale=scale)
 
     def feature_ratio(self, old: np.ndarray, new: np.ndarray) -> np.ndarray:
         """What a place is multiplied by when the sizes of the states go from `old` to `new`."""
@@ -70,11 +68,10 @@ class Stepper:
         blocks = (self.problem.feature_count - self.periodic) // len(old)
         return np.append(np.tile(old / new, blocks), np.ones(self.periodic + 1))
 
-    def aim(self, theta: np.ndarray, direction: np.ndarray) -> None:
+    def aim(self, theta: np.ndarray, direction: np.ndarray, scale: np.ndarray) -> None:
         """Step along another line of parameters from now on."""
-        self.theta, self.direction = theta, direction
         origin, along = map(self.problem.target, (theta, self.span * direction))
-        self.path = Path(origin, along, self.path.scale)
+        self.path = Path(origin, along, scale)
 
     def settle(self, tangent: Tangent | None) -> BranchPoint | None:
         """Solve from the cycle without moving along `tangent`, by default the parameter's."""
@@ -105,7 +102,7 @@ class Stepper:
         """Make all later steps accurate enough to remove the error of this one, if a mesh can."""
         if not self.periodic:
             return False
-        task = Task(self.cycle.method, self.sizes, self.problem, self.theta)
+        task = Task(self.cycle.method, self.sizes, self.problem, self.path.origin.theta)
         larger = task.resized(enlarged(task, solution.iterate.point, solution.summary.error))
         self.problem, self.sizes = larger.problem, larger.sizes
         return larger is not task

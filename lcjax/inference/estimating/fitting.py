@@ -1,4 +1,4 @@
-"""Evaluation estimates, from one start or many, with their Laplace approximation."""
+"""Point estimates, from one start or many, with their Laplace approximation."""
 
 import math
 import time
@@ -201,26 +201,29 @@ def _falls_short(posterior: Posterior, results: list[Optimum]) -> bool:
     best, converged, _ = _best(results)
     if best.point is None or not converged:
         return True
-    for each, observed, signal in zip(
-        posterior.target.experiments, posterior.observed, best.point.signals, strict=True
-    ):
-        if observed.prepared is not None:
-            residuals = observed.values - at_samples(each, observed, signal)
-            # The product of neighbours leaves out noise that is independent.
-            if np.mean(residuals[1:] * residuals[:-1]) > POOR_FIT * observed.values.var():
-                return True
-    return False
+    # The product of neighbours leaves out noise that is independent.
+    return any(
+        observed.prepared is not None and np.mean(r[1:] * r[:-1]) > POOR_FIT * observed.values.var()
+        for observed, r in zip(posterior.observed, _residuals(posterior, best.point), strict=True)
+    )
+
+
+def _residuals(posterior: Posterior, point: Evaluation) -> list[np.ndarray]:
+    """Of every sample, which those of `point` may be reduced from. Biomarkers' are in sds."""
+    recordings = posterior.target.experiments, posterior.observed, point.signals, point.residuals
+    return [
+        own if observed.labels else observed.values - at_samples(each, observed, signal)
+        for each, observed, signal, own in zip(*recordings, strict=True)
+    ]
 
 
 def fit_problems(posterior: Posterior, point: Evaluation) -> list[str]:
     """Sentences on what the likelihood assumes of the traces, and `point` does not bear out."""
     messages = []
-    for each, observed, signal, cycle in zip(
-        posterior.target.experiments, posterior.observed, point.signals, point.cycles, strict=True
-    ):
+    recordings = posterior.target.experiments, posterior.observed, _residuals(posterior, point)
+    for each, observed, residuals, cycle in zip(*recordings, point.cycles, strict=True):
         if observed.prepared is None:
             continue
-        residuals = observed.values - at_samples(each, observed, signal)
         if not isinstance(each.noise, Discrepancy):
             noise = each.noise_at(point.position)
             white = each.noise.whiten(residuals[:, None], residuals, each.misfit.layout, noise)
@@ -265,15 +268,4 @@ def _retreat(evaluator: Evaluator, position: np.ndarray) -> np.ndarray:
 def _rms(posterior: Posterior, point: Evaluation | None) -> np.ndarray:
     if point is None:
         return np.full(len(posterior.observed), math.inf)
-    # A trace's residuals may be reduced to fewer numbers. Those of biomarkers are in sds.
-    residuals = (
-        own if observed.labels else observed.values - at_samples(each, observed, signal)
-        for each, observed, signal, own in zip(
-            posterior.target.experiments,
-            posterior.observed,
-            point.signals,
-            point.residuals,
-            strict=True,
-        )
-    )
-    return np.sqrt([np.mean(each**2) for each in residuals])
+    return np.sqrt([np.mean(each**2) for each in _residuals(posterior, point)])

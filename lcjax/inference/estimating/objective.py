@@ -94,10 +94,8 @@ class Objective:
     def _try(
         self, free: np.ndarray, position: np.ndarray, slopes: bool, reduced_budget: bool
     ) -> Trial:
-        point, value = (
-            self.evaluator.at(position, slopes=slopes, reduced_budget=reduced_budget),
-            -math.inf,
-        )
+        point = self.evaluator.at(position, slopes=slopes, reduced_budget=reduced_budget)
+        value = -math.inf
         if point is not None:
             for which in range(len(point.residuals)):
                 position = self._best_noise(which, position, point.residuals[which])

@@ -30,38 +30,33 @@ class AbstractPrior(eqx.Module):
         """The log-density at an `x` inside the support."""
 
 
-class Uniform(AbstractPrior):
-    """Flat between `lower` and `upper`. With an infinite end it is improper, and its log is 0."""
-
+class _AbstractBounded(AbstractPrior):
     lower: np.ndarray
     upper: np.ndarray
-
-    def __init__(self, lower: float = 0.0, upper: float = math.inf) -> None:
-        self.lower, self.upper = interval((lower, upper), "a uniform prior")
 
     @property
     def support(self) -> tuple[float, float]:
         return float(self.lower), float(self.upper)
+
+
+class Uniform(_AbstractBounded):
+    """Flat between `lower` and `upper`. With an infinite end it is improper, and its log is 0."""
+
+    def __init__(self, lower: float = 0.0, upper: float = math.inf) -> None:
+        self.lower, self.upper = interval((lower, upper), "a uniform prior")
 
     def log_density(self, x: Real) -> Real:
         width = self.upper - self.lower
         return -xp.log(xp.where(xp.isfinite(width), width, 1.0))
 
 
-class LogUniform(AbstractPrior):
+class LogUniform(_AbstractBounded):
     """Flat in the logarithm, between `lower` and `upper`."""
-
-    lower: np.ndarray
-    upper: np.ndarray
 
     def __init__(self, lower: float, upper: float) -> None:
         for end in (lower, upper):
             number(end, "Each end of a log-uniform prior", positive=True)
         self.lower, self.upper = interval((lower, upper), "a log-uniform prior")
-
-    @property
-    def support(self) -> tuple[float, float]:
-        return float(self.lower), float(self.upper)
 
     def log_density(self, x: Real) -> Real:
         return -xp.log(x * xp.log(self.upper / self.lower))

@@ -2,15 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from lcjax.arrays import xp
+from lcjax.arrays import tracing, xp
 from lcjax.custom_types import AnyArray, Flag, Position, Real
 from lcjax.errors import InputError, resolve_name
 from lcjax.inference.posterior.priors import AbstractPrior, as_prior, interval
@@ -93,14 +91,14 @@ class Space(eqx.Module):
 
     def from_free(self, free: Position) -> tuple[Any, Any]:
         """The position, and the derivative of each entry by its free coordinate."""
-        pairs = [self._from_free(i, free[i], xp) for i in range(len(self.names))]
+        pairs = [self._from_free(i, free[i]) for i in range(len(self.names))]
         return xp.stack([pair[0] for pair in pairs]), xp.stack([pair[1] for pair in pairs])
 
-    def _from_free(self, i: int, free: AnyArray, xp: ModuleType) -> tuple[Any, Any]:
+    def _from_free(self, i: int, free: AnyArray) -> tuple[Any, Any]:
         below, above = self.bounded[i]
         if below and above:
             width = self.upper[i] - self.lower[i]
-            share = jax.nn.sigmoid(free) if xp is jnp else np.exp(-np.logaddexp(0, -free))
+            share = jax.nn.sigmoid(free) if tracing() else np.exp(-np.logaddexp(0, -free))
             return self.lower[i] + width * share, width * share * (1 - share)
         if below:
             return self.lower[i] + xp.exp(free), xp.exp(free)
@@ -113,10 +111,8 @@ def build_space(
     unknowns: Sequence[Unknown], priors: Mapping[str, Any], bounds: Mapping[str, Any]
 ) -> tuple[Space, list[str]]:
     """The space of `unknowns` under the user's priors and bounds, and notes on moved starts."""
-    priors, bounds = (
-        _by_unknown(priors, unknowns, "priors"),
-        _by_unknown(bounds, unknowns, "bounds"),
-    )
+    priors = _by_unknown(priors, unknowns, "priors")
+    bounds = _by_unknown(bounds, unknowns, "bounds")
     chosen, ends, initial, notes = [], [], [], []
     for name, value, size, default, _ in unknowns:
         prior = as_prior(priors.get(name, default), name, default.support)

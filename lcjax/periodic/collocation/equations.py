@@ -57,23 +57,20 @@ class CollocationProblem(AbstractPolynomialProblem):
         times = begins + lengths * positions[:, None]
         return inside(self.equations, times - beat, start, end), lengths
 
-    def _switch_points(self, point: Point) -> tuple[Theta, AnyArray, AnyArray]:
-        """The parameters, and the model's time and the state at the end of each segment."""
-        (stages, _, ends), mesh, theta = self._unpack(point.x), point.mesh, point.homotopy.theta
-        clock = xp.zeros(len(ends))
-        if structure_of(self.equations).timed and self.equations.paced:
-            beat, start, end = clock_times(self.equations, theta, mesh.piece[mesh.last])
-            clock = inside(self.equations, ends - beat, start, end)
-        return theta, clock, stages[:, -1, mesh.last]
+    def _intervals(self, point: Point) -> Intervals:
+        clock, lengths = self._clock(point, radau.NODES)
+        return Intervals(clock, self._unpack(point.x)[0], point.mesh.sides.T, lengths)
 
-    def switch_gradients(self, point: Point) -> tuple[AnyArray, Float[AnyArray, "bordered n"]]:
+    def switch_gradients(
+        self, point: Point, intervals: Intervals
+    ) -> tuple[AnyArray, Float[AnyArray, "bordered n"]]:
         """How the distance from the switch at each bordered end follows time and the state."""
         structure, mesh = structure_of(self.equations), point.mesh
         if not structure.switches:
             return xp.zeros(len(mesh.bordered)), xp.zeros((len(mesh.bordered), self.size))
-        theta, clock, states = self._switch_points(point)
-        at_ends = (mesh.in_border(each).T for each in (clock, states.T, mesh.ending))
-        both = field.distance_gradients(self.equations, theta, *at_ends)
+        last, ending = mesh.in_border(mesh.last), mesh.in_border(mesh.ending)
+        at_ends = intervals.clock[-1, last], intervals.states[:, -1, last], ending
+        both = field.distance_gradients(self.equations, point.homotopy.theta, *at_ends)
         return both[0] * (structure.timed and self.equations.paced), both[1:].T
 
     def followed_sides(
@@ -83,12 +80,10 @@ class CollocationProblem(AbstractPolynomialProblem):
 
     def residual(self, point: Point) -> AnyArray:
         (stages, _, ends), mesh, theta = self._unpack(point.x), point.mesh, point.homotopy.theta
-        clock, lengths = self._clock(point, radau.NODES)
-        sides = xp.concatenate([mesh.sides.T] * STAGES, axis=1)
-        rates = field.rates_on_sides(
-            self.equations, theta, clock.ravel(), stages.reshape(self.size, -1), sides
-        )
-        collocation = self._slopes(point.x) - lengths * rates.reshape(stages.shape)
+        clock, _, sides, lengths = self._intervals(point)
+        points = clock.ravel(), stages.reshape(self.size, -1), xp.concatenate([sides] * STAGES, 1)
+        rates = field.rates_on_sides(self.equations, theta, *points).reshape(stages.shape)
+        collocation = self._slopes(point.x) - lengths * rates
         if self.equations.paced:
             beat, _, end = clock_times(self.equations, theta, mesh.piece[mesh.last])
             endings = ends - xp.where(mesh.ending == CLOCK, beat + end, 0.0)
@@ -96,7 +91,8 @@ class CollocationProblem(AbstractPolynomialProblem):
             normal, offset = point.linearisation.phase_condition
             endings = xp.where(mesh.ending == PHASE, xp.vdot(normal, stages) - offset, ends)
         if len(sides):
-            distances = field.distances(self.equations, *self._switch_points(point))
+            at_ends = clock[-1, mesh.last], stages[:, -1, mesh.last]
+            distances = field.distances(self.equations, theta, *at_ends)
             own = mesh.ending == xp.arange(len(sides))[:, None]
             endings = xp.where(mesh.ending >= 0, xp.where(own, distances, 0).sum(axis=0), endings)
         periodicity, levels = self.closure(point, stages[:, -1, -1])
@@ -114,8 +110,7 @@ class CollocationProblem(AbstractPolynomialProblem):
         ending, last = mesh.in_border(mesh.ending), mesh.in_border(mesh.last)
         size, columns = self.size, self.size + len(ending)
         scale = self.scale_of(stages.reshape(size, -1).T)
-        clock, lengths = self._clock(point, radau.NODES)
-        intervals = Intervals(clock, stages, mesh.sides.T, lengths)
+        intervals = self._intervals(point)
         eliminated, by_timing = kernels.eliminate(self.equations, theta, intervals)
 
         # Carry the response to y(0) and the segment ends through the mesh.
@@ -124,7 +119,7 @@ class CollocationProblem(AbstractPolynomialProblem):
         forcing = xp.concatenate([xp.zeros((self.intervals, size, size)), forcing], axis=2)
         responses = kernels.recurrence(kernels.transitions_of(eliminated), forcing, first)
 
-        by_time, switch_normals = self.switch_gradients(point)
+        by_time, switch_normals = self.switch_gradients(point, intervals)
         by_own_end = xp.where(ending < 0, 1.0, by_time)
         endings = by_own_end[:, None] * xp.eye(len(ending), columns, size)
         if structure_of(self.equations).switches:
@@ -193,11 +188,7 @@ class CollocationProblem(AbstractPolynomialProblem):
             right = timing[0] * (points[1:] - points[:-1])
             return right + timing[1] * points[:-1] if self.equations.paced else right
 
-        periodicity, times, levels = (
-            rest[:size],
-            rest[size:][: self.segments],
-            rest[size + self.segments :],
-        )
+        periodicity, times, levels = xp.split(rest, [size, size + self.segments])
         if self.equations.many_pieces:
             collocation = collocation + by_timing(mesh.with_border(times, xp.zeros(columns - size)))
         local, ends = kernels.sweep(self.equations, factors.eliminated, collocation)

@@ -29,7 +29,10 @@ from lcjax.periodic.collocation.responses import last_stages
 #: A value for each state at each stage of each interval.
 AtStages = Float[AnyArray, "n stages intervals"]
 
-_BLOCK = 64
+# Intervals in a block: enough for the first mesh of most cell models.
+_BLOCK = 160
+# Factors fill whole blocks, which a sampler copies, so a model of few states has smaller ones.
+_SMALL_BLOCK, _FEW_STATES = 64, 8
 # Up to this many numbers, dispatching a term of a recurrence costs more than computing it.
 _SMALL_TERM = 128
 
@@ -59,30 +62,35 @@ def _elimination(equations: Equations) -> stages.Elimination:
     return stages.Elimination.of(structure_of(equations).coupling)
 
 
-def _block_size(intervals: int) -> int:
+def _block_size(equations: Equations, intervals: int) -> int:
     """An accelerator takes the whole mesh at once."""
-    return _BLOCK if jax.default_backend() == "cpu" else intervals
+    size = _SMALL_BLOCK if len(equations.state_names) < _FEW_STATES else _BLOCK
+    return size if jax.default_backend() == "cpu" else intervals
 
 
-def _room(intervals: int) -> int:
-    size = _block_size(intervals)
+def _room(equations: Equations, intervals: int) -> int:
+    size = _block_size(equations, intervals)
     return -(-intervals // size) * size
 
 
-def _blocks(intervals: int, *arrays: AnyArray) -> Iterator[list[Any]]:
+def _blocks(equations: Equations, *arrays: AnyArray) -> Iterator[list[Any]]:
     """For each block, its columns of these arrays, and how many of its intervals are used."""
-    size = _block_size(intervals)
+    intervals = arrays[0].shape[-1]
+    size = _block_size(equations, intervals)
     for at in range(0, intervals, size):
         yield [*(block(each, at, size) for each in arrays), np.int64(min(size, intervals - at))]
 
 
-def _by_block(array: np.ndarray, intervals: int) -> np.ndarray:
-    return array.reshape(_room(intervals) // _block_size(intervals), -1, *array.shape[1:])
+def _by_block(equations: Equations, right: AtStages, *arrays: np.ndarray) -> Iterator[list[Any]]:
+    """For each block, its rows of these parts of `Eliminated`, and then `_blocks` of `right`."""
+    blocks = list(_blocks(equations, right))
+    for index, rest in enumerate(blocks):
+        yield [*(each.reshape(len(blocks), -1, *each.shape[1:])[index] for each in arrays), *rest]
 
 
 def blank(equations: Equations, intervals: int) -> Eliminated:
     """Zeros in the shapes that `eliminate` gives."""
-    size, room = len(equations.state_names), _room(intervals)
+    size, room = len(equations.state_names), _room(equations, intervals)
     factors = zeros(stages.factors_shape(_elimination(equations), room))
     timing = zeros((1 + equations.paced, size, STAGES, intervals))
     return Eliminated(factors, zeros((room * size * size,)), timing)
@@ -99,7 +107,7 @@ def _eliminate(
     equations: Equations, theta: Theta, intervals: Intervals, used: Integer
 ) -> tuple[Eliminated, Float[Array, "n timings intervals"]]:
     clock, states, sides, lengths = intervals
-    size, elimination, room = len(states), _elimination(equations), _room(len(lengths))
+    size, elimination, room = len(states), _elimination(equations), _room(equations, len(lengths))
     points = clock.ravel(), states.reshape(size, -1), theta, jnp.tile(sides, STAGES)
     tangents = structure_of(equations).tangents(*points)
     rates, by_time, by_state = (part.reshape(-1, *clock.shape) for part in tangents)
@@ -122,7 +130,7 @@ def eliminate(
         return _eliminate(equations, theta, intervals, count)
     results = [
         _eliminate.launch(equations, theta, Intervals(*own), used)
-        for *own, used in _blocks(count, *intervals)
+        for *own, used in _blocks(equations, *intervals)
     ]
     parts, responses = zip(*results, strict=True)
     factors, transitions, timing = zip(*parts, strict=True)
@@ -144,9 +152,8 @@ def solve_stages(
     count = right.shape[-1]
     if tracing():
         return _solve_stages(equations, transposed, eliminated.factors, right, count)
-    blocks = zip(_by_block(eliminated.factors, count), _blocks(count, right), strict=True)
-    solved = [_solve_stages.launch(equations, transposed, own, *rest) for own, rest in blocks]
-    return joined_columns(solved, count)
+    blocks = _by_block(equations, right, eliminated.factors)
+    return joined_columns([_solve_stages.launch(equations, transposed, *x) for x in blocks], count)
 
 
 def recurrence(transposed: AnyArray, forcing: AnyArray, first: AnyArray) -> AnyArray:
@@ -197,9 +204,9 @@ def sweep(
     first, count = xp.zeros(len(right)), right.shape[-1]
     if tracing():
         return _sweep(equations, first, *eliminated[:2], right, count)[:2]
-    parts, results = (_by_block(each, count) for each in eliminated[:2]), []
-    for *own, rest in zip(*parts, _blocks(count, right), strict=True):
-        *result, first = _sweep.launch(equations, first, *own, *rest)
+    results = []
+    for own in _by_block(equations, right, *eliminated[:2]):
+        *result, first = _sweep.launch(equations, first, *own)
         results.append(result)
     local, ends = zip(*results, strict=True)
     return joined_columns(local, count), np.concatenate(ends)[:count]
@@ -210,8 +217,8 @@ def prepare(equations: Equations, theta: np.ndarray) -> None:
     if jax.default_backend() != "cpu":
         return
     size, used = len(equations.state_names), np.int64(0)
-    right = np.zeros((size, STAGES, _BLOCK))
-    sides = np.zeros((structure_of(equations).switches, _BLOCK), int)
+    right = np.zeros((size, STAGES, _room(equations, 1)))
+    sides = np.zeros((structure_of(equations).switches, right.shape[-1]), int)
     intervals = Intervals(right[0], right, sides, right[0, 0])
     field.rates_on_sides.prepare(equations, theta, right[0, 0], right[:, 0], sides)
     (factors, transitions, _), _ = _eliminate.prepare(equations, theta, intervals, used)

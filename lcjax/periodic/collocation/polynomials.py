@@ -162,10 +162,8 @@ class AbstractPolynomialProblem(AbstractProblem):
         begins, lengths = self._points(x, mesh)
         interval = xp.searchsorted(begins[1:], times, side="right")
         position = (times - begins[interval]) / xp.where(lengths == 0, 1.0, lengths)[interval]
-        coefficients, centred = (
-            over_stages(radau.POWERS, knots).T[interval],
-            position[:, None] - 0.5,
-        )
+        coefficients = over_stages(radau.POWERS, knots).T[interval]
+        centred = position[:, None] - 0.5
         states = coefficients[:, -1]
         for power in reversed(range(STAGES)):
             states = states * centred + coefficients[:, power]

@@ -39,7 +39,7 @@ def _jumps(
     speeds = (normals * before).sum(axis=1)
     if structure_of(problem.equations).timed:
         # The switch comes to meet the orbit.
-        speeds += ends_at @ problem.switch_gradients(point)[0]
+        speeds += ends_at @ problem.switch_gradients(point, problem._intervals(point))[0]
     return normals / xp.where(crosses, speeds[:, None], 1.0), xp.where(crosses, after, before)
 
 

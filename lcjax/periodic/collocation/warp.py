@@ -47,11 +47,8 @@ def warp(
     shifts = _shifts(mesh, lengths, slopes, change)
     shifts = xp.where(xp.isfinite(shifts).all(), shifts, 0.0)
     stretch = xp.diff(shifts) / lengths
-    stretch = xp.clip(
-        xp.where(stretch > 0, xp.log1p(xp.abs(stretch)), stretch),
-        -_LARGEST_STRETCH,
-        _LARGEST_STRETCH,
-    )
+    stretch = xp.where(stretch > 0, xp.log1p(xp.abs(stretch)), stretch)
+    stretch = xp.clip(stretch, -_LARGEST_STRETCH, _LARGEST_STRETCH)
 
     segment, continues = mesh.segment, xp.diff(mesh.segment, prepend=-1) == 0
     shares = mesh.fraction - continues * prepended(0.0, mesh.fraction[:-1])

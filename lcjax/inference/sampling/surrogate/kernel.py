@@ -17,7 +17,7 @@ from jaxtyping import PyTree
 
 from lcjax.arrays import xp
 from lcjax.compiling.kernel import kernel
-from lcjax.control import has_tracers, select, when
+from lcjax.control import select, when
 from lcjax.custom_types import AnyArray, Flag, Integer, Position, Real
 from lcjax.inference.posterior.outcomes import NO_SOLVE, Cycles, succeeded
 from lcjax.inference.posterior.target import CycleTarget, Target
@@ -202,9 +202,6 @@ def decide(
     rate = xp.where(xp.isfinite(error), xp.exp(xp.minimum(error, 0.0)), 0.0)
     accepted, failed = noise.uniform[-1, 2] < rate, ~succeeded(trial.outcome)
     moved = SurrogateState(proposal.position, logdensity, trial.log_likelihood, trial.cycles)
-    if has_tracers(accepted):
-        state = select(accepted, moved, state)
-    elif accepted:
-        state = moved
+    state = select(accepted, moved, state)
     error = xp.where(proposal.moved, error, 0.0)
     return state, SurrogateInfo(rate, accepted, failed, trial.outcome, proposal.leapfrogs, error)

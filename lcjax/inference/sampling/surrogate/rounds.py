@@ -132,11 +132,8 @@ class Rounds:
             # After Ctrl-C, each thread ends with the iteration that it is in.
             with threads() as mapped, contextlib.ExitStack() as stack:
                 stack.callback((stopped := threading.Event()).set)
-                legs = list(
-                    mapped(
-                        lambda i: self._leg(row_at(chains, i), first, stop, stopped), range(count)
-                    )
-                )
+                starts = [row_at(chains, index) for index in range(count)]
+                legs = list(mapped(lambda chain: self._leg(chain, first, stop, stopped), starts))
             run.history[:, first:stop] = [leg.rows for leg in legs]
             chains = stacked([leg.chain for leg in legs])
         else:
