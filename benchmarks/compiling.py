@@ -44,6 +44,7 @@ def _later_jobs(settings: Settings, name: str) -> Iterator[Row]:
     drug = lcjax.Drug("blocker", {"IKr": 1000.0, "ICaL": 3000.0}, cmax=100.0)
     jobs = {
         "warm solve": warm,
+        "larger mesh": lambda: lcjax.find_cycle(model, start, lcjax.Collocation(rtol=1e-8)),
         "branch": lambda: lcjax.trace_branch(model, conductance, (value, 1.1 * value), start=start),
         "population": lambda: lcjax.solve_population(model, members, progress=False),
         "drug screen": lambda: lcjax.dose_response(model, drug, progress=False),
@@ -52,10 +53,6 @@ def _later_jobs(settings: Settings, name: str) -> Iterator[Row]:
     note = ", ".join(f"{job} {each / first:.3f}" for job, each in seconds.items())
     total = sum(seconds.values())
     yield Row(f"{name}, compiling for later jobs", total, "the first solve", first, note=note)
-
-    finer = functools.partial(lcjax.find_cycle, model, start, lcjax.Collocation(rtol=1e-8))
-    compiling = _compiling_in(finer)
-    yield Row(f"{name}, compiling for a larger mesh", compiling, "the first solve", first)
 
     began = time.process_time()
     walls = [once(warm) for _ in range(20)]

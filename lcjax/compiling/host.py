@@ -72,17 +72,19 @@ def numpy_or_jit(*static: str) -> Callable[[Function], Function]:
     return decorate
 
 
-def whole_if_small(function: Function) -> Function:
+def whole_if_small(function: Callable[..., Any]) -> Callable[..., Any]:
     """Make a function of a periodic problem one kernel, for a problem that is marked `small`.
 
     On a few thousand unknowns, Python's own work takes four times as long as the arithmetic.
+    Without `wait`, the results may be JAX arrays that are still being computed.
     """
     compiled = kernel()(function)
 
     @functools.wraps(function)
-    def call(problem: Any, *arguments: Any) -> Any:
+    def call(problem: Any, *arguments: Any, wait: bool = True) -> Any:
         if tracing() or not problem.small:
             return function(problem, *arguments)
-        return compiled(problem, *to_numpy(arguments))
+        typed = jax.tree.map(lambda x: x if hasattr(x, "dtype") else np.asarray(x), arguments)
+        return (compiled if wait else compiled.launch)(problem, *typed)
 
-    return call  # type: ignore[return-value]
+    return call

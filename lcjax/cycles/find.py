@@ -133,7 +133,9 @@ def solve(model: Model, start: Cycle | None, method: Method | None, policy: Poli
         y0 = model.initial_vector if start is None else start.y0_vector
         with on_host():
             cycle = _warm(model, warm, method, policy) if warm else _cold(model, y0, method, policy)
-    return dataclasses.replace(cycle, model=model)
+    # Making the module again would take a twentieth of a small solve.
+    object.__setattr__(cycle, "model", model)
+    return cycle
 
 
 def _is_periodic(cycle: Cycle) -> bool:

@@ -145,8 +145,9 @@ class Stepper:
             # A solution holds its own Jacobian, which can begin a step unless its mesh is worn.
             refresh = (length == 0) | (iterate.error > WORN)
             plan = StepPlan(length, across, FINAL, refresh, np.True_, _JACOBIANS_A_STEP)
-            iterate, converged, work = step(problem, self.path, iterate, plan)
-            summary = summary_of(problem, self.path, iterate, across, section)
+            reached = step(problem, self.path, iterate, plan, wait=False)
+            summary = summary_of(problem, self.path, reached[0], across, section)
+            iterate, converged, work = to_numpy(reached)
             self.last_tangent = summary.tangent
             if not (converged and np.isfinite([summary.place, summary.tangent]).all()):
                 return None

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from lcjax.arrays import to_jax, xp
 from lcjax.control import has_tracers
 from lcjax.errors import InputError, LcjaxWarning
 from lcjax.models.expressions.program import Program
@@ -66,7 +67,7 @@ class FileModel(Model):
         if not program.computed:
             return stored
         computed = self._computed(tuple(program.computed.values()), stored)
-        return stored | dict(zip(program.computed, computed, strict=True))
+        return stored | dict(zip(program.computed, to_jax(list(xp.asarray(computed))), strict=True))
 
     def parameter_name(self, name: str) -> str:
         """The full name of a parameter that may be given by its short name."""
