@@ -78,7 +78,10 @@ def cycle(settings: Settings) -> Iterator[Row]:
         for _ in range(2 if settings.quick else 4):
             theirs.append(run_module(settings, "benchmarks.accelerated", path))
             ours.append(run_module(settings, "lcjax", "cycle", path, "--json"))
-        right, peer = json.loads(ours[0].output)["state"], json.loads(theirs[0].output)
+        right, peer = (
+            json.loads(ours[0].output)["state"],
+            json.loads(theirs[-1].output.splitlines()[-1]),
+        )
         error = misfit(*np.array([(peer["state"][key], right[key]) for key in right]).T)
         for cache, runs in (("empty cache", ours[:1]), ("second run", ours[1:])):
             times = (float(np.median([run.seconds for run in each])) for each in (runs, theirs))

@@ -13,7 +13,7 @@ import numpy as np
 
 import lcjax
 from benchmarks import peer_auto
-from benchmarks.measure import Row, Settings, once, side_by_side
+from benchmarks.measure import Row, Settings, Timing, once, side_by_side
 from lcjax.control import single_kernel
 
 Noble = lcjax.models.NobleConcentration
@@ -124,35 +124,41 @@ def branch(settings: Settings) -> Iterator[Row]:
     works["g_na branch"] = functools.partial(
         lcjax.trace_branch, Noble(), "g_na", (0.8, 1.6), start=start
     )
-    best: dict[str, tuple[float, str]] = {}
+    quickest: dict[str, tuple[float, int, float]] = {}
+    expected = {name: work() for name, work in works.items()}
     if peer_auto.available():
         auto = peer_auto.Auto(start, settings.scratch)
-        expected = {name: work() for name, work in works.items()}
         for intervals, step in itertools.product(*_AUTO_SETTINGS):
             auto.prepare(intervals)
-            for work, seconds in _accurate_runs(auto, step, expected):
-                best[work] = min(
-                    best.get(work, (1e9, "")), (seconds, f"{intervals} intervals, step {step:g}")
-                )
-    for work, timing in side_by_side(works, 7).items():
-        seconds, note = best.get(
-            work, (None, "AUTO-07p is not installed, or no run of it was accurate")
-        )
-        yield timing.row(f"{work}, Collocation", "AUTO-07p", seconds, note)
+            for work, result in expected.items():
+                run = _auto_seconds(auto, work, step, result), intervals, step
+                quickest[work] = min(quickest.get(work, run), run)
+    for work, function in works.items():
+        seconds, intervals, step = quickest.get(work, (np.inf, 0, 0))
+        if np.isinf(seconds):
+            note = "AUTO-07p is not installed, or no run of it was accurate"
+            yield side_by_side({"": function}, 7)[""].row(f"{work}, Collocation", note=note)
+            continue
+        auto.prepare(intervals)
+        ours, theirs = Timing(once(function), []), []
+        for _ in range(2 if settings.quick else 15):
+            theirs.append(_auto_seconds(auto, work, step, expected[work]))
+            # AUTO's time is the better of two runs, and so is this.
+            ours.samples.append(min(once(function), once(function)))
+        note = f"{intervals} intervals, step {step:g}"
+        yield ours.row(f"{work}, Collocation", "AUTO-07p", float(np.median(theirs)), note)
 
 
-def _accurate_runs(
-    auto: peer_auto.Auto, step: float, expected: dict[str, Any]
-) -> Iterator[tuple[str, float]]:
-    """AUTO's times, where it gets the period or both folds to 1e-6."""
-    for work, theta in TARGETS.items():
-        run = auto.run(tuple(value - 1 for value in theta), step, 1.0)
-        if run.points and abs(run.points[-1][2] / float(expected[work].period) - 1) < 1e-6:
-            yield work, run.seconds
+def _auto_seconds(auto: peer_auto.Auto, work: str, step: float, expected: Any) -> float:
+    """AUTO's time, which is infinite unless it gets the period or both folds to 1e-6."""
+    if work in TARGETS:
+        run = auto.run(tuple(value - 1 for value in TARGETS[work]), step, 1.0)
+        right = run.points and abs(run.points[-1][2] / float(expected.period) - 1) < 1e-6
+        return run.seconds if right else np.inf
     # AUTO would turn back at the Hopf point, so it is stopped just short of it.
-    *folds, hopf = (point.value - 1 for point in expected["g_na branch"].special_points)
+    *folds, hopf = (point.value - 1 for point in expected.special_points)
     up, down = auto.run((1, 0, 0), step, hopf - 1e-4, True), auto.run((1, 0, 0), -step, -0.2, True)
     kinds = [kind for kind, _, _ in up.points[:2] + up.points[-1:] + down.points]
     found = [position for _, position, _ in up.points[:2]]
-    if kinds == ["LP", "LP", "UZ", "UZ"] and np.allclose(found, folds, rtol=0, atol=1e-6):
-        yield "g_na branch", up.seconds + down.seconds
+    right = kinds == ["LP", "LP", "UZ", "UZ"] and np.allclose(found, folds, rtol=0, atol=1e-6)
+    return up.seconds + down.seconds if right else np.inf
