@@ -84,7 +84,6 @@ def whole_if_small(function: Callable[..., Any]) -> Callable[..., Any]:
     def call(problem: Any, *arguments: Any, wait: bool = True) -> Any:
         if tracing() or not problem.small:
             return function(problem, *arguments)
-        typed = jax.tree.map(lambda x: x if hasattr(x, "dtype") else np.asarray(x), arguments)
-        return (compiled if wait else compiled.launch)(problem, *typed)
+        return (compiled if wait else compiled.launch)(problem, *arguments)
 
     return call

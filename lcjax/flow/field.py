@@ -17,6 +17,7 @@ from lcjax.compiling.blocks import InBlocks
 from lcjax.compiling.kernel import kernel
 from lcjax.custom_types import AnyArray
 from lcjax.models.equations import Equations, Theta
+from lcjax.models.expressions.program import Program
 from lcjax.models.structure import structure_of
 
 #: Points in one call: for a whole mesh, and for the few at which a Jacobian is wanted.
@@ -97,6 +98,8 @@ def distance_gradients(
 def _variables(
     equations: Equations, names: tuple[str, ...], theta: Theta, t: Array, y: Array
 ) -> Array:
+    if isinstance(program := equations.field, Program) and set(names) <= program.variables.keys():
+        return program.evaluate(tuple(map(program.variables.__getitem__, names)), t, y, theta)
     return jnp.stack([equations.read(name, t, y, theta) for name in names])
 
 

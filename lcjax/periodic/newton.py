@@ -2,10 +2,11 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from lcjax.arrays import appended, xp
+from lcjax.arrays import appended, tracing, xp
 from lcjax.control import finite, select, when, while_loop
 from lcjax.custom_types import AnyArray, Flag, Integer, Real
 from lcjax.periodic.chord import Corrected, Stopping, chord
@@ -124,17 +125,22 @@ class _System:
         self.first = appended(self.point.x, 0.0)
         self.weights = appended(self.point.linearisation.weights, 1 / problem.rtol)
         self.along = appended(state.iterate.sensitivity, 1.0)
+        self.normal = xp.zeros_like(self.point.x)
+        if self.across is not None and tracing():
+            # One gradient is cheaper than a slope in every iteration, but only JAX can form it.
+            self.normal = when(self.across[:-1].any(), jax.grad(self._in_features), self.normal)
         self.slant = None if self.across is None else self.travelled(self.along)
+
+    def _in_features(self, change: AnyArray) -> Real:
+        assert self.across is not None
+        return self.problem.feature_slope(self.point, self.scale, change) @ self.across[:-1]
 
     def travelled(self, change: AnyArray) -> Real:
         """How far a change of the unknowns and the position goes along `across`, to first order."""
         assert self.across is not None
-        weights = self.across[:-1]
-
-        def in_features(_: Real) -> Real:
-            return finite(self.problem.feature_slope(self.point, self.scale, change[:-1]) @ weights)
-
-        return when(weights.any(), in_features, np.float64(0)) + self.across[-1] * change[-1]
+        by_slope = not tracing() and self.across[:-1].any()
+        features = self._in_features(change[:-1]) if by_slope else self.normal @ change[:-1]
+        return finite(features) + self.across[-1] * change[-1]
 
     def at(self, value: AnyArray) -> Point:
         _, mesh, homotopy, linearisation = self.point

@@ -145,7 +145,7 @@ class Stepper:
             # A solution holds its own Jacobian, which can begin a step unless its mesh is worn.
             refresh = (length == 0) | (iterate.error > WORN)
             plan = StepPlan(length, across, FINAL, refresh, np.True_, _JACOBIANS_A_STEP)
-            reached = step(problem, self.path, iterate, plan, wait=False)
+            reached = step(problem, self.path, iterate, to_numpy(plan), wait=False)
             summary = summary_of(problem, self.path, reached[0], across, section)
             iterate, converged, work = to_numpy(reached)
             self.last_tangent = summary.tangent
