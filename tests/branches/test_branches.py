@@ -178,6 +178,18 @@ def test_doubled_branch_of_a_spontaneous_cycle(branches):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("index", [0, 1])
+def test_a_locus_from_either_of_nobles_folds_passes_through_both(index, branches):
+    folds = branches["g_na"].special_points[:2]
+    locus = lcjax.trace_locus(noble(), folds[index], {"g_na": (1.1, 1.3), "g_k": (0.9, 1.1)})
+    assert locus.ends == ("bound", "bound")
+    g_na, g_k = locus.values.T
+    (at,) = np.nonzero(np.diff(g_k > 1))
+    crossings = g_na[at] + (1 - g_k[at]) * np.diff(g_na)[at] / np.diff(g_k)[at]
+    assert sorted(crossings) == approx([fold.value for fold in folds[::-1]], abs=1e-4)
+
+
+@pytest.mark.slow
 def test_noble_equilibria():
     branch = lcjax.trace_branch(noble(1.6), "g_na", (0.5, 1.7), method=lcjax.Equilibrium())
     found = sorted((point.value, point.kind) for point in branch.special_points)

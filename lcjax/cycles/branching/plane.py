@@ -40,10 +40,10 @@ class Plane:
     def settle(self) -> SurfacePoint | None:
         """Solve from the cycle, which is at a special point in the first parameter."""
         solution = self.stepper.settle(None)
-        if solution is None:
-            # At a fold that fails, but it finds the direction of the branch.
-            solution = self.stepper.settle(self.stepper.last_tangent)
         if solution is None or solution.summary.error > 1:
+            # At a fold that fails or has no bound on its error, but finds the branch's direction.
+            solution = self.stepper.settle(self.stepper.last_tangent)
+        if (solution := self._accurate(solution)) is None:
             return None
         return self._charted(solution, np.array([float(solution.summary.position), 0.0]))
 
@@ -63,9 +63,7 @@ class Plane:
         iterate = iterate._replace(point=point, position=np.float64(0))
         summary = origin.solution.summary._replace(tangent=tangent)
         reached = self.stepper.advance(BranchPoint(iterate, summary, origin.solution.spectrum), 0.0)
-        while reached is not None and reached.summary.error > 1:
-            reached = self.stepper.advance(reached, 0.0) if self.stepper.refine(reached) else None
-        if reached is None:
+        if (reached := self._accurate(reached)) is None:
             return None
         return self._charted(reached, position + float(reached.summary.position) * line)
 
@@ -76,6 +74,13 @@ class Plane:
         self.stepper.measure_by(scale)
         summary = here.solution.summary._replace(place=ratio * here.solution.summary.place)
         return self._charted(here.solution._replace(summary=summary), here.place[-2:])
+
+    def _accurate(self, solution: BranchPoint | None) -> BranchPoint | None:
+        """The solution, on a larger mesh if its error needs one."""
+        stepper = self.stepper
+        while solution is not None and solution.summary.error > 1:
+            solution = stepper.advance(solution, 0.0) if stepper.refine(solution) else None
+        return solution
 
     def _charted(self, solution: BranchPoint, position: np.ndarray) -> SurfacePoint | None:
         problem, point = self.stepper.problem_for(solution), solution.iterate.point
