@@ -180,7 +180,9 @@ def _stretch(
             which, level = stop[0]
             crossings += (state.y[which] < level) & (y[which] >= level)
         if structure_of(integrator.equations).switches:
-            y = across_switches(integrator, piece, jnp.stack([t0, t1]), jnp.stack([state.y, y]))
+            # A rejected step stays at its start, and crosses no threshold that moves with time.
+            times = jnp.stack([t0, jnp.where(keep, t1, t0)])
+            y = across_switches(integrator, piece, times, jnp.stack([state.y, y]))
         steps = state.steps + 1
         broken = (result != diffrax.RESULTS.successful) | (steps > integrator.max_steps)
         last = None if stop is None else interpolation

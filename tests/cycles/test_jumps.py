@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import Phase, example, given, settings
+from hypothesis import Phase, assume, example, given, settings
 from hypothesis import strategies as st
 from systems import NEWTON_METHODS, approx, method_id, scipy_flow
 
@@ -71,14 +71,17 @@ def _threshold(t, y, p, kind):
     return p["level"] + [0.0, 0.1 * jnp.cos(2 * t), jnp.where(y[0] > p["level"], 0.1, -0.1)][kind]
 
 
+def _gaps(t, y, p):
+    """How far each state is above its threshold."""
+    kinds = [0] * (len(y) - 2) + [1, 2]
+    return [y[i] - _threshold(t, y, p, kind) for i, kind in enumerate(kinds)]
+
+
 def _bank(ways, t, y, p):
     """Forced states, each with a push of its own above its threshold, and out of phase."""
-    kinds = [0] * (len(ways) - 2) + [1, 2]
     return [
-        p["drive"] * jnp.sin(t + 2.4 * i)
-        - p["decay"] * y[i]
-        + p["push"] * STEPS[way](y[i] - _threshold(t, y, p, kind))
-        for i, (way, kind) in enumerate(zip(ways, kinds, strict=True))
+        p["drive"] * jnp.sin(t + 2.4 * i) - p["decay"] * y[i] + p["push"] * STEPS[way](gap)
+        for i, (way, gap) in enumerate(zip(ways, _gaps(t, y, p), strict=True))
     ]
 
 
@@ -99,12 +102,7 @@ def _solved_bank(ways, method):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "method",
-    [
-        lcjax.Collocation(rtol=1e-9),
-        pytest.param(lcjax.Shooting(1e-10, 1e-12), marks=pytest.mark.exhaustive),
-    ],
-    ids=method_id,
+    "method", [lcjax.Collocation(rtol=1e-9), lcjax.Shooting(1e-10, 1e-12)], ids=method_id
 )
 @pytest.mark.parametrize("ways", _BANKS, ids=["common", "others"])
 # Shrinking a failure would compile for many minutes.
@@ -115,15 +113,19 @@ def _solved_bank(ways, method):
 def test_derivatives_across_jumps_match_differences(ways, method, drive, decay, push, level):
     model, start = _solved_bank(ways, method)
     values, step = np.array([drive, decay, push, level]), 1e-4
+    times = jnp.array([0.0, 2.0, 4.0])
 
     def solved(values, start):
         changed = model.with_parameters(dict(zip(_VALUES, values, strict=True)))
         return lcjax.find_cycle(changed, start)
 
     def states(values):
-        return solved(values, near).evaluate(jnp.array([0.0, 2.0, 4.0]))
+        return solved(values, near).evaluate(times)
 
     near = solved(values, start)
+    # A state on its threshold has a kink, and a central difference across it is no derivative.
+    gaps = [_gaps(t, y, {"level": level}) for t, y in zip(times, states(values), strict=True)]
+    assume(np.abs(gaps).min() > 3 * step)
     differences = [(states(values + e) - states(values - e)) / (2 * step) for e in step * np.eye(4)]
     found = jax.jacfwd(states)(values)
     np.testing.assert_allclose(found, np.stack(differences, axis=-1), atol=1e-4)
