@@ -75,6 +75,11 @@ def constant(tree: Tree) -> Tree:
     return jax.lax.stop_gradient(tree) if tracing() else tree
 
 
+def barrier(tree: Tree) -> Tree:
+    """`tree`, which XLA will not fuse into its consumers, nor hoist with them out of a loop."""
+    return jax.lax.optimization_barrier(tree) if tracing() else tree
+
+
 def zeros(shape: tuple[int, ...]) -> AnyArray:
     """Zeros that only hold a place. Outside a trace they take no memory."""
     return xp.broadcast_to(xp.zeros(()), shape)

@@ -58,6 +58,8 @@ def _set_up_jax(options: argparse.Namespace) -> None:
             use_cache()
     if not hasattr(options, "cores"):
         return
+    # Each of the command's threads has a core, and gains nothing by handing its kernels to another.
+    jax.config.update("jax_cpu_enable_async_dispatch", options.distributed)
     # JAX refuses once it is running, as when `main` is called from a program that has used it.
     with contextlib.suppress(RuntimeError):
         jax.config.update("jax_num_cpu_devices", options.cores or -1)

@@ -66,6 +66,8 @@ class Task:
             finer = (_DEFAULT_RTOL / rtol) ** (1 / (STAGES + 1))
             intervals = mesh_size(max(sizes.intervals * finer, 2 * sizes.segments), sizes.segments)
             small = sizes.whole_steps and intervals * STAGES * len(initial) <= _FEW_UNKNOWNS
+            # The kernels that serve every mesh take whole groups of intervals.
+            intervals += 0 if small else -intervals % GROUP
             problem = CollocationProblem(
                 equations, rtol, *common, intervals, sizes.segments, small=small
             )
@@ -106,7 +108,7 @@ def mesh_size(intervals: float, segments: int) -> int:
     """Round a mesh size up. There are few sizes, as a traced solver is compiled for each."""
     most = max(_MOST_INTERVALS, _MOST_A_SEGMENT * segments)
     intervals = min(max(intervals, _FEWEST_INTERVALS), most)
-    spacing = max(2 ** (math.floor(math.log2(intervals)) - 2), GROUP)
+    spacing = 2 ** (math.floor(math.log2(intervals)) - 2)
     return math.ceil(intervals / spacing) * spacing
 
 

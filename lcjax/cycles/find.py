@@ -53,6 +53,9 @@ def _cold(model: Model, y0: AnyArray, method: Method, policy: Policy) -> Cycle:
     prepare_trials(equations)
     run, recording = track(*simulation)
     task = first_task(model, method, recording, policy.continued)
+    if isinstance(task.problem, CollocationProblem):
+        # A small problem's mesh may be a block of its own size.
+        kernels.prepare(equations, theta, task.problem.intervals)
     if isinstance(method, AbstractSimulation):
         return settle(task, y0, run.section if fixed_beats(method) else section)
     return finished(policy, with_guess(policy, new_search(policy, task, None, run), recording))

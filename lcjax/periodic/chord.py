@@ -88,8 +88,8 @@ def chord(
         damp &= state.damping / 2 > _LEAST_DAMPING
 
         # Anderson's method of depth one blends this step with the last, to leave least correction.
-        change = correction - state.correction
-        mixing = (correction @ change) / (change @ change)
+        change, overlap = correction - state.correction, correction @ state.correction
+        mixing = (length**2 - overlap) / (length**2 - 2 * overlap + state.length**2)
         mixing = select(is_first | ~xp.isfinite(mixing), 0.0, mixing)
         accelerated = state.value - mixing * (state.value - state.best)
         accelerated -= (correction - mixing * change) / weights

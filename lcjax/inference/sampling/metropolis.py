@@ -151,7 +151,14 @@ def transition(
         value = target.log_likelihood(proposal, quick)
         trial = trial._replace(log_likelihood=value, outcome=np.int32(0))
         undecided = ~converged | (value + QUICK_MARGIN > threshold)
-        return when(undecided, lambda trial: verify(quick, trial), trial)
+
+        def verify_quick(carried: _Trial) -> _Trial:
+            # Factors that the loop both carried and closed over would be copied at each iteration.
+            trees = quick, trial.cycles, carried.cycles
+            starts = jax.tree.map(lambda new, old, own: own if new is old else new, *trees)
+            return verify(starts, carried)
+
+        return when(undecided, verify_quick, trial)
 
     trial = _Trial(state.cycles, np.float64(-math.inf), np.int32(NO_SOLVE), np.False_)
     trial = when(inside, decide, trial)

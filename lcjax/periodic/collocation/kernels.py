@@ -63,9 +63,9 @@ def _elimination(equations: Equations) -> stages.Elimination:
 
 
 def _block_size(equations: Equations, intervals: int) -> int:
-    """An accelerator takes the whole mesh at once."""
+    """The whole mesh is one block on an accelerator, or if it is no whole number of groups."""
     size = _SMALL_BLOCK if len(equations.state_names) < _FEW_STATES else _BLOCK
-    return size if jax.default_backend() == "cpu" else intervals
+    return intervals if intervals % stages.GROUP or jax.default_backend() != "cpu" else size
 
 
 def _room(equations: Equations, intervals: int) -> int:
@@ -212,12 +212,12 @@ def sweep(
     return joined_columns(local, count), np.concatenate(ends)[:count]
 
 
-def prepare(equations: Equations, theta: np.ndarray) -> None:
-    """Start compiling the kernels, each while the next is traced."""
+def prepare(equations: Equations, theta: np.ndarray, count: int = stages.GROUP) -> None:
+    """Start compiling the kernels for so many intervals, each while the next is traced."""
     if jax.default_backend() != "cpu":
         return
     size, used = len(equations.state_names), np.int64(0)
-    right = np.zeros((size, STAGES, _room(equations, 1)))
+    right = np.zeros((size, STAGES, _block_size(equations, count)))
     sides = np.zeros((structure_of(equations).switches, right.shape[-1]), int)
     intervals = Intervals(right[0], right, sides, right[0, 0])
     field.rates_on_sides.prepare(equations, theta, right[0, 0], right[:, 0], sides)

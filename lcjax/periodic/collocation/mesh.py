@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from jaxtyping import Bool, Float, Int
 
-from lcjax.arrays import first_true, prepended, replaced, take, xp
+from lcjax.arrays import barrier, first_true, prepended, replaced, take, xp
 from lcjax.control import finite, repeat, select
 from lcjax.custom_types import AnyArray, Integer
 from lcjax.flow import field
@@ -52,7 +52,7 @@ class Mesh(NamedTuple):
     def points(self, ends: AnyArray) -> AnyArray:
         """The times of the mesh points. They are linear in the `ends` of the segments."""
         start, end = prepended(0.0, ends)[self.segment], ends[self.segment]
-        return prepended(0.0, (1 - self.fraction) * start + self.fraction * end)
+        return barrier(prepended(0.0, (1 - self.fraction) * start + self.fraction * end))
 
     def matrix(self) -> Float[AnyArray, "points bordered"]:
         """The derivative of `points` by the bordered ends."""

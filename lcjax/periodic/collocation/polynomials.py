@@ -162,7 +162,10 @@ class AbstractPolynomialProblem(AbstractProblem):
         begins, lengths = self._points(x, mesh)
         interval = xp.searchsorted(begins[1:], times, side="right")
         position = (times - begins[interval]) / xp.where(lengths == 0, 1.0, lengths)[interval]
-        coefficients = over_stages(radau.POWERS, knots).T[interval]
+        if len(times) < self.intervals:
+            coefficients = over_stages(radau.POWERS, knots[..., interval]).T
+        else:
+            coefficients = over_stages(radau.POWERS, knots).T[interval]
         centred = position[:, None] - 0.5
         states = coefficients[:, -1]
         for power in reversed(range(STAGES)):

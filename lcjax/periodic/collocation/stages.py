@@ -27,8 +27,8 @@ from lcjax.periodic.collocation.radau import SLOPES, STAGES
 
 #: The blocks of the factors, for one group of intervals after another. The last may be spare.
 Factors = Float[Array, "groups blocks stages stages group"]
-#: Intervals go through a CPU in groups of this many: enough to fill its vector lanes, and few
-#: enough for their blocks to stay in its cache. A mesh is a whole number of groups.
+#: Intervals go through a CPU in groups of at least this many: enough to fill its vector lanes,
+#: and few enough for their blocks to stay in its cache.
 GROUP = 16
 
 
@@ -86,7 +86,8 @@ class Elimination:
 
 def factors_shape(elimination: Elimination, intervals: int) -> tuple[int, ...]:
     """The shape of `Factors` that have room for so many intervals."""
-    size = GROUP if jax.default_backend() == "cpu" else intervals
+    sizes = range(GROUP, intervals) if jax.default_backend() == "cpu" else ()
+    size = next((size for size in sizes if not intervals % size), intervals)
     return intervals // size, len(elimination.entries), STAGES, STAGES, size
 
 

@@ -3,14 +3,13 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lcjax.arrays import constant, static_field, tracing, tree_class, xp
+from lcjax.arrays import barrier, constant, static_field, tree_class, xp
 from lcjax.compiling.host import on_host
 from lcjax.control import when
 from lcjax.custom_types import AnyArray
@@ -106,8 +105,6 @@ class Conserved:
             return self._refit(theta, states, SampledField(self.equations, theta).differentiable)
 
         def refit(old: Conserved) -> Conserved:
-            # The barrier keeps the compiler from hoisting the refit out of the loop.
-            barrier: Any = jax.lax.optimization_barrier if tracing() else tuple
             old, values, points = barrier((old, theta, states))
             return old._refit(values, points, SampledField(self.equations, values))
 
