@@ -31,7 +31,7 @@ class Axis:
 
     def across(self, bounds: tuple[float, float]) -> np.ndarray:
         """The change in the vector of all parameters, from one bound to the other."""
-        first, last = (np.asarray(theta_of(self.at(bound).values)) for bound in bounds)
+        first, last = (theta_of(self.at(bound).values) for bound in bounds)
         return last - first
 
     def checked(self, bounds: Any, value: float, slack: float = 0.0) -> tuple[float, float]:

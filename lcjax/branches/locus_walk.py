@@ -142,8 +142,7 @@ class LocusWalk:
 
     def __post_init__(self) -> None:
         self.plane, self.stepper = self.corrector.plane, self.corrector.plane.stepper
-        self.plane.scale = self.stepper.first_scale
-        self.stepper.measure_by(self.plane.scale)
+        self.stepper.measure_by(self.stepper.first_scale)
         self.start, self.first_tangent = self.here.place, self.here.tangent
         self.rows = [self._row(self.here)]
         self.end: str | None = None
@@ -213,7 +212,7 @@ class LocusWalk:
         """The next step's length, the end that it would reach, and the bound if that is one."""
         place, tangent, length = self.here.place, self.here.tangent, self.length
         if self.stepper.has_phase:
-            spread = slice(SPREAD * len(self.plane.scale), (SPREAD + 1) * len(self.plane.scale))
+            spread = slice(SPREAD * len(self.rows[0].y0), (SPREAD + 1) * len(self.rows[0].y0))
             size = float(np.linalg.norm(place[spread]))
             shrinking = -place[spread] @ tangent[spread] / size
             length = min(length, size / shrinking / 2) if shrinking > 0 else length
@@ -234,11 +233,10 @@ class LocusWalk:
         return length, None, None
 
     def _rescale(self) -> None:
-        old = self.plane.scale
-        if (scale := outgrown(old, self.here.near.solution.summary)) is None:
+        if (scale := outgrown(self.stepper.path.scale, self.here.near.solution.summary)) is None:
             return
-        ratio = np.append(self.stepper.feature_ratio(old, scale), 1.0)
-        if (near := self.plane.rescaled(self.here.near, scale)) is None:
+        ratio = np.append(self.stepper.measure_by(scale), 1.0)
+        if (near := self.plane.rescaled(self.here.near, ratio[:-1])) is None:
             self.end = self.end or "no_convergence"
             return
         tangent, normal = _frame(near, ratio * self.here.tangent, ratio * self.here.normal)

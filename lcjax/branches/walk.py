@@ -63,8 +63,7 @@ class Walk:
 
     def __post_init__(self) -> None:
         self.first = self.previous = self.here.summary
-        self.scale = self.stepper.first_scale
-        self.stepper.measure_by(self.scale)
+        self.stepper.measure_by(self.stepper.first_scale)
         self.solutions = [self.here._replace(iterate=None)]  # type: ignore[arg-type]
         self.found: list[Found] = []
         self.end: str | None = None
@@ -121,9 +120,9 @@ class Walk:
     def _rescale(self) -> None:
         """Measure a state that has outgrown its scale by a larger one, or the walk would crawl."""
         summary = self.here.summary
-        if (scale := outgrown(self.scale, summary)) is None:
+        if (scale := outgrown(self.stepper.path.scale, summary)) is None:
             return
-        ratio = self.stepper.feature_ratio(self.scale, scale)
+        ratio = self.stepper.measure_by(scale)
 
         def converted(summary: Summary) -> Summary:
             tangent = ratio * summary.tangent
@@ -132,9 +131,7 @@ class Walk:
             )
 
         self.first, self.previous, summary = map(converted, (self.first, self.previous, summary))
-        self.here = self.here._replace(summary=summary)
-        self.scale, self.slopes = scale, None
-        self.stepper.measure_by(scale)
+        self.here, self.slopes = self.here._replace(summary=summary), None
 
     def _planned(self) -> tuple[float, str | None]:
         """The next step's length, and the end that it would reach."""

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lcjax.arrays import xp
-from lcjax.continuation.step import StepPlan, Tangent, along_position, step, tangent_at
+from lcjax.continuation.step import Tangent, along_position, step, tangent_at
 from lcjax.control import first_that_holds, select, when, while_loop
 from lcjax.custom_types import Flag, Integer, Real
 from lcjax.periodic.newton import (
@@ -72,15 +72,15 @@ def _advance(problem: AbstractProblem, path: Path, moving: Flag, walk: _Walk) ->
     arc, left = walk.fallback == ARCLENGTH, 1 - walk.iterate.position
     reach = walk.length * walk.tangent[-1]
     last = ~walk.probing & (reach * xp.sign(left) >= xp.abs(left) * (1 - 1e-9))
-    plan = StepPlan(
-        length=first_that_holds((walk.probing, 0.0), (last, left), otherwise=walk.length),
-        tangent=select(last, along_position(problem), walk.tangent),
+    length = first_that_holds((walk.probing, 0.0), (last, left), otherwise=walk.length)
+    request = Request(
+        across=select(last, along_position(problem), walk.tangent),
         effort=first_that_holds((walk.probing, PROBE), (last, FINAL), otherwise=ROUGH),
         refresh=walk.refresh,
         wants_sensitivity=~last,
         max_jacobians=select(moving, _JACOBIANS_A_STEP, _JACOBIANS_FROM_A_GUESS),
     )
-    trial, converged, work = step(problem, path, walk.iterate, plan)
+    trial, converged, work = step(problem, path, walk.iterate, length, request)
 
     def tangent_if(wanted: Flag, iterate: Iterate, previous: Tangent) -> Tangent:
         return when(wanted, lambda _: tangent_at(problem, path, iterate, previous), previous)
@@ -153,7 +153,6 @@ def follow(
 def correct(problem: AbstractProblem, point: Point, target: Homotopy) -> Arrival:
     """`follow` with no steps: Newton at `target`, from the point's own mesh and factors."""
     path = Path(target, target.moved(target, -1.0), point.linearisation.scale)
-    no = np.False_
-    request = Request(None, FINAL, no, no, no, _JACOBIANS_A_STEP, max_remeshes=0)
+    request = Request(None, FINAL, np.False_, np.False_, _JACOBIANS_A_STEP)
     iterate, converged, work = newton(problem, path, initial_iterate(problem, point), request)
     return Arrival(iterate.point, converged, iterate.error, np.int64(FULL_STEP), work)

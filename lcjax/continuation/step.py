@@ -5,14 +5,12 @@ depend on the mesh or the phase (Keller, Lectures on Numerical Methods in Bifurc
 1987). A step to a fixed position is the same step with a tangent along the position alone.
 """
 
-from typing import NamedTuple
-
 from jaxtyping import Float
 
 from lcjax.arrays import appended, xp
 from lcjax.compiling.host import whole_if_small
 from lcjax.control import select, when
-from lcjax.custom_types import AnyArray, Flag, Integer, Real
+from lcjax.custom_types import AnyArray, Flag, Real
 from lcjax.periodic.newton import Iterate, Path, Request, Work, newton
 from lcjax.periodic.problem import AbstractProblem, Point
 
@@ -23,17 +21,6 @@ Tangent = Float[AnyArray, " features_and_position"]
 WORN = 0.5
 # A step that changes some state by this share of its size is far from linear.
 _FAR = 0.15
-
-
-class StepPlan(NamedTuple):
-    """One step to try. See `Request` for the last four."""
-
-    length: Real
-    tangent: Tangent
-    effort: Integer
-    refresh: Flag
-    wants_sensitivity: Flag
-    max_jacobians: Integer
 
 
 def along_position(problem: AbstractProblem) -> Tangent:
@@ -64,19 +51,14 @@ def predicted(
 
 @whole_if_small
 def step(
-    problem: AbstractProblem, path: Path, iterate: Iterate, plan: StepPlan
+    problem: AbstractProblem, path: Path, iterate: Iterate, length: Real, request: Request
 ) -> tuple[Iterate, Flag, Work]:
-    """Try one step from a solution. Gives where it ended, whether it converged, and the work."""
-    shift = plan.length * plan.tangent[-1]
+    """Try one step along `request.across`. Gives its end, whether it converged, and the work."""
+    assert request.across is not None
+    shift = length * request.across[-1]
     point, far = predicted(problem, iterate.point, shift * iterate.sensitivity, path.scale)
-    request = Request(
-        across=plan.tangent,
-        effort=plan.effort,
-        remesh=plan.refresh & (iterate.error > WORN),
-        # A mesh that moves needs a new Jacobian, and so would any step this long.
-        refresh=plan.refresh | far,
-        wants_sensitivity=plan.wants_sensitivity,
-        max_jacobians=plan.max_jacobians,
-    )
     guess = iterate._replace(point=point, position=iterate.position + shift)
+    remesh = request.refresh & (iterate.error > WORN)
+    # A mesh that moves needs a new Jacobian, and so would any step this long.
+    request = request._replace(remesh=remesh, refresh=request.refresh | far)
     return newton(problem, path, guess, request)

@@ -16,7 +16,7 @@ from lcjax.cycles.find import warn_about
 from lcjax.cycles.interface import require_solution
 from lcjax.errors import InputError, LcjaxWarning, unknown_name
 from lcjax.measures.biomarkers import biomarker_names, calcium_name, checked_levels, measure
-from lcjax.models.parameters import entry_names, split
+from lcjax.models.parameters import entry_names, split, theta_of
 
 #: By biomarker and then by parameter: a number, or an array for a parameter that is one.
 Sensitivities = dict[str, dict[str, Any]]
@@ -96,11 +96,11 @@ def _size_for(name: str, found: dict[str, Any]) -> float:
 
 def _sizes(cycle: Cycle) -> np.ndarray:
     """How far each stored value moves for a unit change in the logarithm of its parameter."""
-    stored = np.concatenate([np.zeros(0), *(np.asarray(v).ravel() for v in cycle.model.values)])
+    stored: np.ndarray = theta_of(cycle.model.values)
     if stored.all():
         return stored
     # A computed constant that the file has at zero is stored as a shift of its formula.
-    true = np.concatenate([np.asarray(value).ravel() for value in cycle.model.parameters.values()])
+    true = theta_of(list(cycle.model.parameters.values()))
     return np.where(stored == 0, true, stored)
 
 

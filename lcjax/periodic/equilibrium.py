@@ -47,9 +47,6 @@ class EquilibriumProblem(AbstractProblem):
         weights = 1 / (self.rtol * sizes)
         return Linearisation(unfolding, None, weights, scale, jacobian, 0 * y, inverse)
 
-    def solve(self, point: Point, residual: AnyArray) -> AnyArray:
-        return point.linearisation.factors @ residual
-
     def period(self, x: AnyArray, mesh: AnyMesh) -> AnyArray:
         return xp.zeros(())
 

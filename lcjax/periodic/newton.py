@@ -16,7 +16,7 @@ from lcjax.periodic.root_finder import find_root
 #: How hard to work: only find the sensitivity; get near enough to step on from; or meet the
 #: tolerances and end with the Jacobian of the solution itself.
 PROBE, ROUGH, FINAL = 0, 1, 2
-MAX_REMESHES = 4
+_MAX_REMESHES = 4
 
 # All in tolerances. A Jacobian this near the solution counts as the solution's own, and the step
 # that it gives leaves an error of the square of this distance.
@@ -71,11 +71,10 @@ class Request(NamedTuple):
 
     across: Float[AnyArray, " features+1"] | None
     effort: Integer
-    remesh: Flag  # before anything else
     refresh: Flag  # the Jacobian, before iterating
     wants_sensitivity: Flag
     max_jacobians: Integer
-    max_remeshes: int = MAX_REMESHES  # with none, remeshing is not traced
+    remesh: Flag | None = None  # before anything else; with None the mesh is never changed
 
 
 class _Progress(NamedTuple):
@@ -98,7 +97,7 @@ def _prepare(problem: AbstractProblem, path: Path, request: Request, state: _Pro
     """Remesh, relinearise and find the sensitivity, each if it is due."""
     iterate = state.iterate
     point = iterate.point._replace(homotopy=path.at(iterate.position))
-    remesh = state.remesh if request.max_remeshes else False
+    remesh = False if request.remesh is None else state.remesh
     x, mesh = when(remesh, lambda _: problem.remesh(point, iterate.density), point[:2])
     point = point._replace(x=x, mesh=mesh)
     linearisation = when(state.refresh, lambda _: problem.linearise(point), point.linearisation)
@@ -213,14 +212,15 @@ def _round(problem: AbstractProblem, path: Path, request: Request, state: _Progr
     estimate = converged & ~state.accurate & (request.effort != PROBE)
     error, density, corrected = when(estimate, estimated, (iterate.error, iterate.density, point.x))
     too_coarse = estimate & (error > select(final, 1.0, _ROUGH_ERROR))
-    remesh = too_coarse & problem.has_mesh & (work.remeshes < request.max_remeshes)
+    may_remesh = problem.has_mesh and request.remesh is not None
+    remesh = too_coarse & may_remesh & (work.remeshes < _MAX_REMESHES)
     # Without its error, the solution is often near enough to the next mesh's for one Jacobian.
     point = point._replace(x=select(remesh, corrected, point.x))
     done = converged & ~remesh & (exact | ~final)
     astray = run.last_correction * problem.rtol > _ASTRAY
     stuck = fresh & ~converged & (~run.improving | astray)
     spent = ~converged & (work.jacobians >= request.max_jacobians + 2 * work.remeshes)
-    spent |= work.jacobians >= request.max_jacobians + 3 * MAX_REMESHES
+    spent |= work.jacobians >= request.max_jacobians + 3 * _MAX_REMESHES
     return _Progress(
         iterate=Iterate(
             point, iterate.position + run.value[-1], iterate.sensitivity, error, density
@@ -241,7 +241,8 @@ def newton(
 
     A solution can converge and still have an `error` above one, if its mesh is too small.
     """
-    no, remesh = np.False_, request.remesh
+    no = np.False_
+    remesh = no if request.remesh is None else request.remesh
     state = _Progress(guess, remesh, remesh | request.refresh, no, no, no, Work())
     state = while_loop(lambda at: ~at.stopped, lambda at: _round(problem, path, request, at), state)
     positive = problem.period(state.iterate.point.x, state.iterate.point.mesh) >= 0

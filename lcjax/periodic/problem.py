@@ -139,9 +139,9 @@ class AbstractProblem(abc.ABC):
     def linearise(self, point: Point) -> Linearisation:
         """Choose a phase condition that `x` satisfies, and factorise the Jacobian of `residual`."""
 
-    @abc.abstractmethod
     def solve(self, point: Point, residual: AnyArray) -> AnyArray:
         """Apply the inverse Jacobian. It is linear in `residual`, so it can be transposed."""
+        return point.linearisation.factors @ residual
 
     @abc.abstractmethod
     def period(self, x: AnyArray, mesh: AnyMesh) -> Float[AnyArray, ""]:

@@ -162,9 +162,6 @@ class ShootingProblem(AbstractProblem):
         weights, monodromy = 1 / (self.rtol * sizes), by_start[:size, :size]
         return Linearisation(unfolding, None, weights, scale, monodromy, across, inverse)
 
-    def solve(self, point: Point, residual: AnyArray) -> AnyArray:
-        return point.linearisation.factors @ residual
-
     def error(self, point: Point) -> tuple[AnyArray, AnyArray]:
         """For a user's solver or controller: how far a tighter run of lcjax's moves the cycle."""
         own = self.integrator

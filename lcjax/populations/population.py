@@ -109,7 +109,7 @@ def _blank(
         lambda leaf: np.zeros((size, *leaf.shape), leaf.dtype), tuple(like[1:])
     )
     results = np.full(size, NOT_SOLVED, dtype=object)
-    base = np.concatenate([np.asarray(theta_of(model.values)), model.initial_vector])
+    base = np.concatenate([theta_of(model.values), model.initial_vector])
     names = model.equations.name, model.state_names, tuple(base.tolist())
     return Population(*names, parameters, labels, results, period, beats, y0, multiplier, measures)
 

@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_info
 import lcjax
 from lcjax.compiling.host import on_host
 from lcjax.devices import spread
+from lcjax.periodic.collocation.stages import GROUP
 
 KERNELS = {"simulate_and_record", "rates_on_sides", "_eliminate", "_sweep", "_solve_stages", "step"}
 _lowered = []
@@ -64,12 +65,28 @@ def test_a_small_model_compiles_its_step_once(tmp_path):
         model = cell_from(tmp_path, "small")
         start = lcjax.find_cycle(model)
     assert "step" in first
-    period = float(model.parameters["pacing.period"])
+    period, apd90 = float(start.period), float(lcjax.biomarkers(start)["apd90"])
     with compiled() as later:
         lcjax.find_cycle(model.with_parameters({"pacing.period": 1.1 * period}), start)
         lcjax.trace_branch(model, "pacing.period", (period, 1.2 * period), start=start)
         lcjax.solve_population(model, {"pacing.period": [1.1 * period]}, progress=False)
         lcjax.find_cycle(model, start, lcjax.Collocation(rtol=1e-9))
+        drug = lcjax.Drug("blocker", {"IKr": 100.0}, cmax=5.0)
+        lcjax.dose_response(model, drug, channels={"IKr": "g_out:i_out"}, progress=False)
+        posterior = lcjax.Posterior(model, {"apd90": (apd90 * 1.02, 1.0)}, ["g_out"], start=start)
+        lcjax.fit(posterior, progress=False)
+    assert not later & KERNELS
+
+
+@pytest.mark.slow
+def test_a_mesh_that_is_its_own_block_is_compiled_by_the_first_solve():
+    """Noble's mesh is no whole number of groups, and a locus solves on it from Python."""
+    model = noble().with_added_term(lambda t, y, p: 0 * y[:1], "V")
+    start = lcjax.find_cycle(model)
+    assert start._carried.problem.intervals % GROUP
+    with compiled() as later:
+        fold = lcjax.trace_branch(model, "g_na", (0.95, 1.3), start=start).special_points[0]
+        lcjax.trace_locus(model, fold, {"g_na": (1.1, 1.3), "g_k": (0.99, 1.01)})
     assert not later & KERNELS
 
 

@@ -17,14 +17,14 @@ _SPLIT = 0.02
 def alternating_state(stepper: Stepper, solution: BranchPoint) -> np.ndarray:
     """A state just off a cycle that has a multiplier of -1, in the direction of that mode."""
     problem, point = stepper.problem_for(solution), solution.iterate.point
-    values, vectors = np.linalg.eig(np.asarray(point.linearisation.monodromy))
+    values, vectors = np.linalg.eig(point.linearisation.monodromy)
     gap = vectors[:, np.argmin(np.abs(values + 1))].real
     # How all unknowns move when the orbit fails to close by that eigenvector.
     direction = problem.target(0 * point.homotopy.theta)._replace(gap=gap)
     mode = problem.solve(point, problem.slope(point, direction))
     scale = np.maximum(point.linearisation.scale, np.abs(problem.initial_state))
     size = np.abs(problem.profile(mode, point.mesh, point.homotopy.theta).states / scale).max()
-    return np.asarray(problem.start(point.x + _SPLIT / size * mode))
+    return problem.start(point.x + _SPLIT / size * mode)
 
 
 def doubled(

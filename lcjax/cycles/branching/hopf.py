@@ -110,7 +110,7 @@ def small_cycles(
     model: Model, method: Method, state: np.ndarray, period: float
 ) -> Iterator[tuple[Cycle, np.ndarray]]:
     """Ever smaller guesses at a cycle round the Hopf point, with tangents that keep their size."""
-    theta = np.asarray(theta_of(model.values))
+    theta = theta_of(model.values)
     if (hopf := hopf_near(model, Conserved(model.equations, 0), theta, state, period)) is None:
         return
     radius, period = _FIRST_RADIUS, 2 * np.pi / hopf.frequency

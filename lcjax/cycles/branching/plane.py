@@ -35,7 +35,6 @@ class Plane:
         # Every step along a curve of folds is vertical, so that says nothing of the multipliers.
         self.stepper = Stepper(cycle, 0.0, directions[0], 1.0, measure, vertical=0.0)
         self.theta, self.directions = self.stepper.path.origin.theta, directions
-        self.scale = self.stepper.first_scale
 
     def settle(self) -> SurfacePoint | None:
         """Solve from the cycle, which is at a special point in the first parameter."""
@@ -51,15 +50,14 @@ class Plane:
         """The solution near `origin.place + move`, or None if Newton fails."""
         shift = origin.shifts @ (origin.basis.T @ move)
         iterate, problem = origin.solution.iterate, self.stepper.problem_for(origin.solution)
-        point = predicted(problem, iterate.point, shift @ origin.sensitivities, self.scale)[0]
+        scale = self.stepper.path.scale
+        point = predicted(problem, iterate.point, shift @ origin.sensitivities, scale)[0]
         # The parameter that the surface is best described by stays fixed. The other is free.
         lines, _, combinations = np.linalg.svd(origin.basis[-2:])
         line, across = lines[:, 1], origin.basis @ combinations[1]
         tangent = np.append(across[:-2], across[-2:] @ line)
         position = origin.place[-2:] + shift
-        self.stepper.aim(
-            self.theta + position @ self.directions, line @ self.directions, self.scale
-        )
+        self.stepper.aim(self.theta + position @ self.directions, line @ self.directions, scale)
         iterate = iterate._replace(point=point, position=np.float64(0))
         summary = origin.solution.summary._replace(tangent=tangent)
         reached = self.stepper.advance(BranchPoint(iterate, summary, origin.solution.spectrum), 0.0)
@@ -67,11 +65,8 @@ class Plane:
             return None
         return self._charted(reached, position + float(reached.summary.position) * line)
 
-    def rescaled(self, here: SurfacePoint, scale: np.ndarray) -> SurfacePoint | None:
-        """`here`, with arclength measured by these sizes of the states from now on."""
-        ratio = self.stepper.feature_ratio(self.scale, scale)
-        self.scale = scale
-        self.stepper.measure_by(scale)
+    def rescaled(self, here: SurfacePoint, ratio: np.ndarray) -> SurfacePoint | None:
+        """`here`, after `Stepper.measure_by` has given this `ratio`."""
         summary = here.solution.summary._replace(place=ratio * here.solution.summary.place)
         return self._charted(here.solution._replace(summary=summary), here.place[-2:])
 
@@ -86,7 +81,7 @@ class Plane:
         problem, point = self.stepper.problem_for(solution), solution.iterate.point
         by_residual = (problem.slope(point, problem.target(each)) for each in self.directions)
         sensitivities = np.array([-problem.solve(point, each) for each in by_residual])
-        slopes = [problem.feature_slope(point, self.scale, each) for each in sensitivities]
+        slopes = [problem.feature_slope(point, self.stepper.path.scale, x) for x in sensitivities]
         columns = np.vstack([np.transpose(slopes), np.eye(2)])
         if not (np.isfinite(columns).all() and solution.spectrum.trusted):
             return None

@@ -7,7 +7,7 @@ import numpy as np
 
 from lcjax.arrays import to_numpy
 from lcjax.continuation.spectrum import Spectrum
-from lcjax.continuation.step import WORN, StepPlan, Tangent, along_position, step
+from lcjax.continuation.step import WORN, Tangent, along_position, step
 from lcjax.cycles.adjoint import Measure
 from lcjax.cycles.branching.hopf import Hopf, hopf_near
 from lcjax.cycles.branching.refinement import refined_spectrum
@@ -17,7 +17,7 @@ from lcjax.cycles.cycle import Cycle, View
 from lcjax.cycles.discretisation import Task, enlarged, remeshed
 from lcjax.flow.section import Section
 from lcjax.models.model import theta_of
-from lcjax.periodic.newton import FINAL, Iterate, Path, initial_iterate
+from lcjax.periodic.newton import FINAL, Iterate, Path, Request, initial_iterate
 
 # Solves of one point, between which conserved quantities follow the parameter.
 _MOST_REFITS = 4
@@ -58,15 +58,13 @@ class Stepper:
         self.first_scale = np.maximum(scale, np.abs(problem.initial_state))
         self.aim(theta_of(self.cycle.model.values), self.direction, self.first_scale)
 
-    def measure_by(self, scale: np.ndarray) -> None:
-        """Use these sizes of the states for arclength from now on."""
+    def measure_by(self, scale: np.ndarray) -> np.ndarray:
+        """Use these sizes of the states for arclength. Gives what that multiplies a place by."""
+        ratio = self.path.scale / scale
         self.path: Path = self.path._replace(scale=scale)
-
-    def feature_ratio(self, old: np.ndarray, new: np.ndarray) -> np.ndarray:
-        """What a place is multiplied by when the sizes of the states go from `old` to `new`."""
         # Features come in blocks of one for each state, then any period, then the position.
-        blocks = (self.problem.feature_count - self.periodic) // len(old)
-        return np.append(np.tile(old / new, blocks), np.ones(self.periodic + 1))
+        blocks = (self.problem.feature_count - self.periodic) // len(scale)
+        return np.append(np.tile(ratio, blocks), np.ones(self.periodic + 1))
 
     def aim(self, theta: np.ndarray, direction: np.ndarray, scale: np.ndarray) -> None:
         """Step along another line of parameters from now on."""
@@ -144,8 +142,8 @@ class Stepper:
             problem = self.problem
             # A solution holds its own Jacobian, which can begin a step unless its mesh is worn.
             refresh = (length == 0) | (iterate.error > WORN)
-            plan = StepPlan(length, across, FINAL, refresh, np.True_, _JACOBIANS_A_STEP)
-            reached = step(problem, self.path, iterate, to_numpy(plan), wait=False)
+            request = Request(across, FINAL, refresh, np.True_, _JACOBIANS_A_STEP)
+            reached = step(problem, self.path, iterate, *to_numpy((length, request)), wait=False)
             summary = summary_of(problem, self.path, reached[0], across, section)
             iterate, converged, work = to_numpy(reached)
             self.last_tangent = summary.tangent

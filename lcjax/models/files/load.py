@@ -29,8 +29,8 @@ from lcjax.models.files.sbml.translate import translate_sbml
 from lcjax.models.files.sources import read_source
 from lcjax.models.files.stimulus import find_stimulus
 from lcjax.models.files.time_switches import ComputedPeriod
-from lcjax.models.files.translate import Translation, translate
-from lcjax.models.files.units import Scales, find_scales
+from lcjax.models.files.translate import Contents, Translation, translate
+from lcjax.models.files.units import find_scales
 from lcjax.models.model import Model, as_scalar, as_state, check_pacing
 
 _READS_TIME = (
@@ -172,20 +172,9 @@ def _pacing_values(
     return list(values.values())
 
 
-class _Contents(NamedTuple):
-    """What a file says. `model` and `events` are Myokit's, and None for SBML."""
-
-    translation: Translation
-    scales: Scales
-    cautions: tuple[str, ...]
-    initialisers: tuple[tuple[str, str], ...] = ()
-    model: Any = None
-    events: Any = None
-
-
-def _contents(source: Source) -> _Contents:
+def _contents(source: Source) -> Contents:
     if is_sbml(source):
-        return _Contents(*translate_sbml(source))
+        return translate_sbml(source)
     model, events, gaps = parse(source)
     translation = translate(model, source.name)
     scales = find_scales(model, _values(translation))
@@ -195,7 +184,7 @@ def _contents(source: Source) -> _Contents:
             "and does not follow later changes to them."
         )
         scales = dataclasses.replace(scales, notes=(*scales.notes, note))
-    return _Contents(translation, scales, gaps, (), model, events)
+    return Contents(translation, scales, gaps, (), model, events)
 
 
 def _values(translation: Translation) -> dict[str, float]:

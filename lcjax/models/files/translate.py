@@ -3,10 +3,11 @@
 import dataclasses
 import graphlib
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from lcjax.errors import InputError
 from lcjax.models.expressions.graph import Graph
+from lcjax.models.files.units import Scales
 
 _SAME_OPERANDS = {
     "Plus": "add",
@@ -45,6 +46,18 @@ class Translation:
     rates: list[int]
     copies: frozenset[str]
     fluxes: frozenset[str] = frozenset()
+
+
+class Contents(NamedTuple):
+    """What a file says. `model` and `events` are Myokit's, and None for SBML."""
+
+    translation: Translation
+    scales: Scales
+    cautions: tuple[str, ...]
+    #: Each constant that an initial value is computed from, and that value's name.
+    initialisers: tuple[tuple[str, str], ...] = ()
+    model: Any = None
+    events: Any = None
 
 
 def translate(model: Any, name: str) -> Translation:

@@ -8,7 +8,7 @@ import collections
 import math
 import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 from lcjax.errors import InputError
 from lcjax.models.expressions.derivatives import differentiate
@@ -16,26 +16,13 @@ from lcjax.models.expressions.graph import Graph
 from lcjax.models.files.read import Source
 from lcjax.models.files.sbml.mathml import Math, Term, Translator, postfix
 from lcjax.models.files.sbml.read import read_document, seconds_of
-from lcjax.models.files.translate import Translation
+from lcjax.models.files.translate import Contents, Translation
 from lcjax.models.files.units import VOLTAGE_NAMES, Scales
 
 # The default absolute tolerance is a hundred-thousandth of a state of this size.
 _TINY_STATE = 1e-5
 # Ids that editors make up, and that say nothing without the name beside them.
 _NUMBERED = re.compile(r"species_?\d+|mw[\da-f_]{36}")
-
-
-class Network(NamedTuple):
-    """An SBML model's equations, and what to tell the user about them.
-
-    Attributes:
-        initialisers: each constant that an initial value is computed from, and that value's name.
-    """
-
-    translation: Translation
-    scales: Scales
-    cautions: tuple[str, ...]
-    initialisers: tuple[tuple[str, str], ...]
 
 
 def _name(label: str) -> Term:
@@ -267,7 +254,7 @@ class _Builder:
         return total
 
 
-def translate_sbml(source: Source) -> Network:
+def translate_sbml(source: Source) -> Contents:
     document = read_document(source)
     model = document.getModel()
     known = _Definitions(model, source.name)
@@ -299,4 +286,4 @@ def translate_sbml(source: Source) -> Network:
         )
     voltages = (n for n in states if n.lower() in VOLTAGE_NAMES and model.getParameter(n))
     scales = Scales(seconds or 1.0, next(voltages, None), None, (), tuple(notes))
-    return Network(translation, scales, tuple(known.cautions), tuple(builder.initialisers))
+    return Contents(translation, scales, tuple(known.cautions), tuple(builder.initialisers))
