@@ -131,7 +131,8 @@ def test_a_spent_budget_says_so_and_can_be_raised(tmp_path):
     options = {"checkpoint": tmp_path / "checkpoint.nc", "ess": 200}
     with pytest.warns(lcjax.LcjaxWarning, match="budget of 40 iterations ended before x0, x1"):
         short = run(num_iterations=40, **options)
-    longer = run(resume=True, **options)
+    # The short run's warm-up of 20 iterations is kept, so these chains can mix slowly.
+    longer = run(num_iterations=20_000, resume=True, **options)
     assert (short.ending, longer.ending) == ("budget_spent", "ess_reached")
     np.testing.assert_array_equal(longer["x0"][:, :20], short["x0"])
     with pytest.raises(lcjax.InputError, match="iterations already"):
