@@ -53,7 +53,12 @@ def assert_reference_posterior(samples, reference):
     for name, mean, sd in zip(reference["posterior_order"], means, sds, strict=True):
         assert samples.posterior[name]["mean"] == pytest.approx(mean, abs=0.15 * sd)
         assert samples.posterior[name]["sd"] == pytest.approx(sd, rel=0.1)
-    assert samples.warnings == () and samples.failures == {}
+    assert samples.warnings == ()
+    # A leapfrog that diverges in the warm-up can end where the cell is at rest, as it is at
+    # (1.39, 1.25, 5.87) by SciPy's LSODA. No other solve may fail.
+    failures = dict(samples.failures)
+    assert failures.pop("at_rest", 0) <= samples.warmup_stats["diverging"].sum()
+    assert failures == {} and not samples.stats["diverging"].any()
 
 
 def test_the_likelihood_and_the_estimate_are_the_references(posterior, best, reference):
