@@ -106,5 +106,5 @@ def plot_multipliers(multipliers: np.ndarray) -> Figure:
     )
     axes.set_title(title, loc="left", fontsize="medium")
     if (~far).any():
-        axes.legend(frameon=False)
+        figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return figure
