@@ -60,7 +60,8 @@ def gradients(
 ) -> tuple[Float[np.ndarray, " k"], Float[np.ndarray, "k theta"]]:
     """What `measure` gives, and its derivatives by every entry of the model's `values`."""
     theta = theta_of(cycle.model.values)
-    return _gradients(cycle._carried, theta, cycle.y0_vector, cycle.beats, measure)
+    carried = cycle._carried._replace(problem=cycle._carried.problem.following(cycle.model))
+    return _gradients(carried, theta, cycle.y0_vector, cycle.beats, measure)
 
 
 @kernel("moved", hot=False)

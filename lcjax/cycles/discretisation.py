@@ -87,7 +87,11 @@ class Task:
         if sizes[:3] == self.sizes[:3]:
             return self
         problem = self.problem
-        return Task.of(self.method, sizes, problem.conserved, problem.initial_state, self.theta)
+        task = Task.of(self.method, sizes, problem.conserved, problem.initial_state, self.theta)
+        if problem.formulas is None:
+            return task
+        following = dataclasses.replace(task.problem, formulas=problem.formulas)
+        return dataclasses.replace(task, problem=following)
 
     def conserving(self, conserved: Conserved) -> "Task":
         sizes = self.sizes._replace(whole_steps=False)

@@ -50,9 +50,10 @@ def sensitivities(
 ) -> Sensitivities:
     """d log(biomarker) / d log(parameter), as `result[biomarker][parameter]`.
 
-    Each biomarker costs one transposed solve, however many parameters there are. Constants that
-    are computed from a parameter follow it, and conserved quantities keep their values. A
-    biomarker that is zero has no logarithm, and is left out with a warning.
+    Each biomarker costs one transposed solve, however many parameters there are. Constants and
+    initial values that are computed from a parameter follow it, and conserved quantities keep the
+    values that they have at the initial state. A biomarker that is zero has no logarithm, and is
+    left out with a warning.
 
     Args:
         cycle: a solved cycle, outside `jit` and `grad`.

@@ -15,6 +15,7 @@ from lcjax.custom_types import Real, Reals
 from lcjax.errors import InputError, require_float64, resolve_name
 from lcjax.models.carrier import carried
 from lcjax.models.equations import Equations
+from lcjax.models.initial import InitialFormulas
 from lcjax.models.parameters import Entry, Shape, locate
 from lcjax.models.parameters import theta_of as theta_of
 from lcjax.models.term import with_term
@@ -102,6 +103,11 @@ class Model(eqx.Module):
     @property
     def state_names(self) -> tuple[str, ...]:
         return self.equations.state_names
+
+    @property
+    def initial_formulas(self) -> InitialFormulas | None:
+        """How the initial state follows the parameters, if it does."""
+        return None
 
     def parameter_name(self, name: str) -> str:
         """The full name of a parameter that may be given by its short name, or of an entry."""

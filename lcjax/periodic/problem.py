@@ -7,13 +7,23 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Float, Inexact, PyTree
 
-from lcjax.arrays import directional_derivative, solve, static_field, tree_class, xp, zeros
+from lcjax.arrays import (
+    constant,
+    directional_derivative,
+    solve,
+    static_field,
+    tree_class,
+    xp,
+    zeros,
+)
 from lcjax.control import repeat
 from lcjax.custom_types import AnyArray, AnyMesh, Flag, Real
 from lcjax.flow import field
 from lcjax.flow.section import Section
 from lcjax.flow.simulation import RecordedPattern, Simulation
 from lcjax.models.equations import Equations, Theta
+from lcjax.models.initial import InitialFormulas
+from lcjax.models.model import Model, theta_of
 from lcjax.models.structure import structure_of
 from lcjax.periodic.conserved.quantities import Conserved
 
@@ -94,6 +104,7 @@ class AbstractProblem(abc.ABC):
     atol: float = static_field()
     conserved: Conserved
     initial_state: Float[AnyArray, " n"]
+    formulas: InitialFormulas | None = dataclasses.field(default=None, kw_only=True)
     small: bool = static_field(default=False, kw_only=True)  # see `whole_if_small`
     root_finder: Any = static_field(default=None, kw_only=True)  # the user's, in place of `chord`
 
@@ -251,11 +262,28 @@ class AbstractProblem(abc.ABC):
         """The homotopy parameters whose solutions are the cycles at `theta`."""
         return Homotopy(theta, xp.zeros(self.size), xp.zeros(()), xp.zeros(self.conserved.count))
 
+    def following(self, model: Model) -> Any:
+        """The problem of `model`, with conserved levels that follow its initial values' formulas.
+
+        It is for those who vary `theta` themselves, and not through `Model.with_parameters`.
+        """
+        formulas = model.initial_formulas
+        if formulas is None or not self.conserved.count:
+            return self
+        values = np.asarray(formulas.in_use), theta_of(model.values)
+        return dataclasses.replace(self, formulas=InitialFormulas(formulas.program, *values))
+
+    def initial_at(self, theta: Theta) -> Float[AnyArray, " n"]:
+        if self.formulas is None:
+            return self.initial_state
+        return self.formulas.state_at(theta, self.initial_state)
+
     def refitted(self, theta: Theta, y: AnyArray, moved: tuple[int, ...] = ()) -> Any:
         """The problem, with conserved quantities that are accurate at `theta` and near `y`."""
         if not self.conserved.count:
             return self
-        conserved = self.conserved.refitted(theta, xp.stack([self.initial_state, y]), moved)
+        initial = self.initial_at(constant(theta) if self.formulas else theta)
+        conserved = self.conserved.refitted(theta, xp.stack([initial, y]), moved)
         if conserved is self.conserved:
             return self
         return dataclasses.replace(self, conserved=conserved)
@@ -264,7 +292,7 @@ class AbstractProblem(abc.ABC):
         """How far the conserved quantities at `y` are from those of the initial state."""
         if not self.conserved.count:
             return xp.zeros(0)
-        here, initial = self.conserved(xp.stack([y, self.initial_state]), theta)
+        here, initial = self.conserved(xp.stack([y, self.initial_at(theta)]), theta)
         return here - initial
 
     def unfolding(self, y: AnyArray, theta: Theta, scale: AnyArray) -> AnyArray:

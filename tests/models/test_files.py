@@ -328,7 +328,7 @@ def test_smooth_forcing_needs_a_period_and_is_said(write):
 def test_initial_values_may_use_constants(write):
     model = load_model(write(mmt(["k"], "k = 3").replace("c.x = 1", "c.x = 2 * c.k")))
     assert model.initial_state[0] == 6
-    assert any("initial value of c.x" in note for note in model.equations.notes)
+    assert model.with_parameters({"k": 5}).initial_state[0] == 10
 
 
 @pytest.mark.parametrize(

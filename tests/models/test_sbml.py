@@ -157,8 +157,7 @@ def test_every_kind_of_species_and_rule_moves_as_in_roadrunner(tmp_path):
 
 
 def test_a_saved_copy_has_the_state_parameters_and_held_states(tmp_path):
-    with pytest.warns(lcjax.LcjaxWarning, match="initial value of A from total"):
-        model = load(tmp_path, NETWORK).with_parameters({"feed.k": 0.4, "S": 2, "total": 5})
+    model = load(tmp_path, NETWORK).with_parameters({"feed.k": 0.4, "S": 2, "total": 5})
     assert model.parameters["half"] == approx(2.5)
     model = model.with_parameters({"nucleus": 0.5}).with_held_states(["C"])
     model = model.with_initial_state([0.5, 0.6, 0.7, 0.8, 0.9])

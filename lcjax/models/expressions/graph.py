@@ -179,6 +179,19 @@ class Graph:
                 new[node] = self.copy(node, new)
         return new
 
+    def at_instant(self, output: int, leaves: Mapping[int, int]) -> int:
+        """`output` with constant nodes in place of time and the states.
+
+        Variables lose their names on the way, since the name of a constant is a parameter's.
+        """
+        new = dict(leaves)
+        for node in self.needed([output], leaves):
+            op, operands, _ = self.nodes[node]
+            if node not in new and self.varies(node):
+                is_name = op == "named"
+                new[node] = new.get(operands[0], operands[0]) if is_name else self.copy(node, new)
+        return new.get(output, output)
+
     def _add(self, node: Node, value: float, sample: float, inputs: int) -> int:
         if node not in self._known:
             self._known[node] = len(self.nodes)

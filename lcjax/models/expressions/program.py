@@ -28,6 +28,7 @@ class Program:
         variables: the node of each intermediate variable.
         computed: for each constant that is computed from others, in the order of evaluation, the
             node of its value.
+        initial: by its index, the node of each initial value that is computed from constants.
         waveform: what gives the leaves of a protocol their values, if there is one.
     """
 
@@ -39,7 +40,14 @@ class Program:
     rates: tuple[int, ...] = dataclasses.field(compare=False, repr=False)
     variables: Mapping[str, int] = dataclasses.field(compare=False, repr=False)
     computed: Mapping[str, int] = dataclasses.field(compare=False, repr=False)
+    initial: Mapping[int, int] = dataclasses.field(compare=False, repr=False)
     waveform: Waveform | None = dataclasses.field(default=None, compare=False, repr=False)
+
+    @functools.cached_property
+    def read_initially(self) -> frozenset[str]:
+        """The names of the parameters that initial values are computed from."""
+        nodes = (self.graph.nodes[node] for node in self.graph.needed(self.initial.values()))
+        return frozenset(label for op, _, label in nodes if op == "parameter")
 
     def rates_holding(self, held: tuple[int, ...]) -> tuple[int, ...]:
         """`rates`, with zero for the states at these indices."""

@@ -4,7 +4,7 @@ import dataclasses
 import math
 
 from lcjax.errors import InputError
-from lcjax.models.expressions.graph import STATE, TIME, Graph
+from lcjax.models.expressions.graph import PARAMETER, STATE, TIME, Graph
 from lcjax.models.expressions.program import Program
 from lcjax.models.expressions.singularities import remove_singularities
 from lcjax.models.files.pacing import Pacing
@@ -43,7 +43,8 @@ def build_program(
     computed: dict[str, int] = {}
     new: dict[int, int] = {}
     further = [] if own_period is None else [own_period]
-    for node in graph.needed([*translation.rates, *variables.values(), *further]):
+    starts = list(translation.initial.values())
+    for node in graph.needed([*translation.rates, *variables.values(), *starts, *further]):
         op, operands, label = graph.nodes[node]
         if pacing.stimulus and node == pacing.stimulus.node:
             new[node] = _stimulus(graph, pacing, new)
@@ -89,7 +90,8 @@ def build_program(
     parameters = tuple(graph.parameter(label, 1.0) for label in names)
     graph.number(0)  # The rate of a held state. The graph must not change from here on.
     leaves = graph.clock(), tuple(translation.states.values()), parameters
-    program = Program(key, graph, *leaves, tuple(rates), readable, computed, waveform)
+    initial = {i: new[n] for i, n in enumerate(starts) if graph.inputs[new[n]] == PARAMETER}
+    program = Program(key, graph, *leaves, tuple(rates), readable, computed, initial, waveform)
     reads_time = (not protocol or protocol.clamp) and _check_time(name, translation, pacing)
     edges = Edges(program, (*moving,), fixed) if protocol else None
     return Built(program, in_file_order, replaced, reads_time, edges, own_period)

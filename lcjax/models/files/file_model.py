@@ -2,21 +2,25 @@
 
 import dataclasses
 import warnings
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from lcjax.arrays import to_jax, xp
 from lcjax.control import has_tracers
 from lcjax.errors import InputError, LcjaxWarning
 from lcjax.models.expressions.program import Program
+from lcjax.models.files.plan import Decision
 from lcjax.models.files.protocol import Protocol
 from lcjax.models.files.read import Source
+from lcjax.models.files.sbml.forcing import nudged
 from lcjax.models.files.sbml.read import is_sbml
+from lcjax.models.initial import InitialFormulas
 from lcjax.models.model import Model, as_scalar
 
 
@@ -37,7 +41,8 @@ class Origin:
         paced_state: or the state to whose rate the pulse was added.
         replaced: the file's variables that only served its own stimulus.
         protocol: what forces the model, if that is more than a pulse.
-        initialisers: each constant that an initial value is computed from, and that value's name.
+        snapshots: as in `Contents`.
+        decision: there if the values of parameters decided how the model is forced.
     """
 
     source: Source
@@ -47,7 +52,8 @@ class Origin:
     replaced: tuple[str, ...]
     protocol: Protocol | None = None
     clock: Clock | None = None
-    initialisers: tuple[tuple[str, str], ...] = ()
+    snapshots: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    decision: Decision | None = dataclasses.field(default=None, compare=False, repr=False)
 
 
 class FileModel(Model):
@@ -58,6 +64,14 @@ class FileModel(Model):
     """
 
     origin: Origin = eqx.field(static=True)
+    # A leaf, so that giving a state its value compiles nothing. See `InitialFormulas.in_use`.
+    formulas_in_use: Float[Array, " formulas"] | None
+
+    @property
+    def initial_formulas(self) -> InitialFormulas | None:
+        if self.formulas_in_use is None:
+            return None
+        return InitialFormulas(self.origin.program, self.formulas_in_use, self.values)
 
     @property
     def parameters(self) -> dict[str, Array]:
@@ -85,10 +99,11 @@ class FileModel(Model):
         return super().parameter_name(name)
 
     def with_parameters(self, parameters: PyTree) -> Self:
-        """A copy with these parameters changed. It is traceable and never recompiles.
+        """A copy with these parameters changed, as if in the file. It is traceable.
 
-        Constants that are computed from them follow. One that was set before keeps its ratio to
-        its formula.
+        Constants and initial values that are computed from them follow. A constant that was set
+        before keeps its ratio to its formula, and a state keeps the value that it was given.
+        Nothing compiles again, unless the values change how the model is forced.
         """
         changed = super().with_parameters(parameters)
         wanted = {self.parameter_name(name): value for name, value in self._by_name(parameters)}
@@ -96,18 +111,98 @@ class FileModel(Model):
         period = wanted.get("pacing.period")
         if self.origin.protocol and period is not None and not has_tracers(period):
             self.origin.protocol.check_period(float(period))
-        for name, started in self.origin.initialisers:
-            if name in wanted:
-                warnings.warn(
-                    f"The file computes the initial value of {started} from {name}, and that "
-                    f"value does not follow it. Set {started} too, if it should.",
-                    LcjaxWarning,
-                    stacklevel=2,
-                )
         for name in self.origin.program.computed:
             if name in wanted:
                 stored[name] = self._stored(name, as_scalar(wanted[name], name), stored)
-        return self._rebuilt(tuple(stored.values()), self.initial_vector)
+        values = tuple(stored.values())
+        changed = self._rebuilt(values, self._initial_vector_at(values, wanted))
+        decision = self.origin.decision
+        if decision is None or decision.constants.isdisjoint(wanted):
+            return changed
+        return changed._planned_again(decision, wanted)
+
+    def with_initial_state(self, state: PyTree) -> Self:
+        """A copy that starts from `state`: a whole one, or some values by name.
+
+        Those values no longer follow the constants that the file computes them from.
+        """
+        changed, given = super().with_initial_state(state), set(self.state_names)
+        if isinstance(state, Mapping):
+            given = {self.state_names[places[0]] for places, _ in self._state_entries(state)}
+            self._warn_of_snapshots(given)
+        if self.formulas_in_use is not None:
+            kept = [self.state_names[index] not in given for index in self.origin.program.initial]
+            in_use = xp.asarray(self.formulas_in_use) * np.array(kept)
+            object.__setattr__(changed, "formulas_in_use", to_jax(in_use))
+        return changed
+
+    def _warn_of_snapshots(self, given: set[str]) -> None:
+        for name, states in self.origin.snapshots:
+            if name not in given and (read := sorted(given.intersection(states))):
+                warnings.warn(
+                    f"The file computes {name} from the initial value of {read[0]}, and it does "
+                    f"not follow a value that is given here. Set {name} too, if it should.",
+                    LcjaxWarning,
+                    stacklevel=3,
+                )
+
+    def _initial_vector_at(self, values: tuple[Array, ...], changed: Collection[str]) -> Array:
+        formulas = self.initial_formulas
+        if formulas is None or self.origin.program.read_initially.isdisjoint(changed):
+            return self.initial_vector
+        state = formulas.state_at(values, self.initial_vector)
+        if not has_tracers(state) and not np.isfinite(state).all():
+            raise InputError(
+                f"With this value of {', '.join(changed)}, the initial value of "
+                f"{self.state_names[np.argmin(np.isfinite(state))]} is not finite. Give another."
+            )
+        return to_jax(state)
+
+    def _planned_again(self, decision: Decision, wanted: Mapping[str, Any]) -> Self:
+        """This model, or the file read again if its new values change how it is forced."""
+        graph, stored = self.origin.program.graph, self.equations.named(self.values)
+        as_read = {graph.nodes[n].label: graph.values[n] for n in self.origin.program.parameters}
+        known = self.parameters
+        traced = {name for name in decision.constants if has_tracers(known[name])}
+        edits = {
+            name: float(known[name])
+            for name in decision.constants - traced
+            if float(stored[name]) != as_read[name]
+        }
+        for name in sorted(traced.intersection(wanted)):
+            if not decision.holds(edits | {name: nudged(as_read[name])}):
+                raise InputError(
+                    f"{name} decides how {decision.name} is forced, so it cannot be varied from "
+                    f"{as_read[name]:g} under jit, vmap or grad. Set another value first, or load "
+                    "the model with a period."
+                )
+        return self if decision.holds(edits) else self._read_again(decision, edits, as_read)
+
+    def _read_again(
+        self, decision: Decision, edits: dict[str, float], as_read: dict[str, float]
+    ) -> Self:
+        if self.equations.terms or self.equations.carrier is not None or has_tracers(self):
+            raise InputError(
+                f"This value of {', '.join(edits)} changes how {decision.name} is forced. Set it "
+                "straight after loading the model, and outside jit, vmap or grad."
+            )
+        known, stored = self.parameters, self.equations.named(self.values)
+        pacing = {f"pacing.{name}": own for name, own in decision.plan.pacing.settings.items()}
+        asked = (name for name, own in pacing.items() if float(stored[name]) != own)
+        given = {name.removeprefix("pacing."): known[name] for name in asked}
+        model: Self = decision.load(decision.with_edits(edits), given)
+        others = (name for name in known if name not in pacing and name not in edits)
+        model = model.with_parameters({n: known[n] for n in others if stored[n] != as_read[n]})
+        model = model.with_held_states(self.state_names[index] for index in self.equations.held)
+        if self.formulas_in_use is not None and model.formulas_in_use is not None:
+            in_use = dict(zip(self.origin.program.initial, self.formulas_in_use, strict=True))
+            kept = [in_use.get(index, 0.0) for index in model.origin.program.initial]
+            object.__setattr__(model, "formulas_in_use", to_jax(np.array(kept)))
+        return model._rebuilt(model.values, self.initial_vector)
+
+    def _rebuilt(self, values: tuple[Array, ...], state: Array) -> Self:
+        leaves = *values, state, *jax.tree.leaves(self.formulas_in_use)
+        return jax.tree.unflatten(jax.tree.structure(self), leaves)
 
     def _computed(self, nodes: tuple[int, ...], stored: dict[str, Any]) -> Array:
         blank = np.zeros(len(self.state_names))

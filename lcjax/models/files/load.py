@@ -1,6 +1,5 @@
 """`load_model`: from a CellML, SBML or Myokit file to a model."""
 
-import dataclasses
 import functools
 import hashlib
 import math
@@ -16,18 +15,15 @@ from lcjax.control import has_tracers
 from lcjax.custom_types import Real, Reals
 from lcjax.errors import InputError, LcjaxWarning, require_float64, resolve_name
 from lcjax.models.equations import Equations, pacing_jumps, pacing_period
-from lcjax.models.expressions.waveform import Waveform
 from lcjax.models.files.build import build_program
-from lcjax.models.files.events import Schedule, read_schedule
+from lcjax.models.files.events import Schedule
 from lcjax.models.files.file_model import Clock, FileModel, Origin
-from lcjax.models.files.pacing import Pacing, plan_pacing
-from lcjax.models.files.protocol import clamp_voltage, clamp_waveform, needs_protocol, plan_protocol
+from lcjax.models.files.plan import Decision, Request, deciding_constants, plan_forcing
+from lcjax.models.files.protocol import clamp_waveform
 from lcjax.models.files.read import Source, parse
-from lcjax.models.files.sbml.forcing import find_forcing
 from lcjax.models.files.sbml.read import is_sbml
 from lcjax.models.files.sbml.translate import translate_sbml
 from lcjax.models.files.sources import read_source
-from lcjax.models.files.stimulus import find_stimulus
 from lcjax.models.files.time_switches import ComputedPeriod
 from lcjax.models.files.translate import Contents, Translation, translate
 from lcjax.models.files.units import find_scales
@@ -47,24 +43,6 @@ class _Loaded(NamedTuple):
     initial_state: tuple[float, ...]
     cautions: tuple[str, ...]
     stops: float | None
-
-
-class _Request(NamedTuple):
-    """The options that shape the equations.
-
-    Attributes:
-        one_pulse: whether a duration or an amplitude was given.
-        whole: whether a regular train of events that stops is to be repeated as it is.
-        period: the given one, where the equations of a protocol have none of their own.
-    """
-
-    paced: bool | None
-    stimulus: str | None
-    observe: str | None
-    clamp: Waveform | None
-    one_pulse: bool
-    whole: bool = False
-    period: float | None = None
 
 
 def load_model(
@@ -116,7 +94,13 @@ def load_model(
     source = read_source(path, import_from)
     wanted = True if given else None if paced is None else bool(paced)
     waveform = None if clamp is None else clamp_waveform(clamp)
-    request = _Request(wanted, stimulus, observe, waveform, bool(given.keys() - {"period"}))
+    request = Request(wanted, stimulus, observe, waveform, bool(given.keys() - {"period"}))
+    return _model(source, request, given)
+
+
+def _model(source: Source, request: Request, given: dict[str, Any]) -> FileModel:
+    """The model, with the pacing that was `given` in place of the file's."""
+    period = given.get("period")
     known = None if period is None or has_tracers(period) else _positive(period)
     loaded = _load_for(source, request, known)
     pacing = _pacing_values(source, loaded.settings, given)
@@ -124,10 +108,12 @@ def load_model(
         loaded.origin.protocol.check_period(known)
         loaded.origin.protocol.warn_of_period(known)
     for caution in loaded.cautions:
-        warnings.warn(f"{source.name}: {caution}", LcjaxWarning, stacklevel=2)
+        warnings.warn(f"{source.name}: {caution}", LcjaxWarning, stacklevel=3)
     constants = jax.device_put([np.asarray(value) for value in loaded.constants.values()])
     state = as_state(loaded.initial_state, loaded.equations.state_names)
-    return FileModel(loaded.equations, (*constants, *pacing), state, loaded.origin)
+    formulas = len(loaded.origin.program.initial)
+    in_use = jax.device_put(np.ones(formulas)) if formulas else None
+    return FileModel(loaded.equations, (*constants, *pacing), state, loaded.origin, in_use)
 
 
 def _positive(period: Real) -> float:
@@ -137,7 +123,7 @@ def _positive(period: Real) -> float:
     return value
 
 
-def _load_for(source: Source, request: _Request, period: float | None) -> _Loaded:
+def _load_for(source: Source, request: Request, period: float | None) -> _Loaded:
     """The period is passed on only where it shapes the equations, so that others share them."""
     loaded = _load(source, request)
     if loaded and period and not request.one_pulse and period >= (loaded.stops or math.inf):
@@ -178,12 +164,6 @@ def _contents(source: Source) -> Contents:
     model, events, gaps = parse(source)
     translation = translate(model, source.name)
     scales = find_scales(model, _values(translation))
-    if formulas := [s.qname() for s in model.states() if s.initial_value().references()]:
-        note = (
-            f"The initial value of {', '.join(formulas)} was computed from the file's constants, "
-            "and does not follow later changes to them."
-        )
-        scales = dataclasses.replace(scales, notes=(*scales.notes, note))
     return Contents(translation, scales, gaps, (), model, events)
 
 
@@ -193,36 +173,18 @@ def _values(translation: Translation) -> dict[str, float]:
 
 
 @functools.lru_cache(maxsize=16)
-def _load(source: Source, request: _Request) -> _Loaded | None:
+def _load(source: Source, request: Request) -> _Loaded | None:
     """The model, or None if that takes a period in the request."""
-    translation, scales, gaps, initialisers, model, events = _contents(source)
-    states, values = tuple(translation.states), _values(translation)
-    if broken := [name for name in states if not math.isfinite(values[name])]:
+    contents = _contents(source)
+    scales, values = contents.scales, _values(contents.translation)
+    if broken := [name for name in contents.translation.states if not math.isfinite(values[name])]:
         raise InputError(f"The initial value of {broken[0]} is not finite. Correct {source.name}.")
-    if request.clamp and model is None:
-        raise InputError("An SBML model cannot be clamped. Write the clamp as an assignment rule.")
-    found = find_stimulus(model, events, translation, request.stimulus)
-    forcing = None if model is not None or found else find_forcing(translation, request.paced)
-    forced = request.paced is not False and not request.clamp
-    schedule = read_schedule(events, request.whole) if forced else Schedule()
-    protocol = None
-    if forcing:
-        translation, protocol, gaps = forcing.translation, forcing.protocol, gaps + forcing.cautions
-    elif request.clamp:
-        protocol = clamp_voltage(model, scales.voltage, found, request.clamp)
-        translation = translate(model, source.name)
-        states = tuple(translation.states)
-    elif forced and needs_protocol(translation, schedule, found, request.one_pulse):
-        protocol = plan_protocol(translation, schedule, request.period)
-        if protocol is None:
-            return None
-    if protocol:
-        found, pacing = None, Pacing({"period": protocol.period}, protocol.note, protocol=protocol)
-    elif forcing:
-        pacing = Pacing({}, forcing.note)
-    else:
-        pacing = plan_pacing(translation, found, scales, request.paced)
+    if (plan := plan_forcing(source.name, contents, request)) is None:
+        return None
+    translation, pacing, forcing, schedule = plan
+    states, found, protocol = tuple(translation.states), pacing.stimulus, pacing.protocol
     choices = repr((source.name, tuple(pacing.settings), found and found.node, protocol))
+    choices += repr(request.edits) if request.edits else ""
     samples = protocol.waveform.content if protocol and protocol.waveform else b""
     key = hashlib.sha256(choices.encode() + samples + source.content).hexdigest()
     built = build_program(
@@ -231,7 +193,8 @@ def _load(source: Source, request: _Request) -> _Loaded | None:
     settings = tuple(f"pacing.{name}" for name in pacing.settings)
     if clashes := [name for name in settings if name in built.constants]:
         raise InputError(f"{source.name} has its own {clashes[0]}, a reserved name. Rename it.")
-    cautions = gaps + (_READS_TIME,) * built.reads_time
+    cautions = contents.cautions + (forcing.cautions if forcing else ())
+    cautions += (_READS_TIME,) * built.reads_time
     cautions += protocol.cautions if protocol else ()
     cautions += _schedule_cautions(schedule, request, protocol is not None) if settings else ()
     notes = [*filter(None, [pacing.note]), *scales.notes, *cautions]
@@ -258,13 +221,18 @@ def _load(source: Source, request: _Request) -> _Loaded | None:
     stimulus = found.name if found else None
     clock = Clock(forcing.settled, built.own_period, forcing.held) if forcing else None
     pulsed = stimulus, pacing.state, built.replaced
-    origin = Origin(source, built.program, *pulsed, protocol, clock, initialisers)
+    deciding = deciding_constants(contents.translation, plan, request) & built.constants.keys()
+    decision = None
+    if deciding:
+        again = functools.partial(_model, source)
+        decision = Decision(source.name, contents, request, plan, frozenset(deciding), again)
+    origin = Origin(source, built.program, *pulsed, protocol, clock, contents.snapshots, decision)
     initial_state = tuple(values[name] for name in states)
     defaults = built.constants, pacing.settings, initial_state
     return _Loaded(equations, origin, *defaults, cautions, schedule.stops)
 
 
-def _schedule_cautions(schedule: Schedule, request: _Request, kept: bool) -> tuple[str, ...]:
+def _schedule_cautions(schedule: Schedule, request: Request, kept: bool) -> tuple[str, ...]:
     """What a user may not expect of the way in which the file's events are used."""
     cautions = {
         f"The protocol has {schedule.left_out} event(s) that end while the others go on. They are "

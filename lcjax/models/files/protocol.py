@@ -85,7 +85,7 @@ class Protocol:
         else:
             return
         message = f"The protocol lasts {self.span:g} and the period is {period:g}, so {change}."
-        warnings.warn(message, LcjaxWarning, stacklevel=3)
+        warnings.warn(message, LcjaxWarning, stacklevel=4)
 
     def to_save(self, period: float, as_cellml: bool) -> Any:
         """The Myokit protocol with which a copy of the file is forced in the same way."""

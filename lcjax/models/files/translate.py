@@ -3,6 +3,7 @@
 import dataclasses
 import graphlib
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from lcjax.errors import InputError
@@ -37,6 +38,7 @@ class Translation:
         states: the node of each state, in Myokit's order.
         rates: the node of each state's derivative.
         copies: variables that only restate one of the same name, perhaps in another unit.
+        initial: the node of each state's initial value.
         fluxes: variables that are no parameters even where they are constant.
     """
 
@@ -45,7 +47,29 @@ class Translation:
     states: dict[str, int]
     rates: list[int]
     copies: frozenset[str]
+    initial: dict[str, int]
     fluxes: frozenset[str] = frozenset()
+
+    def replaced(self, replacements: Mapping[int, int]) -> "Translation":
+        """The equations with other nodes in place of these."""
+        outputs = *self.rates, *self.variables.values(), *self.initial.values()
+        new = self.graph.replaced(outputs, replacements)
+        return dataclasses.replace(
+            self,
+            variables={name: new[node] for name, node in self.variables.items()},
+            rates=[new[rate] for rate in self.rates],
+            initial={name: new[node] for name, node in self.initial.items()},
+        )
+
+    def edited(self, values: Mapping[str, float]) -> "Translation":
+        """The equations in a graph of their own, as if the file gave its constants these values."""
+        graph = self.graph.fork()
+        constants = {
+            self.variables[name]: graph.apply("named", graph.number(value), label=name)
+            for name, value in values.items()
+        }
+        copy = dataclasses.replace(self, graph=graph)
+        return copy.replaced(constants) if constants else copy
 
 
 class Contents(NamedTuple):
@@ -54,8 +78,8 @@ class Contents(NamedTuple):
     translation: Translation
     scales: Scales
     cautions: tuple[str, ...]
-    #: Each constant that an initial value is computed from, and that value's name.
-    initialisers: tuple[tuple[str, str], ...] = ()
+    #: What is computed once from variables at time zero, each with the states among those.
+    snapshots: tuple[tuple[str, tuple[str, ...]], ...] = ()
     model: Any = None
     events: Any = None
 
@@ -70,10 +94,11 @@ def translate(model: Any, name: str) -> Translation:
     for state in model.states():
         uses[state.qname(), False] = sorted(map(_key, state.initial_value().references()))
     states = {state.qname(): state for state in model.states()}
+    initial: dict[str, int] = {}
     for key in graphlib.TopologicalSorter(dict(sorted(uses.items()))).static_order():
         if key not in equations:
-            value = graph.values[_expression(graph, states[key[0]].initial_value(), nodes, name)]
-            nodes[key] = graph.state(states[key[0]].index(), value)
+            initial[key[0]] = _expression(graph, states[key[0]].initial_value(), nodes, name)
+            nodes[key] = graph.state(states[key[0]].index(), graph.values[initial[key[0]]])
             continue
         variable = equations[key]
         if variable.binding() in ("time", "pace"):
@@ -87,6 +112,7 @@ def translate(model: Any, name: str) -> Translation:
         states={state: nodes[state, False] for state in states},
         rates=[nodes[state, True] for state in states],
         copies=frozenset(key[0] for key, v in equations.items() if _is_copy(v)),
+        initial={state: initial[state] for state in states},
     )
 
 

@@ -1,6 +1,5 @@
 """How an SBML model depends on time: switches that happen once, and forcing that repeats."""
 
-import dataclasses
 import math
 from typing import NamedTuple
 
@@ -21,7 +20,7 @@ from lcjax.models.files.translate import Translation
 
 #: How far the argument of each operation goes in one turn.
 _TURNS = {"sin": 2 * math.pi, "cos": 2 * math.pi, "tan": math.pi} | dict.fromkeys(ROUNDINGS, 1.0)
-# A constant is moved by this share, which is no simple fraction, to see what depends on it.
+# A constant is nudged by this share, which is no simple fraction.
 _NUDGE = 0.0137
 _SAME = 1e-9
 _SAMPLES = 1000
@@ -37,6 +36,7 @@ class Forcing(NamedTuple):
         settled: a time of the file after which no single switch is left.
         own_period: the node of the period that the file's constants give, if there is one.
         held: the share of that period at which time stands still, if it does.
+        switched: the values in which single switches end, unless those follow the constants.
     """
 
     translation: Translation
@@ -46,16 +46,7 @@ class Forcing(NamedTuple):
     settled: float
     own_period: int | None = None
     held: float | None = None
-
-
-def _with(translation: Translation, replacements: dict[int, int]) -> Translation:
-    graph, variables = translation.graph, translation.variables
-    new = graph.replaced([*translation.rates, *variables.values()], replacements)
-    return dataclasses.replace(
-        translation,
-        variables={name: new[node] for name, node in variables.items()},
-        rates=[new[rate] for rate in translation.rates],
-    )
+    switched: tuple[float, ...] = ()
 
 
 def _outputs(translation: Translation) -> list[int]:
@@ -101,19 +92,41 @@ def _curved_changes(graph: Graph, outputs: list[int], span: float) -> np.ndarray
     return np.sort(np.concatenate([np.zeros(0), *curved]))
 
 
+def nudged(value: float) -> float:
+    """A constant's value, moved to see what depends on it."""
+    return value * (1 + _NUDGE) or _NUDGE
+
+
 def _frozen(graph: Graph, outputs: list[int], span: float) -> tuple[str, ...]:
     """The constants that would spoil the period, or move a jump that no formula follows."""
     before, frozen = _curved_changes(graph, outputs, span), []
     for node in graph.needed(outputs):
         if graph.nodes[node].op != "named" or graph.varies(node):
             continue
-        moved = graph.number(graph.values[node] * (1 + _NUDGE) or _NUDGE)
+        moved = graph.number(nudged(graph.values[node]))
         new = graph.replaced(outputs, {node: moved})
         after = _curved_changes(graph, [new[each] for each in outputs], span)
         stay = len(after) == len(before) and np.allclose(after, before, 0, _SAME * span)
         if not (stay and repeats(Timeline(graph), [new[each] for each in outputs], 0.0, span)):
             frozen.append(graph.nodes[node].label)
     return tuple(sorted(frozen))
+
+
+def _past_switches(
+    translation: Translation, gates: list[int]
+) -> tuple[Translation, tuple[float, ...]]:
+    """The equations once these single switches are over, and `Forcing.switched`.
+
+    The switches stay formulas of the constants, unless the equations would still read time.
+    """
+    graph = translation.graph
+    late = {gate: graph.at_instant(gate, {graph.clock(): graph.number(_FOREVER)}) for gate in gates}
+    following = translation.replaced(late)
+    if not _outputs(following):
+        return following, ()
+    switched = tuple(graph.values[node] for node in late.values())
+    numbers = dict(zip(gates, map(graph.number, switched), strict=True))
+    return translation.replaced(numbers), switched
 
 
 def find_forcing(translation: Translation, paced: bool | None) -> Forcing | None:
@@ -123,10 +136,17 @@ def find_forcing(translation: Translation, paced: bool | None) -> Forcing | None
     gates = [gate for gate in gates if graph.nodes[gate].op != "abs"]
     last = float(gate_times(graph, gates).max(initial=0))
     settled = 2 * last + bool(gates)
-    late = {gate: graph.number(graph.evaluate(gate, {graph.clock(): settled})) for gate in gates}
-    translation = _with(translation, late)
+    translation, switched = _past_switches(translation, gates)
     caution = f"The equations switch for good at time {last:g}, and are taken as they are after it."
-    cautions, outputs = (caution,) * bool(last), _outputs(translation)
+    found = _lasting_forcing(translation, paced, (caution,) * bool(last), settled)
+    return found and found._replace(switched=switched)
+
+
+def _lasting_forcing(
+    translation: Translation, paced: bool | None, cautions: tuple[str, ...], settled: float
+) -> Forcing | None:
+    """`find_forcing` of equations that have no single switch left."""
+    graph, outputs = translation.graph, _outputs(translation)
     if not outputs:
         return None if paced else Forcing(translation, None, "", cautions, settled)
     if (found := _period(graph, outputs)) is None:
@@ -138,10 +158,10 @@ def find_forcing(translation: Translation, paced: bool | None) -> Forcing | None
         levels = Timeline(graph).values(outputs[0], times)
         lowest = times[levels == levels.min()]
         held = float(lowest[len(lowest) // 2] / span)
-        still = _with(translation, {graph.clock(): graph.apply("mul", graph.number(held), own)})
+        still = translation.replaced({graph.clock(): graph.apply("mul", graph.number(held), own)})
         note = f"The forcing is held at its lowest, as it is at time {held * span:.3g}."
         return Forcing(still, None, note, cautions, settled, own, held)
-    translation = _with(translation, {graph.clock(): graph.apply("mul", graph.clock(), stretch)})
+    translation = translation.replaced({graph.clock(): graph.apply("mul", graph.clock(), stretch)})
     frozen = _frozen(graph, _outputs(translation), span)
     note = f"The equations repeat every {span:g}. Another pacing.period stretches them in time."
     if frozen:
@@ -166,9 +186,6 @@ def _in_the_limit(
         "The equations depend on time through terms that settle, and are taken at their limit."
     )
     if (values == values[:, :1]).all():
-        caution = (
-            "The file's constants switch its forcing off, and changing them does not bring it "
-            "back. For that, load the model with the forcing's period."
-        )
-    still = _with(translation, {graph.clock(): graph.number(_FOREVER)})
+        caution = "The file's constants switch its forcing off, so the model is not paced."
+    still = translation.replaced({graph.clock(): graph.number(_FOREVER)})
     return Forcing(still, None, "", (*cautions, caution), 0.0, graph.number(_FOREVER), 1.0)

@@ -59,7 +59,6 @@ class _Definitions:
             self._add(self.rates if rule.isRate() else self.rules, rule.getVariable(), rule)
         for each in (each for each in model.getListOfInitialAssignments() if each.isSetMath()):
             self._add(self.initial, each.getSymbol(), each)
-        self.assigned = tuple(self.initial)
         self.order: dict[str, None] = {}
         for species in model.getListOfSpecies():
             self._declare(species.getId(), self._initial_quantity(species), 0.0)
@@ -193,7 +192,9 @@ class _Builder:
         self.translator = Translator(self.graph, functions, definitions.file)
         self.states = [name for name in definitions.order if name in definitions.rates]
         self.nodes: dict[Term, int] = {}
-        self.initialisers: list[tuple[str, str]] = []
+        #: The node of each leaf's value at time zero.
+        self.starts = {self.graph.clock(): self.graph.number(0)}
+        self.snapshots: dict[str, tuple[str, ...]] = {}
 
     def node(self, root: Term) -> int:
         path = {root: iter(self._reads(root))}
@@ -232,15 +233,15 @@ class _Builder:
         if name in known.rules:
             return graph.apply("named", translated(known.rules[name]), label=name)
         start = translated(known.initial[name])
-        if name in known.assigned and (name in known.rates or graph.varies(start)):
-            parts = (graph.nodes[n] for n in graph.needed([start]) if not graph.varies(n))
-            self.initialisers += [(label, name) for op, _, label in parts if op == "named"]
-        if name in known.rates:
-            return graph.state(self.states.index(name), graph.values[start])
-        follows = name in known.assigned and not graph.varies(start)
-        return graph.apply(
-            "named", start if follows else graph.number(graph.values[start]), label=name
-        )
+        if graph.varies(start):
+            parts = (graph.nodes[node] for node in graph.needed([start]))
+            self.snapshots[name] = tuple(self.states[i] for op, _, i in parts if op == "state")
+            start = graph.at_instant(start, self.starts)
+        if name not in known.rates:
+            return graph.apply("named", start, label=name)
+        state = graph.state(self.states.index(name), graph.values[start])
+        self.starts[state] = start
+        return state
 
     def _by_chain_rule(self, node: int) -> int:
         graph = self.graph
@@ -268,7 +269,8 @@ def translate_sbml(source: Source) -> Contents:
     )
     variables = {name: builder.node(_name(name)) for name in others}
     fluxes = frozenset(reaction.getId() for reaction in model.getListOfReactions())
-    translation = Translation(builder.graph, variables, states, rates, frozenset(), fluxes)
+    initial = {name: builder.starts[node] for name, node in states.items()}
+    translation = Translation(builder.graph, variables, states, rates, frozenset(), initial, fluxes)
 
     notes, seconds = [], seconds_of(model)
     if seconds is None:
@@ -286,4 +288,4 @@ def translate_sbml(source: Source) -> Contents:
         )
     voltages = (n for n in states if n.lower() in VOLTAGE_NAMES and model.getParameter(n))
     scales = Scales(seconds or 1.0, next(voltages, None), None, (), tuple(notes))
-    return Contents(translation, scales, tuple(known.cautions), tuple(builder.initialisers))
+    return Contents(translation, scales, tuple(known.cautions), tuple(builder.snapshots.items()))

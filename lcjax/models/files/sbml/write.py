@@ -9,6 +9,7 @@ import numpy as np
 from lcjax.errors import InputError
 from lcjax.models.files.file_model import FileModel
 from lcjax.models.files.read import Source
+from lcjax.models.files.sbml.forcing import find_forcing
 from lcjax.models.files.sbml.read import import_libsbml, read_document
 from lcjax.models.files.sbml.translate import is_concentration, local_parameters, translate_sbml
 from lcjax.models.files.write import Pulse
@@ -24,7 +25,7 @@ def edit_sbml(model: FileModel, state: dict[str, float], pulse: Pulse) -> bytes:
         raise InputError("A carrier cannot be saved as SBML. Save the model without it.")
     document = read_document(origin.source)
     sbml = document.getModel()
-    values = state | _constants(model, sbml)
+    values = state | _constants(model)
     own = {name: p for r in sbml.getListOfReactions() for name, p in local_parameters(r).items()}
     for name, value in values.items():
         _set_value(sbml, own.get(name) or _element(sbml, name), value, name not in state)
@@ -44,17 +45,21 @@ def edit_sbml(model: FileModel, state: dict[str, float], pulse: Pulse) -> bytes:
     return content
 
 
-def _constants(model: FileModel, sbml: Any) -> dict[str, float]:
-    """The constants that were set, and those that a new state or size would otherwise change."""
+def _constants(model: FileModel) -> dict[str, float]:
+    """The constants that were set, and those that a new state would otherwise change."""
     translation = translate_sbml(model.origin.source).translation
     graph, stored = translation.graph, model.equations.named(model.values)
+    snapshots, own = dict(model.origin.snapshots), model.origin.program.graph
     values = {}
     for name, value in model.parameters.items():
         if (node := translation.variables.get(name)) is None:
             continue
-        fixed = graph.literal(graph.nodes[node].operands[0]) is not None
-        derived = sbml.getInitialAssignment(name) or sbml.getSpecies(name)
-        if float(stored[name]) != graph.values[node] or (fixed and derived):
+        if graph.varies(node):
+            # A rule that reads time is a constant only here, and keeps its formula unless set.
+            file_value = own.values[own.parameter(name, 0.0)]
+        else:
+            file_value = graph.values[node]
+        if float(stored[name]) != file_value or name in snapshots:
             values[name] = float(value)
     return values
 
@@ -91,6 +96,11 @@ def _clock(model: FileModel) -> tuple[float, float]:
     if origin.clock is None:
         return 1.0, 0.0
     settled, node, held = origin.clock
+    if decision := origin.decision:
+        # The constants may have moved the last switch.
+        values = {name: float(model.parameters[name]) for name in decision.constants}
+        forcing = find_forcing(decision.contents.translation.edited(values), decision.request.paced)
+        settled = forcing.settled if forcing else settled
     if node is None:
         return 1.0, settled
     own = float(program.evaluate((node,), 0.0, model.initial_vector, model.values)[0])
