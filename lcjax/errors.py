@@ -9,6 +9,8 @@ import jax
 import numpy as np
 
 Choice = TypeVar("Choice")
+#: The prefix that is given to a CellML name which Myokit does not allow. Users may leave it out.
+RESPELLED = "cellml_"
 
 
 class InputError(ValueError):
@@ -68,11 +70,25 @@ def resolve_name(kind: str, name: str, known: Iterable[str]) -> str:
     if name in names:
         return name
     matches = [other for other in names if other.rpartition(".")[2] == name]
+    if not matches:
+        spelt = ((other, other.replace(RESPELLED, "")) for other in names if RESPELLED in other)
+        matches = [other for other, own in spelt if name in (own, own.rpartition(".")[2])]
     if len(matches) > 1:
         raise InputError(f"The {kind} {name!r} is ambiguous. Use one of: {', '.join(matches)}.")
     if not matches:
         raise unknown_name(kind, name, names)
     return matches[0]
+
+
+def plain(value: Any) -> Any:
+    """A NumPy or JAX scalar, or an array with no axes, as Python's own number. All else stays."""
+    is_array = isinstance(value, np.generic | np.ndarray | jax.Array)
+    if not is_array or value.ndim or isinstance(value, jax.core.Tracer):
+        return value
+    # A long double has no type of Python's own, and a random key has no number.
+    if jax.dtypes.issubdtype(value.dtype, np.floating):
+        return float(value)
+    return value if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key) else value.item()
 
 
 def number(value: Any, what: str, *, positive: bool = False, finite: bool = True) -> np.ndarray:
@@ -90,6 +106,7 @@ def number(value: Any, what: str, *, positive: bool = False, finite: bool = True
 
 def count(value: Any, what: str, least: int = 1) -> int:
     """`value`, checked to be a whole number of at least `least`."""
+    value = plain(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")
     return int(value)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 
 from lcjax.cycles.user_solvers import checked_controller, checked_root_finder, checked_solver
-from lcjax.errors import InputError, LcjaxWarning, count
+from lcjax.errors import InputError, LcjaxWarning, count, plain
 
 #: The settings that are not numbers, each with its check.
 _CHECKS = {
@@ -38,7 +38,7 @@ class AbstractMethod(eqx.Module):
 
 
 def _setting(default: Any) -> Any:
-    return eqx.field(static=True, default=default)
+    return eqx.field(static=True, default=default, converter=plain)
 
 
 def _checked(name: str) -> Any:

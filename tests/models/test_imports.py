@@ -152,3 +152,63 @@ def test_a_damaged_archive_is_named(tmp_path):
     path.write_bytes(path.read_bytes()[:-40])
     with pytest.raises(lcjax.InputError, match="damaged archive"):
         lcjax.load_model(path)
+
+
+@pytest.mark.parametrize(
+    "compression", [zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_LZMA]
+)
+def test_only_what_is_opened_counts_towards_the_limits_of_an_archive(compression, tmp_path):
+    path = archived(tmp_path, FILES, "main.cellml")
+    with zipfile.ZipFile(path, "a", compression) as archive:
+        archive.writestr("results.csv", b"0" * 12_000_000)
+    assert_two_decays(lcjax.load_model(path))
+    assert_two_decays(lcjax.load_model(path / "main.cellml"))
+    with pytest.raises(lcjax.InputError, match=r"results\.csv in study\.omex is larger"):
+        lcjax.load_model(path / "results.csv")
+
+
+def renamed(text, names):
+    for old, new in names.items():
+        text = text.replace(f'"{old}"', f'"{new}"').replace(f"<ci>{old}<", f"<ci> {new} <")
+    return text
+
+
+@pytest.mark.parametrize(
+    ("version", "names"),
+    [
+        ("1.1", {"a": "_model"}),
+        ("1.1", {"decay": "_decay", "m": "_m", "ms": "_ms", "rate": "_1_per_ms", "t": "_t"}),
+        ("1.1", {"b": "in", "k": "label", "x": "__x"}),
+        ("1.0", {"b": "2nd", "k": "1_k", "x": "_1", "rate": "1ms", "m": "2001_model"}),
+    ],
+)
+def test_names_that_only_cellml_1_allows_are_read(version, names, tmp_path):
+    a, b, k, x = (names.get(name, name) for name in "abkx")
+    files = {name: renamed(text, names) for name, text in FILES.items()}
+    leaf = files["parts/decay.cellml"]
+    alone = renamed(MILLISECOND, names) + leaf.partition("</import>")[2].removesuffix("</model>")
+    alone = cellml(alone.replace(' public_interface="in"', ""), version)
+    for path, component in (
+        (written(tmp_path, files), b),
+        (archived(tmp_path, files, "main.cellml"), a),
+        (written(tmp_path, {"alone.cellml": alone}), names.get("decay", "decay")),
+    ):
+        model = lcjax.load_model(path).with_parameters({f"{component}.{k}": 3})
+        model = model.with_initial_state({f"{component}.{x}": 5})
+        lcjax.save_model(model, model.initial_state, tmp_path / "copy.cellml", overwrite=True)
+        for each in (model, lcjax.load_model(tmp_path / "copy.cellml")):
+            assert min(each.vector_field(0.0, each.initial_state)) == -15
+            assert each.equations.seconds == approx(1e-3)
+
+
+def test_ids_and_units_of_cellml_1_survive_an_import(tmp_path):
+    more = (
+        '<units name="ten"><unit units="second" prefix="deka"/></units>'
+        '<component xmlns:cmeta="http://www.cellml.org/metadata/1.0#" cmeta:id="c" name="decay">'
+        '<variable name="T" units="celsius" initial_value="37"/>'
+        '<variable name="wait" units="ten" initial_value="1"/>'
+    )
+    files = FILES | {"parts/decay.cellml": DECAY.replace('<component name="decay">', more)}
+    model = lcjax.load_model(written(tmp_path, files))
+    assert_two_decays(model)
+    assert model.parameters["b.T"] == 37

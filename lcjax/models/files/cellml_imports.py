@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from lxml import etree
 
 from lcjax.errors import InputError
+from lcjax.models.files.cellml_names import with_usable_names
 from lcjax.models.files.read import CELLML_1, CELLML_2, MAX_BYTES, MAX_NESTING, Source, parse_xml
 
 #: From the place of a file and a path relative to it, the place and content of the file there.
@@ -59,7 +60,7 @@ class _Library:
         self.bytes += len(source.content)
         if self.bytes > MAX_BYTES or len(chain) >= MAX_NESTING:
             raise _too_large(next(iter(chain.values())))
-        root = parse_xml(source)
+        root = parse_xml(with_usable_names(source))
         components, size = len(root.findall("{*}component")), len(source.content)
         for element in root.iterchildren(*_IMPORTS):
             path = _local_path(source.name, element.get(_HREF, ""))
@@ -72,12 +73,37 @@ class _Library:
         if components > _MOST_COPIES or size > _MOST_COPIED:
             raise _too_large(source.name)
         etree.strip_tags(root, etree.Comment, etree.ProcessingInstruction)
+        _define_old_units(root)
         model = self.parser.parseModel(etree.tostring(root, encoding="unicode"))
         _check(self.parser, f"{source.name} is not valid CellML")
         document = _Document(f"document_{len(self.documents)}", model, components, size)
         self.importer.addModel(model, document.key)
         self.documents[place] = document
         return document
+
+
+def _define_old_units(root: Any) -> None:
+    """Provide what CellML 1 has built in, and libCellML does not translate."""
+    for unit in root.iterfind(".//{*}unit[@prefix='deka']"):
+        unit.set("prefix", "deca")
+    defined = root.find(".//{*}units[@name='celsius']") is not None
+    if not defined and root.xpath("//@*[local-name() = 'units' and . = 'celsius']"):
+        # No factor converts it to kelvin, so it must not pass for a multiple of that.
+        namespace = f"{{{etree.QName(root).namespace}}}"
+        units = etree.SubElement(root, f"{namespace}units", name="celsius")
+        etree.SubElement(units, f"{namespace}unit", units="dimensionless")
+
+
+def _with_unique_ids(text: str) -> str:
+    """An id is unique only within its own file, and a component may be imported twice."""
+    seen: set[str] = set()
+
+    def first_only(match: re.Match[str]) -> str:
+        repeated = match[1] in seen
+        seen.add(match[1])
+        return "" if repeated else match[0]
+
+    return re.sub(r' id="([^"]*)"', first_only, text)
 
 
 def _local_path(name: str, href: str) -> str:
@@ -115,7 +141,7 @@ def flattened(place: str, source: Source, read: Reader) -> Source:
     _check(importer, problem, names)
     flat = importer.flattenModel(model)
     _check(importer, problem, names)
-    content = libcellml.Printer().printModel(flat).encode()
+    content = _with_unique_ids(libcellml.Printer().printModel(flat)).encode()
     if len(content) > MAX_BYTES:
         raise _too_large(source.name)
     return Source(source.name, content)

@@ -1,5 +1,6 @@
 """`load_model`: from a CellML, SBML or Myokit file to a model."""
 
+import dataclasses
 import functools
 import hashlib
 import math
@@ -16,6 +17,7 @@ from lcjax.custom_types import Real, Reals
 from lcjax.errors import InputError, LcjaxWarning, require_float64, resolve_name
 from lcjax.models.equations import Equations, pacing_jumps, pacing_period
 from lcjax.models.files.build import build_program
+from lcjax.models.files.cellml_names import respelling_notes
 from lcjax.models.files.events import Schedule
 from lcjax.models.files.file_model import Clock, FileModel, Origin
 from lcjax.models.files.plan import Decision, Request, deciding_constants, plan_forcing
@@ -164,6 +166,8 @@ def _contents(source: Source) -> Contents:
     model, events, gaps = parse(source)
     translation = translate(model, source.name)
     scales = find_scales(model, _values(translation))
+    notes = respelling_notes([*translation.states, *translation.variables])
+    scales = dataclasses.replace(scales, notes=scales.notes + notes)
     return Contents(translation, scales, gaps, (), model, events)
 
 

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from lcjax.errors import InputError
-from lcjax.models.files.archive import is_archive, model_in, unpack
-from lcjax.models.files.cellml_imports import flattened, has_imports
+from lcjax.models.files.archive import Archive, is_archive, model_in, opened
+from lcjax.models.files.cellml_imports import Reader, flattened, has_imports
+from lcjax.models.files.cellml_names import with_usable_names
 from lcjax.models.files.read import FORMATS, MAX_BYTES, Source
 
 
@@ -19,20 +20,23 @@ def read_source(path: Any, import_from: Any = None) -> Source:
     folders = [] if import_from is None else [_folder(import_from)]
     file, member = Path(path), None
     holder = next((each for each in file.parents if os.path.isfile(each)), None)
-    if holder and is_archive(_from_disk(holder)):
+    if holder and is_archive(holder):
         file, member = holder, file.relative_to(holder).as_posix()
-    source = _from_disk(file)
-    if is_archive(source):
-        files = unpack(source)
-        place = model_in(source.name, files, member)
-        read = functools.partial(_import_from_archive, source.name, files)
-        source = Source(posixpath.basename(place), files[place])
-    else:
-        place = os.path.realpath(file)
-        read = functools.partial(_import_from_disk, [Path(place).parent, *folders])
+    if is_archive(file):
+        with opened(file) as archive:
+            place = model_in(archive, member)
+            read = functools.partial(_import_from_archive, archive)
+            return _whole(place, archive.read(place), read)
+    source, place = _from_disk(file), os.path.realpath(file)
+    return _whole(
+        place, source, functools.partial(_import_from_disk, [Path(place).parent, *folders])
+    )
+
+
+def _whole(place: str, source: Source, read: Reader) -> Source:
     if not source.content.strip():
         raise InputError(f"{source.name} is empty. Give {FORMATS}.")
-    return flattened(place, source, read) if has_imports(source) else source
+    return flattened(place, source, read) if has_imports(source) else with_usable_names(source)
 
 
 def _folder(path: Any) -> Path:
@@ -71,13 +75,11 @@ def _import_from_disk(folders: list[Path], place: str, path: str) -> tuple[str, 
     return str(file), _from_disk(file)
 
 
-def _import_from_archive(
-    archive: str, files: dict[str, bytes], place: str, path: str
-) -> tuple[str, Source]:
+def _import_from_archive(archive: Archive, place: str, path: str) -> tuple[str, Source]:
     member = posixpath.normpath(posixpath.join(posixpath.dirname(place), path))
-    if member not in files:
+    if member not in archive.members:
         raise InputError(
-            f"{place} imports {path}, which is not in {archive}. Nothing outside an archive is "
-            "read, so add the file to it."
+            f"{place} imports {path}, which is not in {archive.name}. Nothing outside an archive "
+            "is read, so add the file to it."
         )
-    return member, Source(posixpath.basename(member), files[member])
+    return member, archive.read(member)
