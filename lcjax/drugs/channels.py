@@ -1,46 +1,45 @@
-"""Finding each channel's conductance and current in a model."""
+"""Finding each channel's conductances and current in a model."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from lcjax.control import has_tracers
-from lcjax.drugs.drug import BINDING, CHANNELS, channel_named, plain
-from lcjax.errors import InputError
-from lcjax.models.expressions.program import Program
+from lcjax.drugs.conductances import conductances_of, share
+from lcjax.drugs.currents import SAME, Currents, Probe
+from lcjax.drugs.drug import BINDING, CHANNELS, channel_named
+from lcjax.drugs.spellings import (
+    SPELLINGS,
+    Spelling,
+    is_conductance,
+    is_in_component,
+    is_other_current,
+    is_part,
+    is_surely_conductance,
+    is_total,
+    marked_conductances,
+    marked_currents,
+    marked_parts,
+    short,
+)
+from lcjax.errors import InputError, LcjaxWarning
 from lcjax.models.files.annotations import annotations
 from lcjax.models.files.file_model import FileModel
 from lcjax.models.model import Model
 
-
-class _Spelling(NamedTuple):
-    term: str  # of the ontology, between "membrane_" and "_current"
-    currents: str  # in order of preference, without case or underscores
-    conductance: str  # a pattern for the same
-
-
-_SPELLINGS = {
-    "INa": _Spelling("fast_sodium", "ina inaf inafast xina", "na(f|fast)?"),
-    "INaL": _Spelling("persistent_sodium", "inal inalate ipna", "nal|nalate|pna|naps"),
-    "ICaL": _Spelling("L_type_calcium", "ical ica ilca xica isi", "cal|si"),
-    "IKr": _Spelling("rapid_delayed_rectifier_potassium", "ikr iherg xikr", "kr[12]?|herg"),
-    "IKs": _Spelling("slow_delayed_rectifier_potassium", "iks xiks", "ks"),
-    "IK1": _Spelling("inward_rectifier_potassium", "ik1 iki xik1", "k1|ki"),
-    "Ito": _Spelling("transient_outward", "ito ito1 itof iktof xito", "k?to1?(f|s|fast|slow)?"),
-}
-# Two values that the same arithmetic gives in another order agree to this.
-_SAME = 1e-9
+# Names of a current or a permeability that may be ICaL's, and may be a synapse's or a pump's.
+_MAYBE_CALCIUM = re.compile(r"is|[gp]ca(max|bar)?")
 
 
 class Channel(NamedTuple):
     """Where a channel is in a model.
 
     Attributes:
-        conductances: the parameters that a block multiplies.
+        conductances: the parameters that a block multiplies; none if they are uncertain.
         current: the variable, if one was found.
-        source: "annotation", "name" or "given".
+        source: "annotation", "name" or "given". Or, without conductances, why there are none.
         share: of the current that those parameters scale, at one state; None if unknown.
         volts: what a unit of the current takes from the voltage in a unit of time, in V. That is
             its charge in uC/uF. None if unknown.
@@ -54,142 +53,225 @@ class Channel(NamedTuple):
 
     @property
     def is_whole(self) -> bool:
-        return self.share is None or abs(self.share - 1) < _SAME
+        return self.share is None or abs(self.share - 1) < SAME
 
 
-class _Probe:
-    """A file's equations at a state where no gate is shut, evaluated without compiling."""
-
-    def __init__(self, model: Model, program: Program) -> None:
-        self.program, graph = program, program.graph
-        self.leaves = dict(zip(model.equations.parameter_names, program.parameters, strict=False))
-        self.given: dict[int, Any] = {
-            leaf: graph.values[leaf] if has_tracers(value) else float(value)
-            for leaf, value in zip(program.parameters, model.values, strict=False)
-        }
-        for leaf in program.states:
-            value = graph.values[leaf]
-            self.given[leaf] = 0.1 + 0.8 * value if 0 <= value <= 1 else 0.99 * value
-        if (voltage := model.equations.section_state) is not None:
-            self.given[program.states[voltage]] = 0.5 * graph.values[program.states[voltage]]
-
-    def at(self, node: int, changes: Mapping[int, Any]) -> Any:
-        return self.program.graph.evaluate(node, self.given | dict(changes))
-
-    def reads(self, current: str) -> list[str]:
-        needed = set(self.program.graph.needed([self.program.variables[current]]))
-        return [name for name, leaf in self.leaves.items() if leaf in needed]
-
-    def share(self, current: str, conductances: Iterable[str]) -> float:
-        """Twice the part of the current that is lost when these are halved."""
-        node, leaves = self.program.variables[current], map(self.leaves.get, conductances)
-        halved = self.at(node, {leaf: self.given[leaf] / 2 for leaf in leaves if leaf is not None})
-        whole = self.at(node, {})
-        return float(2 * (1 - halved / whole)) if whole and np.isfinite(whole) else np.nan
-
-    def pull(self, current: str, state: int) -> float:
-        """How much a unit of the current lowers the rate of a state."""
-        node, rate = self.program.variables[current], self.program.rates[state]
-        return float(self.at(rate, {node: 0.0}) - self.at(rate, {node: 1.0}))
+def _marks(model: Model) -> dict[str, str]:
+    return annotations(model.origin.source) if isinstance(model, FileModel) else {}
 
 
-def _probe_of(model: Model) -> _Probe | None:
-    program = model.equations.field
-    return _Probe(model, program) if isinstance(program, Program) else None
+def _named_currents(model: Model, spelling: Spelling, stems: str) -> list[str]:
+    """The variables with these stems: whole currents, and then parts."""
+    parts = [name for name in model.equations.variable_names if is_part(spelling, stems, name)]
+    return sorted(parts, key=lambda name: not is_total(stems, name))
 
 
-def _short(name: str) -> str:
-    return plain(name.rpartition(".")[2])
+def _by_names_alone(model: Model, channel: str) -> Channel | None:
+    """For a Python function, whose equations cannot be read."""
+    spelling, equations = SPELLINGS[channel], model.equations
+    currents = _named_currents(model, spelling, f"{spelling.current}|{spelling.older}")
+    current = next(iter(currents), None)
+    sure = [name for name in equations.parameter_names if is_surely_conductance(spelling, name)]
+    if len(sure) == 1:
+        return Channel(tuple(sure), current, "name")
+    signs = [*currents, *sure]
+    for name in (*equations.variable_names, *equations.parameter_names):
+        is_permeability = short(name).startswith("p") and is_conductance(spelling, name)
+        if is_permeability or (channel == "ICaL" and _MAYBE_CALCIUM.fullmatch(short(name))):
+            signs.append(name)
+    doubt = f"it has {', '.join(signs)}, but the equations of a function cannot be checked"
+    return Channel((), current, doubt) if signs else None
 
 
-def _current(model: Model, spelling: _Spelling, terms: Mapping[str, str]) -> str | None:
-    names = model.equations.variable_names
-    if (marked := terms.get(f"membrane_{spelling.term}_current")) in names:
-        return marked
-    alike = ([name for name in names if _short(name) == each] for each in spelling.currents.split())
-    return next((found[0] for found in alike if found), None)
+class _Reader:
+    """Shares out the terms of a file's voltage among the channels.
+
+    Names and marks only say where to start. The equations say what else flows through the same
+    gates, and which parameters scale it.
+    """
+
+    def __init__(self, model: Model, probe: Probe) -> None:
+        self.model, self.probe, self.marks = model, probe, _marks(model)
+        self.marked_parts, self.marked, self.known = {}, {}, {}
+        for channel, spelling in SPELLINGS.items():
+            marked = [v for v in marked_parts(spelling, self.marks) if v in probe.program.variables]
+            self.marked_parts[channel] = marked
+            self.known[channel] = marked + _named_currents(model, spelling, spelling.current)
+            self.marked[channel] = [
+                name for name in marked_conductances(spelling, self.marks) if name in probe.leaves
+            ]
+        self.older = {c: _named_currents(model, s, s.older) for c, s in SPELLINGS.items()}
+        every = (name for each in (*self.known.values(), *self.older.values()) for name in each)
+        self.currents = Currents(model, probe, every)
+        self.parts: dict[str, list[int]] = {}
+        for channel in SPELLINGS:
+            self.parts[channel] = self._parts(channel)
+
+    def _names(self, term: int) -> list[str]:
+        return self.currents.names.get(term, [])
+
+    def _is_taken(self, term: int) -> bool:
+        return any(term in parts for parts in self.parts.values())
+
+    def _is_foreign(self, channel: str, term: int) -> bool:
+        """Whether a term is known to be another current. A mark outweighs a name."""
+        names = set(self._names(term))
+        if names.intersection(self.marked_parts[channel]):
+            return False
+        theirs = any(
+            names.intersection(known) for other, known in self.known.items() if other != channel
+        )
+        return self._is_taken(term) or theirs or any(map(is_other_current, names))
+
+    def _sure_conductances(self, channel: str) -> list[str]:
+        read = self.probe.reads(self.currents.terms)
+        named = [name for name in read if is_surely_conductance(SPELLINGS[channel], name)]
+        return self.marked[channel] or named
+
+    def _is_outward(self, term: int) -> bool:
+        """Whether a term repolarises the cell, on the whole."""
+        state = self.model.equations.section_state
+        return state is None or self.probe.pull(term, state) * self.probe.at(term, {}).sum() >= 0
+
+    def _starts(self, channel: str) -> Iterator[list[list[int]]]:
+        """Sums of terms that may be the channel's, from the surest evidence to the weakest."""
+        currents = self.currents
+        yield [currents.terms_of(name) for name in self.known[channel]]
+        older = [currents.terms_of(name) for name in self.older[channel]]
+        # In a neuron, I_T is a calcium current.
+        yield [sum_ for sum_ in older if channel != "Ito" or all(map(self._is_outward, sum_))]
+        factors = self._sure_conductances(channel)
+        yield [
+            [term]
+            for term in currents.terms
+            if any(abs(share(self.probe, term, [name]) - 1) < SAME for name in factors)
+        ]
+        yield [
+            [term]
+            for term in currents.terms
+            if any(is_in_component(SPELLINGS[channel], name) for name in self._names(term))
+        ]
+
+    def _parts(self, channel: str) -> list[int]:
+        currents, parts = self.currents, []
+        for sums in self._starts(channel):
+            # A sum that has another current in it is the total for an ion.
+            pure = (s for s in sums if not any(self._is_foreign(channel, term) for term in s))
+            if parts := list(dict.fromkeys(term for each in pure for term in each)):
+                break
+        gates = [currents.gates([part]) for part in parts] + [currents.gates(parts)]
+        for term in (term for term in currents.terms if currents.gates([term])):
+            theirs = any(set(self._names(term)) & set(known) for known in self.known.values())
+            free = not self._is_taken(term) and (channel == "ICaL" or not theirs)
+            if free and term not in parts and currents.gates([term]) in gates:
+                parts.append(term)
+        return parts
+
+    def _current(self, channel: str) -> str | None:
+        """The variable for the current: the marked one, or else one that is named as the whole."""
+        spelling, parts = SPELLINGS[channel], self.parts[channel]
+        stems = f"{spelling.current}|{spelling.older}"
+        totals = [name for name in self.probe.program.variables if is_total(stems, name)]
+        totals.sort(key=lambda name: not is_total(spelling.current, name))
+        own = [name for name in totals if self.currents.terms_of(name)]
+        alone = self._names(parts[0]) if len(parts) == 1 else []
+        for name in (*marked_currents(spelling, self.marks), *own, *alone):
+            if name in self.probe.program.variables and set(self.currents.terms_of(name)) <= set(
+                parts
+            ):
+                return name
+        return None
+
+    def _signs(self, channel: str) -> list[str]:
+        """What suggests a channel for which no term was found."""
+        currents, spelling = self.currents, SPELLINGS[channel]
+        # ICaL's sodium part may be called INaL.
+        in_use = currents.inputs(currents.terms) - currents.inputs(self.parts["ICaL"])
+        signs = self.marked_parts[channel] + [
+            name
+            for name in self.known[channel]
+            if is_total(spelling.current, name) and self.probe.program.variables[name] in in_use
+        ]
+        if channel != "ICaL":
+            return signs
+        states = zip(self.model.state_names, self.probe.program.rates, strict=True)
+        calcium = [rate for name, rate in states if short(name).startswith("ca")]
+        filling = currents.inputs(calcium)
+        for term in currents.terms:
+            names = self._names(term)
+            suspect = term in filling or any(_MAYBE_CALCIUM.fullmatch(short(n)) for n in names)
+            if suspect and currents.gates([term]) and not self._is_foreign(channel, term):
+                signs += names[:1] or ["a gated current of calcium"]
+        return signs
+
+    def channel(self, channel: str) -> Channel | None:
+        spelling, marked, parts = SPELLINGS[channel], self.marked[channel], self.parts[channel]
+        if not parts:
+            # It may be written inside another current, with a conductance of its own.
+            if len(sure := self._sure_conductances(channel)) == 1 or marked:
+                return Channel((sure[0],), None, "annotation" if marked else "name")
+            signs = ", ".join(dict.fromkeys([*self._signs(channel), *sure]))
+            return Channel((), None, f"{signs} may belong to it") if signs else None
+        foreign = [
+            name
+            for other, theirs in self.parts.items()
+            if not theirs
+            for name in self._sure_conductances(other)
+        ]
+        found, exact = conductances_of(self.probe, self.currents, parts, spelling, marked, foreign)
+        current = self._current(channel)
+        if not found:
+            names = " + ".join(name for part in parts for name in self._names(part)[:1])
+            doubt = f"no parameters scale all of {names or 'its current'} and nothing else"
+            return Channel((), current, doubt)
+        shares = [1.0] if exact else [share(self.probe, part, found) for part in parts]
+        source = "annotation" if set(found) & set(marked) else "name"
+        return Channel(found, current, source, max(shares, key=lambda each: abs(each - 1)))
 
 
-def _annotated(model: Model, spelling: _Spelling, terms: Mapping[str, str]) -> list[list[str]]:
-    """Sets of parameters that are marked as the conductance. A current may have two parts."""
-    sets = []
-    for parts in (("",), ("fast_", "slow_")):
-        for ending in ("_scaling_factor", ""):
-            keys = (f"membrane_{p}{spelling.term}_current_conductance{ending}" for p in parts)
-            sets.append([terms[k] for k in keys if terms.get(k) in model.equations.parameter_names])
-    return [names for names in sets if names]
-
-
-def _matched(
-    model: Model, spelling: _Spelling, terms: Mapping[str, str], probe: _Probe | None
-) -> Channel | None:
-    current, annotated = _current(model, spelling, terms), _annotated(model, spelling, terms)
-    pattern = re.compile(rf"[gp](max|bar)?({spelling.conductance})(max|bar|b|0)?")
-    if probe is None or current is None:
-        # With no current to test it on, a name must leave no doubt: g_Na_b is another channel's.
-        sure = re.compile(rf"g({spelling.conductance})(max|bar)?")
-        named = [name for name in model.equations.parameter_names if sure.fullmatch(_short(name))]
-        if annotated:
-            return Channel(tuple(annotated[0]), current, "annotation")
-        return Channel(tuple(named), current, "name") if len(named) == 1 else None
-    read = probe.reads(current)
-    named = [name for name in read if pattern.fullmatch(_short(name))]
-    # Failing those, any factor of the current in its own component that is spelled as one.
-    home = current.rpartition(".")[0] + "."
-    others = [name for name in read if name.startswith(home) and _short(name)[:1] in ("g", "p")]
-    options = [(names, "annotation") for names in annotated]
-    options += [(names, "name") for names in (*([n] for n in named), named, *([n] for n in others))]
-    found = [Channel(tuple(n), current, how, probe.share(current, n)) for n, how in options if n]
-    whole = [each for each in found if each.is_whole]
-    marked = [each for each in (*whole, *found) if each.source == "annotation" and each.share != 0]
-    return next(iter(marked + whole), None)
-
-
-def _given(model: Model, names: str, found: Channel | None, probe: _Probe | None) -> Channel:
+def _given(model: Model, names: str, found: Channel | None, probe: Probe | None) -> Channel:
     """A user's `conductance`, `first+second`, or either with `:current`."""
     parameters, _, variable = str(names).partition(":")
-    conductances = tuple(model.parameter_name(name.strip()) for name in parameters.split("+"))
+    given = (model.parameter_name(name.strip()) for name in parameters.split("+"))
+    conductances = tuple(dict.fromkeys(given))
     current = model.variable_name(variable.strip()) if variable else found and found.current
     if current in model.state_names:
         raise InputError(f"{current} is a state, and not a current. Name the current's variable.")
-    share = probe.share(current, conductances) if probe and current else None
-    return Channel(conductances, current or None, "given", share)
+    if not (probe and current and set(conductances) <= probe.leaves.keys()):
+        return Channel(conductances, current or None, "given")
+    node = probe.program.variables[current]
+    return Channel(conductances, current, "given", share(probe, node, conductances))
 
 
-def _with_charges(model: Model, found: dict[str, Channel], probe: _Probe) -> dict[str, Channel]:
+def _with_charges(model: Model, found: dict[str, Channel], probe: Probe) -> dict[str, Channel]:
     """Read from the voltage's equation, which holds whatever the currents' unit and capacitance."""
     equations, state = model.equations, model.equations.section_state
     millivolts = None if state is None else equations.millivolts(model.state_names[state])
     if state is None or not millivolts:
         return found
     pulls = {
-        each.current: probe.pull(each.current, state) for each in found.values() if each.current
+        each.current: probe.pull(probe.program.variables[each.current], state)
+        for each in found.values()
+        if each.current
     }
     units = dict(equations.units)
     for current in (name for name, pull in pulls.items() if not pull):
         # A total that is only there to be plotted is in the unit of the other currents.
         alike = [p for other, p in pulls.items() if p and units.get(other) == units.get(current)]
-        pulls[current] = alike[0] if alike and np.allclose(alike, alike[0], _SAME, 0) else 0.0
+        pulls[current] = alike[0] if alike and np.allclose(alike, alike[0], SAME, 0) else 0.0
     return {
         channel: each._replace(volts=pulls.get(each.current or "", 0.0) * millivolts / 1e3 or None)
         for channel, each in found.items()
     }
 
 
-def find_channels(model: Model, channels: Mapping[str, str] | None = None) -> dict[str, Channel]:
-    """Which of INa, INaL, ICaL, IKr, IKs, IK1 and Ito a model has, and where.
-
-    A file's annotations come first, then its names. A conductance that is found by name must scale
-    its current in proportion.
-
-    Args:
-        model: any model.
-        channels: what to use instead, by channel: a parameter, `"g_fast+g_slow"` for several,
-            `"g_Kr:i_Kr"` to name the current too, or `"none"`.
-    """
-    terms = annotations(model.origin.source) if isinstance(model, FileModel) else {}
-    probe = _probe_of(model)
-    found = {name: _matched(model, _SPELLINGS[name], terms, probe) for name in CHANNELS}
+def survey_channels(model: Model, channels: Mapping[str, str] | None = None) -> dict[str, Channel]:
+    """As `find_channels`, and with those that are uncertain, which have no conductances."""
+    if probe := Probe.of(model):
+        reader = _Reader(model, probe)
+        found = {name: reader.channel(name) for name in CHANNELS}
+    else:
+        found = {name: _by_names_alone(model, name) for name in CHANNELS}
     for name, given in (channels or {}).items():
         channel = channel_named(name)
         absent = str(given).lower() == "none"
@@ -198,17 +280,54 @@ def find_channels(model: Model, channels: Mapping[str, str] | None = None) -> di
     return _with_charges(model, present, probe) if probe else present
 
 
+def uncertainty(model: Model, name: str, channel: Channel) -> str:
+    """The message for a channel without conductances."""
+    return (
+        f"{model.equations.name} seems to have {name}, but what to block is not certain: "
+        f"{channel.source}. Name its conductances with `channels` (`--channel {name}=NAME`, or "
+        f"NAME+NAME), adding one to the model if it has none. To leave it out, give {name}=none."
+    )
+
+
+def find_channels(model: Model, channels: Mapping[str, str] | None = None) -> dict[str, Channel]:
+    """Which of INa, INaL, ICaL, IKr, IKs, IK1 and Ito a model has, and where.
+
+    A file's annotations, labels and names lead to each current. Its equations then give the other
+    parts of that current, and the parameters that scale all of them once and no other current.
+
+    Args:
+        model: any model.
+        channels: what to use instead, by channel: a parameter, `"g_fast+g_slow"` for several,
+            `"g_Kr:i_Kr"` to name the current too, or `"none"`.
+
+    Returns:
+        A `Channel` for each that was found. One that seems to be there, but whose conductances are
+        not certain, is left out with a warning.
+
+    Example:
+        >>> lcjax.find_channels(lcjax.load_model("carro-2011.mmt"))["ICaL"].conductances
+        ('ical.PCa', 'ical.PNa', 'ical.PK')
+    """
+    found = survey_channels(model, channels)
+    for name, each in found.items():
+        if not each.conductances:
+            warnings.warn(uncertainty(model, name, each), LcjaxWarning, stacklevel=2)
+    return {name: each for name, each in found.items() if each.conductances}
+
+
 def describe_channels(found: Mapping[str, Channel]) -> list[str]:
     """A line for each channel."""
     lines = []
     for channel in CHANNELS:
         if (each := found.get(channel)) is None:
             lines.append(f"{channel}: absent")
-            continue
-        how = "as given" if each.source == "given" else f"by {each.source}"
-        current = f"current {each.current}" if each.current else "no current found"
-        part = "" if each.is_whole else "; the current is zero, or has parts that this leaves"
-        lines.append(f"{channel}: {' and '.join(each.conductances)} ({how}), {current}{part}")
+        elif not each.conductances:
+            lines.append(f"{channel}: uncertain, as {each.source}")
+        else:
+            how = "as given" if each.source == "given" else f"by {each.source}"
+            current = f"current {each.current}" if each.current else "no current found"
+            part = "" if each.is_whole else "; the current is zero, or has parts that this leaves"
+            lines.append(f"{channel}: {' and '.join(each.conductances)} ({how}), {current}{part}")
     return lines
 
 
@@ -217,19 +336,19 @@ def find_binding(model: Model) -> dict[str, str] | None:
 
     Its rates must depend on the dose only through Kmax D^n / (D^n + halfmax).
     """
-    known, short = model.equations.parameter_names, ("D", *BINDING)
-    terms = annotations(model.origin.source) if isinstance(model, FileModel) else {}
-    homes = [name.removesuffix("halfmax") for name in known if _short(name) == "halfmax"]
-    names = {s: terms.get(f"Dynamic_hERG_{s}", homes[0] + s if homes else "") for s in short}
+    known, wanted = model.equations.parameter_names, ("D", *BINDING)
+    terms = _marks(model)
+    homes = [name.removesuffix("halfmax") for name in known if short(name) == "halfmax"]
+    names = {s: terms.get(f"Dynamic_hERG_{s}", homes[0] + s if homes else "") for s in wanted}
     if not set(names.values()) <= set(known):
         return None
-    if (probe := _probe_of(model)) is None:
+    if (probe := Probe.of(model)) is None:
         return None
 
-    def rates(values: Sequence[float]) -> list[float]:
-        changes = {probe.leaves[names[s]]: value for s, value in zip(short, values, strict=True)}
+    def rates(values: Sequence[float]) -> list[np.ndarray]:
+        changes = {probe.leaves[names[s]]: value for s, value in zip(wanted, values, strict=True)}
         return [probe.at(rate, changes) for rate in probe.program.rates]
 
     shared = -40.0, 0.01
     dosed, same = rates((3, 7, 0.1, 2, 5, *shared)), rates((1, 9, 0.1, 1, 1, *shared))
-    return names if np.allclose(dosed, same, _SAME, 0, equal_nan=True) else None
+    return names if np.allclose(dosed, same, SAME, 0, equal_nan=True) else None

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from lcjax.control import has_tracers
 from lcjax.custom_types import Real, Reals
-from lcjax.drugs.channels import Channel, find_binding, find_channels
+from lcjax.drugs.channels import Channel, find_binding, survey_channels, uncertainty
 from lcjax.drugs.drug import TRAPPING_RATE, Drug, power
 from lcjax.errors import InputError, LcjaxWarning, number
 from lcjax.models.model import Model
@@ -22,19 +22,23 @@ class Target(NamedTuple):
     """Where drugs act on a model."""
 
     model: Model
-    channels: dict[str, Channel]
+    channels: dict[str, Channel]  # those that no drug blocks may lack conductances
     binding: dict[str, str] | None  # None unless the model has the scheme and a drug uses it
 
     @staticmethod
     def of(model: Model, drugs: Iterable[Drug], channels: Mapping[str, str] | None) -> "Target":
-        """It warns of what the drugs do that the model cannot show."""
-        drugs, found = list(drugs), find_channels(model, channels)
+        """It warns of what the drugs do that the model cannot show, and refuses to guess."""
+        drugs, found = list(drugs), survey_channels(model, channels)
         binding = find_binding(model) if any(drug.binding for drug in drugs) else None
         lacking: dict[str, list[str]] = {}
         for drug in drugs:
             bound = bool(binding and drug.binding)
-            for channel in drug.ic50.keys() - found.keys() - ({"IKr"} if bound else set()):
-                lacking.setdefault(f"{channel}, so its block", []).append(drug.name)
+            for channel in (name for name in drug.ic50 if not (bound and name == "IKr")):
+                if channel not in found:
+                    lacking.setdefault(f"{channel}, so its block", []).append(drug.name)
+                elif not found[channel].conductances:
+                    doubt = uncertainty(model, channel, found[channel])
+                    raise InputError(f"{drug.name} blocks {channel}. {doubt}")
             if drug.binding and not bound and "IKr" not in drug.ic50:
                 cause = "scheme of hERG binding, and there is no hERG IC50, so the hERG block"
                 lacking.setdefault(cause, []).append(drug.name)

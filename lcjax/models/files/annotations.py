@@ -1,4 +1,4 @@
-"""The terms of the Oxford metadata ontology with which a file marks its variables."""
+"""How a file marks its variables: with terms of the Oxford ontology, or with Myokit's labels."""
 
 import functools
 
@@ -15,10 +15,12 @@ def _attribute(element: object, name: str) -> str:
 
 @functools.lru_cache(maxsize=16)
 def annotations(source: Source) -> dict[str, str]:
-    """The qualified name of the variable that has each term."""
+    """The qualified name of the variable that has each term or label."""
     if not source.is_xml:
-        variables = parse(source)[0].variables(deep=True)
-        return {each.meta["oxmeta"]: each.qname() for each in variables if "oxmeta" in each.meta}
+        model = parse(source)[0]
+        marked = (each for each in model.variables(deep=True) if "oxmeta" in each.meta)
+        marks = *model.labels(), *((each.meta["oxmeta"], each) for each in marked)
+        return {mark: variable.qname() for mark, variable in marks}
     # Myokit drops the annotations that sit inside a variable, which is where most files have them.
     root, terms = parse_xml(source), {}
     names = {
