@@ -12,7 +12,7 @@ from lcjax.control import repeat
 from lcjax.custom_types import AnyArray
 from lcjax.cycles.cycle import Cycle, View
 from lcjax.cycles.interface import view_of
-from lcjax.drugs.channels import Channel, find_channels
+from lcjax.drugs.channels import Channel, survey_channels
 from lcjax.errors import InputError
 from lcjax.flow import field
 from lcjax.populations.members import Family
@@ -58,7 +58,7 @@ def qnet(
     It is differentiable. Channels that the model lacks are left out, and `channels` is as for
     `find_channels`. It is zero where there is no cycle.
     """
-    if not (currents := net_currents(find_channels(cycle.model, channels))):
+    if not (currents := net_currents(survey_channels(cycle.model, channels))):
         raise InputError(
             "qNet needs a model from a file, with a unit of voltage and known currents. "
             'See `find_channels`, and name a current as in `channels={"IKr": "g_Kr:i_Kr"}`.'
