@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from lcjax.branches.branch import Branch
 from lcjax.branches.locus import Locus
 from lcjax.errors import InputError
-from lcjax.plot.style import BLUE, GOLD, GREEN, INK, ORANGE, PINK, labels, panels, short
+from lcjax.plot.style import BLUE, GOLD, GREEN, INK, ORANGE, PINK, labels, panels
 
 _LINES = (ORANGE, "--", "unstable"), (BLUE, "-", "stable"), (INK, ":", "stability unknown")
 _MARKS = {
@@ -81,7 +81,7 @@ def _finish(figure: Figure, axes: Axes, branch: Branch | Locus) -> Figure:
     )
     figure.suptitle(branch.model_name, parse_math=False)
     if isinstance(branch, Branch):
-        axes.set_xlabel(short(branch.parameter))
+        axes.set_xlabel(labels([branch.parameter, branch.observed_name])[0])
     return figure
 
 
@@ -92,7 +92,8 @@ def plot_branch(branches: Branch | Sequence[Branch]) -> Figure:
     figure, grid = panels(1 + bool(timed), 1, 8.5, 7.5 if timed else 5, sharex=True)
     for branch in branches:
         _draw(grid[0, 0], branch, branch.observed)
-    grid[0, 0].set_ylabel(f"lowest and highest {short(branches[0].observed_name)}")
+    observed = labels([branches[0].parameter, branches[0].observed_name])[1]
+    grid[0, 0].set_ylabel(f"lowest and highest {observed}")
     _label_points(grid[0, 0], branches, [branch.observed for branch in branches])
     if timed:
         for branch in timed:
