@@ -12,8 +12,9 @@ from lcjax.cli.output import Folder, Report, add_output_options, say, table
 from lcjax.cli.population import saving
 from lcjax.data.reading.table import write_csv
 from lcjax.drugs.drug import channel_named
+from lcjax.drugs.reading.units import NANOMOLAR
 from lcjax.drugs.response import RISKS, DoseResponse, Score
-from lcjax.drugs.tables import NANOMOLAR
+from lcjax.drugs.tables import read_with_summary
 
 _STORED = "doses.nc"
 _ALWAYS = [_STORED, "doses.csv", "drugs.json", "dose_response.png", "beats.png"]
@@ -117,7 +118,9 @@ def run(options: argparse.Namespace) -> Report:
     began = time.perf_counter()
     folder = Folder(options, [*_ALWAYS, *_SCORES, _SAMPLES])
     reading = {n: getattr(options, n) for n in ("unit", "cmax", "delimiter", "decimal", "encoding")}
-    drugs = list(lcjax.read_drugs(*options.tables, names=options.drug, **reading).values())
+    by_name, summary = read_with_summary(options.tables, options.drug, **reading)
+    say(*summary)
+    drugs = list(by_name.values())
     if options.block:
         drugs = [drug.blocking(options.block) for drug in drugs]
     channels = {channel_named(name): given for name, given in options.channel}

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -16,13 +17,22 @@ from lcjax.errors import InputError, unknown_name
 
 #: Each channel, and what else assays call it, in lower case and without punctuation.
 CHANNELS = {
-    "INa": "na nav15 nav15peak inapeak peakina inafast",
-    "INaL": "nal nav15late inalate lateina",
-    "ICaL": "cal ica cav12",
-    "IKr": "kr herg kv111",
+    "INa": "na nav15 scn5a sodium",
+    "INaL": "nal late persistent",
+    "ICaL": "cal ica cav12 cacna1c ltype",
+    "IKr": "kr herg kv111 kcnh2",
     "IKs": "ks kcnq1 kv71 kvlqt1",
-    "IK1": "k1 kir21",
-    "Ito": "to kv43",
+    "IK1": "k1 kir21 kcnj2",
+    "Ito": "to kv43 kcnd3",
+}
+# What may go with a channel's name without naming it: subunits, and which part of the current.
+_QUALIFIERS = {
+    "INa": "peak fast",
+    "INaL": "ina na nav15 scn5a sodium",
+    "ICaL": "peak ca calcium",
+    "IKr": "peak tail",
+    "IKs": "mink kcne1 e1",
+    "Ito": "peak fast f kchip kchip2 kchip22",
 }
 #: The parameters of binding to hERG, in the scheme of the CiPA model.
 BINDING = ("Kmax", "Ku", "n", "halfmax", "Vhalf", "Kt")
@@ -31,14 +41,30 @@ TRAPPING_RATE = 3.5e-5
 
 
 def plain(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.lower())
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).lower())
+
+
+def _spellings(channel: str) -> re.Pattern[str]:
+    """One or more of a channel's names, as in "IKs (hKvLQT1/minK)". The h is for human."""
+    names = "|".join([channel.lower(), *CHANNELS[channel].split()])
+    others = "|".join([names, "current", "channel", *_QUALIFIERS.get(channel, "").split()])
+    return re.compile(rf"(h?({others}))*h?({names})(h?({others}))*")
+
+
+_SPELLINGS = {channel: _spellings(channel) for channel in CHANNELS}
+
+
+def channel_meant(name: str) -> str | None:
+    """The channel that `name` means, if any."""
+    letters = plain(name)
+    found = (channel for channel, names in _SPELLINGS.items() if names.fullmatch(letters))
+    return None if letters in ("late", "persistent") else next(found, None)
 
 
 def channel_named(name: str) -> str:
     """The channel that `name` means."""
-    for channel, others in CHANNELS.items():
-        if plain(name) in (channel.lower(), *others.split()):
-            return channel
+    if channel := channel_meant(name):
+        return channel
     raise InputError(f"Unknown channel {name!r}. Choose from: {', '.join(CHANNELS)} (or hERG).")
 
 

@@ -1,16 +1,32 @@
 """The members of a population: sampled from ranges, or checked from a table."""
 
+import re
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from lcjax.errors import InputError
+from lcjax.errors import InputError, LcjaxWarning
 from lcjax.models.model import Model, check_pacing
 from lcjax.models.parameters import entry_names, locate
 
-# Columns that number the rows. They are labels, unless the model has a parameter of that name.
-_ROW_NAMES = ("", "id", "index", "member", "name", "label", "no", "#")
+#: Columns that name or number the rows. They are labels, unless the model has such a parameter.
+ROW_NAMES = re.compile(
+    r"|#|member|sample|((cell|member|model|sample|run)[ _]?)?(id|index|name|label|no\.?|number)",
+    re.I,
+)
+# Marks a parameter or label in a saved table that has the name of one of its outputs.
+_GIVEN = "given:"
+# The columns in which a population or a drug screen is saved with what was measured.
+_OUTPUTS = re.compile(
+    r"result|rhythm|beats?|multiplier|state:.+|period|max_upstroke_velocity|(apd|ctd)[\d.]+"
+    r"|(calcium_)?(peak|rest|amplitude)|(apd90_change|qnet)(_mean|_low|_high)?|hump|highest_onset"
+    r"|lowest_peak|may_differ|left_after_1000|samples(_with_result)?|absent_channels",
+    re.I,
+)
+# The numbers that label the members of a drug screen.
+_DOSE_LABELS = ("concentration", "multiple")
 
 
 def sample_parameters(
@@ -56,6 +72,49 @@ def _columns(model: Model, table: Mapping[str, Any]) -> dict[str, np.ndarray]:
     return columns
 
 
+def _is_parameter(model: Model, name: str) -> bool:
+    try:
+        return bool(_full_name(model, name))
+    except InputError:
+        return False
+
+
+def _inputs(model: Model, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The columns without the outputs of an earlier run, which are computed again.
+
+    A model may have a parameter with the name of an output, such as `period` or `amplitude`.
+    """
+    names = {name.lower() for name in columns}
+    outputs = [name for name in columns if _OUTPUTS.fullmatch(name)]
+    if not ({"result", "beats"} <= names or any(name.startswith("state:") for name in names)):
+        # The table is a user's own, or a saved one that has lost columns.
+        both = [name for name in outputs if _is_parameter(model, name)]
+        outputs = [n for n in outputs if n not in both and columns[n].dtype.kind in "fiu"]
+        if outputs and both:
+            raise InputError(
+                f"The table has outputs such as {outputs[0]!r}, so {both[0]!r} may be an output "
+                f"or a parameter. Remove it, or call it '{_GIVEN}{both[0]}' to set the parameter."
+            )
+        if outputs:
+            message = f"These columns are outputs, and set nothing: {', '.join(outputs)}."
+            warnings.warn(message, LcjaxWarning, stacklevel=4)
+    inputs = {name: column for name, column in columns.items() if name not in outputs}
+    if "drug" in names and outputs:
+        inputs |= {name: _as_text(inputs[name]) for name in _DOSE_LABELS if name in inputs}
+    if "drug" in names and not any(_is_parameter(model, n.removeprefix(_GIVEN)) for n in inputs):
+        raise InputError(
+            "No column names a parameter of the model. A table of drugs is for `lcjax drug`, and "
+            "the parameters of its doses are in doses.nc."
+        )
+    return inputs
+
+
+def _as_text(column: np.ndarray) -> np.ndarray:
+    numeric = column.dtype.kind in "fiu"
+    cells = (f"{cell:.15g}".replace("nan", "") if numeric else str(cell) for cell in column)
+    return np.array(list(cells), dtype=object)
+
+
 def _not_numbers(name: str, column: np.ndarray) -> InputError:
     cells = column.tolist()
     row = next((i for i, cell in enumerate(cells) if not isinstance(cell, int | float)), 0)
@@ -76,15 +135,16 @@ def split_table(
             "The members must be columns of one length, by name, with at least one row."
         )
     parameters, labels = {}, {}
-    for name, column in columns.items():
+    for header, column in _inputs(model, columns).items():
+        name = header.removeprefix(_GIVEN)
         numeric = column.dtype.kind in "fiu"
         try:
             full = _full_name(model, name)
         except InputError:
-            if numeric and name.lower() not in _ROW_NAMES:
+            # A column of labels that are all empty is read as numbers.
+            if numeric and not ROW_NAMES.fullmatch(name) and not np.isnan(column).all():
                 raise
-            text = (f"{cell:.15g}" if numeric else str(cell) for cell in column)
-            labels[name] = np.array(list(text), dtype=object)
+            labels[name] = _as_text(column)
             continue
         if shape := model.equations.shapes.get(full, ()):
             raise InputError(

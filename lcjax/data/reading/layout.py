@@ -46,18 +46,29 @@ def is_clock(cell: str) -> bool:
 
 def find_layout(path: Path, encoding: str, delimiter: str | None, decimal: str | None) -> Layout:
     """The layout of the table in `path`, with what the user gave taken as it is."""
-    if decimal not in (None, ".", ","):
-        raise InputError(f"{option('decimal')} must be '.' or ',', not {decimal!r}.")
-    lines = _head(path, encoding)
-    content = [line for line in lines if re.search(r"\d", line) and not text.is_comment(line)]
+    lines = first_lines(path, encoding)
+    delimiter = find_delimiter(path, lines, delimiter, decimal)
+    rows = [[] if text.is_comment(line) else split(line, delimiter) for line in lines]
+    return layout_of(path, lines, rows, delimiter, decimal)
+
+
+def find_delimiter(path: Path, lines: list[str], delimiter: str | None, decimal: str | None) -> str:
+    """The delimiter that was given, checked, or else the one that the lines show."""
     if delimiter is None:
-        delimiter = _find_delimiter(path, lines, content[-SAMPLE_LINES:], decimal)
+        content = [line for line in lines if re.search(r"\d", line) and not text.is_comment(line)]
+        delimiter = _likeliest_delimiter(path, lines, content[-SAMPLE_LINES:], decimal)
     delimiter = _DELIMITER_NAMES.get(str(delimiter).lower(), delimiter)
     if not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n.0123456789':
         raise InputError(
             f"{option('delimiter')} must be one character, 'tab' or 'space', not {delimiter!r}."
         )
-    rows = [[] if text.is_comment(line) else split(line, delimiter) for line in lines]
+    return delimiter
+
+
+def layout_of(
+    path: Path, lines: list[str], rows: list[list[str]], delimiter: str, decimal: str | None
+) -> Layout:
+    """The layout of a table whose first lines have been split into these rows."""
     numeric = [row for row in rows if any(map(_is_value, row))]
     if not numeric:
         raise InputError(
@@ -73,11 +84,11 @@ def find_layout(path: Path, encoding: str, delimiter: str | None, decimal: str |
             f"In {path.name}, commas seem to mark both decimals and columns. Save it with tabs or "
             f"semicolons, or if these are whole numbers, set {option('decimal')} to '.'."
         )
-    mark = decimal or _find_decimal(path, data, delimiter)
+    mark = find_decimal(path, data, delimiter, decimal)
     return Layout(delimiter, mark, decimal is not None, lines[:start], rows[start], width, filled)
 
 
-def _head(path: Path, encoding: str) -> list[str]:
+def first_lines(path: Path, encoding: str) -> list[str]:
     with text.open_text(path, encoding) as file:
         head = file.read(text.HEAD_BYTES)
     if not head.strip():
@@ -94,7 +105,9 @@ def _is_value(cell: str) -> bool:
     return is_number(cell) or is_clock(cell) or any(text.is_grouped(cell, mark) for mark in ".,")
 
 
-def _find_delimiter(path: Path, lines: list[str], sample: list[str], decimal: str | None) -> str:
+def _likeliest_delimiter(
+    path: Path, lines: list[str], sample: list[str], decimal: str | None
+) -> str:
     """The delimiter that turns most of each line into numbers."""
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0], re.I):
         return declared[1]
@@ -183,8 +196,12 @@ def _has_split_numbers(rows: list[list[str]]) -> bool:
     return whole and any(re.match(r"0\d", cell) for row in rows for cell in row[1:])
 
 
-def _find_decimal(path: Path, rows: list[list[str]], delimiter: str) -> str:
-    """The decimal mark that most numbers have, unless it could be a thousands mark."""
+def find_decimal(path: Path, rows: list[list[str]], delimiter: str, decimal: str | None) -> str:
+    """The decimal mark given, or the one that most numbers have unless it could mark thousands."""
+    if decimal not in (None, ".", ","):
+        raise InputError(f"{option('decimal')} must be '.' or ',', not {decimal!r}.")
+    if decimal is not None:
+        return decimal
     numbers = [cell for row in rows for cell in row if _is_value(cell)]
     marked = {
         mark: [cell for cell in numbers if cell.rfind(mark) > cell.rfind(other)]
