@@ -411,8 +411,9 @@ def test_blocks_of_published_models_scale_their_currents_alone(shared, name):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::lcjax.LcjaxWarning")
-def test_verapamil_shortens_the_action_potential_of_a_model_with_three_permeabilities(shared):
-    model = lcjax.load_model(shared / "mmt" / "carro-2011.mmt", period=1000)
+@pytest.mark.parametrize(("name", "change"), [("carro-2011", -31.6), ("ohara-2011", 81.376)])
+def test_verapamil_blocks_every_part_of_the_calcium_current(shared, name, change):
+    """The changes are from long pacing in Myokit, with each part of each current scaled."""
+    model = lcjax.load_model(shared / "mmt" / f"{name}.mmt", period=1000)
     response = lcjax.dose_response(model, VERAPAMIL, concentrations=[243], progress=False)
-    # From Myokit, paced to its steady state with PCa, PNa and PK scaled alike.
-    assert response.rows[1]["apd90_change"] == pytest.approx(-31.6, abs=0.05)
+    assert response.rows[1]["apd90_change"] == pytest.approx(change, abs=0.05)

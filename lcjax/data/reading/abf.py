@@ -1,132 +1,112 @@
-"""Read Axon's binary files through pyABF, and put their sweeps on one clock.
+"""Read Axon's binary files, and put their sweeps on one clock."""
 
-pyABF rounds the sampling rate to whole hertz and spaces sweeps by the protocol, so times come from
-the header. Fields have the names and meanings of Axon's ABF File Support Pack.
-"""
-
-import io
 import struct
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import BinaryIO
 
 import numpy as np
 
 from lcjax.data.reading import text, units
+from lcjax.data.reading.abf_header import EPISODIC, GAP_FREE, Header, read_header
 from lcjax.data.reading.sweep import Column, Sweep
 from lcjax.errors import InputError
-from lcjax.imports import import_pyabf
 
 SIGNATURES = (b"ABF ", b"ABF2")
 # A sample takes this many bytes, or more.
 _SAMPLE_BYTES = 2
-_BLOCK = 512
-# The header of version 1 grew at version 1.6.
-_SHORT_HEADER, _LONG_HEADER = 2048, 6144
-_EPISODIC = 5
-
-
-class _Timing(NamedTuple):
-    """What the header says of time, in seconds."""
-
-    step: float  # Between the samples of one channel.
-    tick: float  # fSynchTimeUnit, or zero.
-    nominal: float  # fEpisodeStartToStart, or zero.
-    synch: np.ndarray  # For each sweep, its start in ticks and its samples in all channels.
 
 
 def read_abf(path: Path) -> list[Sweep]:
     """The sweeps of an ABF file, on a clock that starts with the first."""
-    if path.stat().st_size > _SAMPLE_BYTES * text.MAX_NUMBERS:
+    if (size := path.stat().st_size) > _SAMPLE_BYTES * text.MAX_NUMBERS:
         raise text.too_large(path, "too many samples", text.MAX_NUMBERS)
-    pyabf = import_pyabf()
     try:
-        _check_counts(path)
-        file = _open(pyabf, path)
-        timing = _timing_1(file, path) if file.abfVersion["major"] == 1 else _timing_2(file)
-        lengths, starts, placed = _sweep_times(file, timing)
-    except Exception as error:  # pyABF raises many kinds, Exception itself among them.
-        cause = " ".join(str(error).split()) or type(error).__name__
+        with path.open("rb") as stream:
+            header = read_header(stream, size)
+            data = _samples(stream, header)
+        lengths = _lengths(header) if data.size else np.zeros(0, int)
+    except (ValueError, struct.error) as error:
+        cause = "it ends within its header" if isinstance(error, struct.error) else error
         raise InputError(
             f"{path.name} is a damaged or unsupported ABF file ({cause}). Export it as ATF."
         ) from None
-    if not file.data.size:
+    if not data.size:
         raise InputError(f"{path.name} holds no recorded sweeps. Check that it is not a protocol.")
-    names = [name.strip("\0 ?") for name in file.adcNames]
-    symbols = [units.standard(unit.strip("\0 ?")) or None for unit in file.adcUnits]
+    times = _times(header, lengths.max() + 1)
+    starts, placed = _starts(header, times[lengths - 1], times[lengths])
+    if header.mode == GAP_FREE and placed != Sweep.placed:
+        lengths, starts, times = lengths.sum(keepdims=True), starts[:1], _times(header, len(data.T))
     sweeps = []
     for start, length, end in zip(starts, lengths, np.cumsum(lengths), strict=True):
-        columns = [Column(start + timing.step * np.arange(length), "Time", "time", "s")]
-        for values, name, unit in zip(file.data, names, symbols, strict=True):
-            columns.append(Column(values[end - length : end].astype(float), name, name, unit))
+        columns = [Column(start + times[:length], "Time", "time", "s")]
+        for values, (name, unit, *_) in zip(data, header.signals, strict=True):
+            part = values[end - length : end].astype(float)
+            columns.append(Column(part, name, name, units.standard(unit) or None))
         sweeps.append(Sweep(columns, placed=placed))
     return sweeps
 
 
-def _check_counts(path: Path) -> None:
-    """pyABF makes lists as long as the header's counts, which damage can make enormous."""
-    with path.open("rb") as stream:
-        head = stream.read(_BLOCK)
-    # The number of sweeps, then that of tags or of each section's entries.
-    offsets = (16, 48) if head.startswith(b"ABF ") else (12, *range(84, 324 + 1, 16))
-    if max(struct.unpack_from("<i", head, at)[0] for at in offsets) > path.stat().st_size:
+def _samples(stream: BinaryIO, header: Header) -> np.ndarray:
+    """A row for each channel, in its unit and in single precision, as other readers give them."""
+    channels = len(header.signals)
+    stream.seek(header.start)
+    raw = np.fromfile(stream, header.dtype, header.samples // channels * channels)
+    data = raw.reshape(-1, channels).T.astype(np.float32)
+    if header.dtype.kind == "f":
+        return np.where(np.isfinite(data), data, np.nan)
+    with np.errstate(all="ignore"):
+        for row, signal in zip(data, header.signals, strict=True):
+            row[:] = row * signal.gain + signal.offset
+            if not (signal.gain and np.isfinite(row).all()):
+                raise ValueError(f"the channel {signal.name!r} has no gain")
+    return data
+
+
+def _lengths(header: Header) -> np.ndarray:
+    """The samples of one channel in each sweep."""
+    channels, count = len(header.signals), max(header.sweeps, 1)
+    samples, listed = header.samples // channels, header.synch[:, 1] // channels
+    if listed.sum() == samples:
+        return listed[listed > 0]
+    if header.mode == GAP_FREE:
+        return np.array([samples])
+    # A recording that was stopped ends within its last sweep, and some are padded after it.
+    is_regular = count * header.per_sweep == header.samples
+    if not is_regular and len(listed) and abs(listed.sum() - samples) < listed[-1]:
+        lengths = np.diff(np.minimum(np.cumsum(listed), samples), prepend=0)
+        return lengths[lengths > 0]
+    if count > samples:
         raise ValueError("its header counts more than the file holds")
+    if samples % count:
+        raise ValueError("its samples do not divide into its sweeps")
+    return np.full(count, samples // count)
 
 
-def _open(pyabf: Any, path: Path) -> Any:
-    class File(pyabf.ABF):
-        def _readHeadersV1(self, stream: BinaryIO) -> None:
-            """Show pyABF a header that it reads rightly."""
-            stream.seek(0)
-            header = bytearray(stream.read(_LONG_HEADER))
-            if struct.unpack_from("<f", header, 4)[0] < 1.599:
-                del header[_SHORT_HEADER:]  # It would take samples for the later fields.
-            header[602:730] = header[602:730].replace(b"\xb5", b"u")  # It would drop "micro".
-            data_format, header[100] = header[100], 0  # It would refuse floats.
-            super()._readHeadersV1(io.BytesIO(header.ljust(_LONG_HEADER, b"\0")))
-            self._nDataFormat = data_format
-
-        def setSweep(self, *_: Any) -> None:
-            """Skip rebuilding the command waveform, which is not needed and can fail."""
-
-    return File(path)
+def _times(header: Header, count: int) -> np.ndarray:
+    """The times of samples from the start of a sweep."""
+    index = np.arange(count)
+    if header.change is None:
+        return header.step * index
+    first = np.minimum(index, header.change[0] // len(header.signals))
+    return header.step * first + header.change[1] * (index - first)
 
 
-def _timing_1(file: Any, path: Path) -> _Timing:
-    header = file._headerV1
-    with path.open("rb") as stream:
-        head = stream.read(_BLOCK)
-        stream.seek(_BLOCK * header.lSynchArrayPtr)
-        synch = np.frombuffer(stream.read(8 * max(header.lSynchArraySize, 0)), "<u4")
-    second, nominal = (struct.unpack_from("<f", head, offset)[0] for offset in (126, 178))
-    if file.nOperationMode == _EPISODIC and second not in (0, header.fADCSampleInterval):
-        raise ValueError("its sampling rate changes within a sweep")
-    step = header.fADCSampleInterval * file.channelCount / 1e6
-    return _Timing(step, header.fSynchTimeUnit / 1e6, nominal, synch.astype(int).reshape(-1, 2))
+def _starts(header: Header, lasts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, str]:
+    """The start of each sweep, and words for where those come from.
 
-
-def _timing_2(file: Any) -> _Timing:
-    protocol, section = file._protocolSection, file._synchArraySection
-    synch = np.array([section.lStart, section.lLength], int).T % 2**32
-    step, tick = protocol.fADCSequenceInterval / 1e6, protocol.fSynchTimeUnit / 1e6
-    return _Timing(step, tick, protocol.fEpisodeStartToStart, synch)
-
-
-def _sweep_times(file: Any, timing: _Timing) -> tuple[np.ndarray, np.ndarray, str]:
-    """The length and the start of each sweep, and words for where those starts come from."""
-    channels, samples = file.data.shape
-    if not timing.step > 0:
-        raise ValueError("it has no sampling interval")
-    ticks, lengths = timing.synch[:, 0], timing.synch[:, 1] // channels
-    if not len(lengths) or lengths.sum() != samples:
-        if samples % file.sweepCount:
-            raise ValueError("its samples do not divide into its sweeps")
-        lengths = np.full(file.sweepCount, samples // file.sweepCount)
-    elif (np.diff(ticks) > 0).all():
+    `lasts` are the times in each sweep of its last sample, and `ends` those of the next.
+    """
+    ticks = header.synch[header.synch[:, 1] >= len(header.signals), 0]
+    if len(ticks) == len(lasts):
         # Without a unit, the array counts the samples of all channels (ABFH_SynchCountToMS).
-        tick = timing.tick if timing.tick > 0 else timing.step / channels
-        return lengths, (ticks - ticks[0]) * tick, Sweep.placed
-    if timing.nominal > (lengths.max() - 1) * timing.step:
-        placed = f"at the protocol's interval of {timing.nominal:g} s, as their times are not known"
-        return lengths, timing.nominal * np.arange(len(lengths)), placed
-    starts = (np.cumsum(lengths) - lengths) * timing.step
-    return lengths, starts, "end to end, as their times are not known"
+        tick = header.tick if 0 < header.tick < np.inf else header.step / len(header.signals)
+        starts = (ticks - ticks[0]) * tick
+        # Only the sweeps round detected events can overlap.
+        least = lasts[:-1] if header.mode in (EPISODIC, GAP_FREE) else 0
+        paused = header.mode != GAP_FREE or (np.diff(starts) > ends[:-1] + header.step / 2).any()
+        if paused and (np.diff(starts) > least).all():
+            return starts, Sweep.placed
+    if lasts.max() < header.nominal < np.inf:
+        placed = f"at the protocol's interval of {header.nominal:g} s, as their times are not known"
+        return header.nominal * np.arange(len(lasts)), placed
+    return np.cumsum(ends) - ends, "end to end, as their times are not known"

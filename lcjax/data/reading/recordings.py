@@ -14,7 +14,7 @@ from lcjax.data.reading.delimited import read_delimited
 from lcjax.data.reading.sweep import Column, Sweep
 from lcjax.data.reading.text import option
 from lcjax.data.trace import Trace
-from lcjax.errors import InputError
+from lcjax.errors import InputError, plain
 
 # No rig records more than this many volts, so a header that says so is wrong.
 HIGHEST_VOLTS = 15.0
@@ -56,6 +56,7 @@ def read_trace(
         decimal: The decimal mark, "." or ",".
         encoding: The text encoding, such as "shift_jis".
     """
+    interval, sweep, column, time_column = map(plain, (interval, sweep, column, time_column))
     time_unit = _checked_options(time_unit, unit, interval, sweep, time_column)
     file = text.existing_file(path)
     sweeps = _read_file(file, encoding, delimiter, decimal)
