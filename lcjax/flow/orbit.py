@@ -234,9 +234,10 @@ def through_pieces(
     beats: Integer,
     shares: Float[Array, " k"] | None,
     log: StepLog | None,
+    edges: Array | None = None,
 ) -> tuple[Array, Any, Any]:
     """The state after one period, those at `shares` of it, and the `log` of the steps."""
-    edges = edges_of(integrator, theta, period)
+    edges = edges_of(integrator, theta, period) if edges is None else edges
 
     def advance(index: Integer, carry: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
         state = _stretch(integrator, carry[0], edges, theta, index, *carry[1:])
@@ -268,11 +269,14 @@ def flow(
     for the caller to name. Only forward-mode derivatives pass through.
     """
 
-    def whole(*arguments: Any) -> Array:
-        end, states, _ = through_pieces(integrator, *arguments, log=None)  # type: ignore[misc]
+    def whole(edges: Array | None, *arguments: Any) -> Array:
+        end, states, _ = through_pieces(integrator, *arguments, None, edges)  # type: ignore[call-arg]
         return end if states is None else states
 
-    return integrator.fused(whole, theta, y0, period, beats, shares)
+    # Several jumps have to be sorted, which a single kernel cannot do.
+    equations = integrator.equations
+    edges = equations.edges(theta) if equations.paced and equations.pieces > 2 else None
+    return integrator.fused(whole, edges, theta, y0, period, beats, shares)
 
 
 def to_section(

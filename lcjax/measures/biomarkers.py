@@ -1,5 +1,6 @@
 """Numbers that summarise a beat, each with exact derivatives."""
 
+import functools
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -15,9 +16,17 @@ from lcjax.cycles.cycle import Cycle, View
 from lcjax.cycles.interface import view_of
 from lcjax.errors import InputError
 from lcjax.flow import field
+from lcjax.measures.signals import (
+    Signal,
+    has_length,
+    in_runs,
+    largest_slopes,
+    read_in_runs,
+    times_with_jumps,
+    with_jumps,
+)
 from lcjax.models.membrane import spike_direction
 from lcjax.models.model import Model
-from lcjax.periodic.crossing import polynomial_at, root_in_gap, taylor
 
 # How models spell free calcium in the cytosol, once case and underscores are dropped.
 _CALCIUM = re.compile(r"(ca|calcium)(i|in|cyt|cyto|myo|ic)(conc)?")
@@ -50,88 +59,46 @@ def biomarker_names(model: Model, levels: Sequence[float]) -> list[str]:
     return names
 
 
-class _Signal:
-    """One variable over a cycle, as polynomials through runs of six samples."""
-
-    def __init__(self, knots: np.ndarray, times: AnyArray, values: AnyArray) -> None:
-        self.knots, self.times, self.values = knots, times, values
-        self.period = times[-1]
-
-    def since(self, start: Real) -> AnyArray:
-        """The time from `start` to each sample, going round the cycle."""
-        return constant((self.times - start) % self.period)
-
-    def extreme(self, sign: Real, within: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """The time and value of the highest (+1) or lowest (-1) point among samples `within`."""
-        heights = constant(xp.where(within, sign * self.values, -xp.inf))
-        best = xp.argmax(heights)
-
-        def in_gap(gap: AnyArray) -> tuple[AnyArray, AnyArray]:
-            powers, low, high, start, length = polynomial_at(
-                self.knots, self.times, self.values, gap
-            )
-            fixed = constant(sign * powers)
-            grid = low + (high - low) * np.linspace(0, 1, 9)
-            position = grid[xp.argmax(taylor(fixed, grid)[0])]
-
-            def newton_step(powers: AnyArray, position: AnyArray) -> AnyArray:
-                """On the slope. At an end of the gap, as at a stimulus edge, it stays there."""
-                _, slope, curvature = taylor(powers, position)
-                moved = position - slope / select(curvature < 0, curvature, -1.0)
-                return select((curvature < 0) & (low < moved) & (moved < high), moved, position)
-
-            position = newton_step(sign * powers, newton_step(fixed, newton_step(fixed, position)))
-            return start + (position + 0.5) * length, taylor(powers, position)[0]
-
-        gaps = (best + xp.array([-1, 0])) % (len(self.times) - 1)
-        times, values = for_each(in_gap, gaps)
-        usable = within[gaps] & within[gaps + 1]
-        times, values = xp.append(times, self.times[best]), xp.append(values, self.values[best])
-        winner = xp.argmax(xp.where(xp.append(usable, ~usable.any()), sign * values, -xp.inf))
-        return times[winner], values[winner]
-
-    def passes(self, level: AnyArray, sign: AnyArray, start: AnyArray) -> AnyArray:
-        """The time from `start` to its last rise (+1) or its first fall (-1) through `level`."""
-        beyond = sign * constant(self.values - level) > 0
-        crossed = ~beyond[:-1] & xp.roll(beyond[:-1], -1)
-        waits = self.since(start)[1:]
-        gap = xp.argmin(xp.where(crossed, -sign * waits, xp.inf))
-        time = root_in_gap(self.knots, self.times, self.values, gap, level)
-        return xp.where(crossed.any(), (time - start) % self.period, 0.0)
-
-    def durations(
-        self, rest: AnyArray, top_time: AnyArray, top: AnyArray, levels: Sequence[float]
-    ) -> AnyArray:
-        """For each level, the time from half-way up to that percentage of the way back down."""
-        thresholds = top - np.array([50, *levels]) / 100 * (top - rest)
-        signs = xp.array([1] + [-1] * len(levels))
-        waits = for_each(lambda level, sign: self.passes(level, sign, top_time), thresholds, signs)
-        return (self.period - waits[0]) % self.period + waits[1:]
-
-
 def _steepest(
-    view: View, name: str, sign: Real, signal: _Signal, states: AnyArray, within: AnyArray
+    view: View, name: str, sign: Real, times: AnyArray, states: AnyArray, slopes: AnyArray
 ) -> AnyArray:
-    """The largest rate of rise of `signal`, which is `sign` times the variable `name`."""
-    equations, theta = view.equations, view.theta
-    times = signal.times
+    """The largest rate of rise of `sign` times the variable `name`.
 
-    # The rate jumps with the stimulus, so each run of samples is read on its own side of an edge.
-    degree = len(signal.knots) - 1
-    secants = xp.diff(signal.values) / xp.where(xp.diff(times) > 0, xp.diff(times), xp.inf)
-    best = xp.argmax(constant(xp.where(within[1:], secants, -xp.inf))) // degree
+    `times` and `states` are in runs. `slopes` estimates it in each, or is -inf to leave one out.
+    """
+    knots = view.knots
+    runs = (xp.argmax(slopes) + xp.array([-1, 0, 1])) % len(slopes)
 
-    runs = (best + xp.array([-1, 0, 1])) % (len(secants) // degree)
-    rows = runs[:, None] * degree + xp.arange(degree + 1)
-    inside = times[rows] + 1e-9 * (times[rows].mean(axis=1, keepdims=True) - times[rows])
-    slopes = sign * field.variable_rates(
-        equations, name, theta, inside.ravel(), states[rows.ravel()].T
-    )
+    def rate(times: AnyArray, states: AnyArray) -> AnyArray:
+        return sign * field.variable_rates(view.equations, name, view.theta, times, states.T)
 
-    def in_run(times: AnyArray, slopes: AnyArray) -> AnyArray:
-        return _Signal(signal.knots, times, slopes).extreme(1, xp.ones(degree + 1, bool))[1]
+    def in_run(times: AnyArray, rates: AnyArray) -> AnyArray:
+        return Signal(knots, times, rates).extreme(1, xp.ones(len(knots), bool))[1]
 
-    return for_each(in_run, times[rows], slopes.reshape(rows.shape)).max()
+    largest = for_each(in_run, times[runs], read_in_runs(knots, rate, times[runs], states[runs]))
+    return xp.where(slopes[runs] > -xp.inf, largest, -xp.inf).max()
+
+
+def _sampled(
+    view: View, names: Sequence[str], times: AnyArray, states: AnyArray, in_beat: AnyArray
+) -> tuple[AnyArray, list[AnyArray], AnyArray, AnyArray]:
+    """Times, each variable then, which of those are in the beat, and the first variable in runs.
+
+    `in_beat` says which runs are. States are continuous, but other variables may jump.
+    """
+    knots, degree = view.knots, len(view.knots) - 1
+    if set(names) <= set(view.equations.state_names):
+        values = [view.read(name, times, states) for name in names]
+        gaps = xp.repeat(in_beat, degree)
+        within = xp.append(gaps, False) | xp.append(False, gaps)
+        return times, values, within, in_runs(knots, values[0])
+    times, states = in_runs(knots, times), in_runs(knots, states)
+    lasting = has_length(times, view.span)[:, None]
+    runs = [read_in_runs(knots, functools.partial(view.read, n), times, states) for n in names]
+    runs = [xp.where(lasting, each, each[:, :1]) for each in runs]
+    within = with_jumps(knots, xp.where(in_beat[:, None] & lasting, np.ones(degree + 1), 0.0), 0.0)
+    values = [with_jumps(knots, each, each[0, 0]) for each in runs]
+    return times_with_jumps(knots, times), values, within == 1, runs[0]
 
 
 @numpy_or_jit("levels", "voltage", "calcium")
@@ -143,25 +110,29 @@ def measure(
     voltage: str,
     calcium: str | None,
 ) -> dict[str, AnyArray]:
-    times, _, states = view.profile(fine=True)
+    profile, _, states = view.profile(fine=True)
     length = view.span / beats
     onset = beat % beats * length
-    within = (times >= onset - 1e-9 * length) & (times <= onset + (1 + 1e-9) * length)
+    runs = in_runs(view.knots, profile)
+    middles = constant(runs.mean(axis=1) - onset)
+    in_beat = (middles >= 0) & (middles <= constant(length))
+    names = [name for name in (voltage, calcium) if name]
+    times, (first, *others), within, in_own_runs = _sampled(view, names, profile, states, in_beat)
 
     def of_signal(values: AnyArray, from_onset: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-        signal = _Signal(view.knots, times, values)
+        signal = Signal(view.knots, times, values)
         when, (peak, least) = for_each(lambda sign: signal.extreme(sign, within), np.array([1, -1]))
         rest = xp.where(from_onset, values[xp.argmax(within)], least)
         return peak, rest, signal.durations(rest, when[0], peak, levels)
 
-    first, *others = (view.read(name, times, states) for name in (voltage, calcium) if name)
     sign = spike_direction(view.equations, voltage, times, first)
     signals = xp.stack([sign * first, *others])
     from_onset = xp.array([view.equations.paced, False][: len(signals)])
     measured = zip(*for_each(of_signal, signals, from_onset), strict=True)
-    upstroke = _Signal(view.knots, times, signals[0])
-    found = {"period": view.period}
-    found["max_upstroke_velocity"] = _steepest(view, voltage, sign, upstroke, states, within)
+    slopes = constant(largest_slopes(view.knots, runs, sign * in_own_runs))
+    slopes = xp.where(in_beat & has_length(runs, view.span), slopes, -xp.inf)
+    steepest = _steepest(view, voltage, sign, runs, in_runs(view.knots, states), slopes)
+    found = {"period": view.period, "max_upstroke_velocity": steepest}
     for (peak, rest, durations), prefix, short in zip(measured, ("", "calcium_"), ("apd", "ctd")):  # noqa: B905
         found |= {f"{prefix}peak": peak, f"{prefix}rest": rest, f"{prefix}amplitude": peak - rest}
         found |= {f"{short}{level:g}": time for level, time in zip(levels, durations, strict=True)}

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from lcjax.arrays import appended, constant, running_min, xp
+from lcjax.arrays import appended, constant, first_true, running_min, xp
 from lcjax.control import repeat, select, when
 from lcjax.custom_types import AnyArray, Real
 
@@ -76,6 +76,25 @@ def root_in_gap(
     polished = newton_step(powers, newton_step(powers, position))
     position = select(xp.abs(polished - position) < high - low, polished, position)
     return start + (position + 0.5) * length
+
+
+def sign_changes(values: Float[AnyArray, "rows k"], count: int) -> Float[AnyArray, " count"]:
+    """Where rows of even samples over a period first change sign, as shares of the period.
+
+    A row may have a corner there, so the cubic through the four samples before is extrapolated.
+    Any shares that are left over are spread evenly.
+    """
+    gaps, above = values.shape[1] - 1, constant(values) > 0
+    crossed = above[:, 1:] != above[:, :-1]
+    row, gap = xp.divmod(first_true(crossed, count), gaps)
+    before = np.arange(-3, 1)
+    powers = np.linalg.inv(np.vander(before)) @ values[row, (gap + before[:, None]) % gaps]
+    position = xp.full(count, 0.5)
+    for _ in range(len(before)):
+        value, slope, _ = taylor(powers, position)
+        position = xp.clip(position - value / xp.where(slope == 0, 1.0, slope), 0, 1)
+    found = (xp.arange(count) < crossed.sum()) & xp.isfinite(position)
+    return xp.where(found, (gap + position) / gaps, (np.arange(count) + 0.5) / count)
 
 
 def main_crossing(

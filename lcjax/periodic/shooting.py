@@ -28,6 +28,8 @@ from lcjax.flow.integrator import Integrator
 from lcjax.flow.section import Section
 from lcjax.flow.simulation import MAX_RETURNS, RecordedPattern
 from lcjax.models.equations import Theta
+from lcjax.models.structure import structure_of
+from lcjax.periodic.crossing import sign_changes
 from lcjax.periodic.forward import by_forward_jacobian
 from lcjax.periodic.problem import (
     AbstractProblem,
@@ -47,6 +49,10 @@ _ROUNDING = 1e-13
 _LATEST_RETURN = 4.0
 # Divisible by every number of beats up to eight, so that each beat has as many samples.
 _SAMPLES = 1680
+# Of the runs of a fine profile, so many are set aside to end where the orbit crosses a switch.
+_CROSSINGS = 48
+# This share of a period is longer than a step across a switch, and orbits are straight over it.
+_LEAD = 1e-6
 # The orbit that a user's solver is checked against has tolerances this many times tighter, down to
 # near rounding, and this many times the budget of steps.
 _TIGHTER, _TIGHTEST, _MORE_STEPS = 100, 1e-13, 10
@@ -191,7 +197,10 @@ class ShootingProblem(AbstractProblem):
         return Profile(times, weights, self.evaluate(x, mesh, theta, times))
 
     def fine_profile(self, x: AnyArray, mesh: Shot, theta: Theta) -> Profile:
-        _, _, states = constant(self.profile(*constant((x, mesh, theta))))
+        switched = bool(structure_of(self.equations).switches)
+        # Only the times of switches need the derivatives of this first pass.
+        coarse = self.profile(*((x, mesh, theta) if switched else constant((x, mesh, theta))))
+        states = constant(coarse.states)
         steps = xp.abs(xp.diff(states, axis=0) / (xp.ptp(states, axis=0) + self.atol)).max(axis=1)
         # A front that fills one gap has its foot and its top in the next ones.
         steps = finite(xp.maximum(steps, xp.maximum(xp.roll(steps, 1), xp.roll(steps, -1)) / 2))
@@ -199,7 +208,8 @@ class ShootingProblem(AbstractProblem):
         mass = steps + 1 / _SAMPLES + steps.mean()
         mass /= sums_by_index(beat, mass, MAX_RETURNS)[beat] * mesh.beats
         even, degree = np.linspace(0, 1, _SAMPLES + 1), len(self.knots) - 1
-        ends = appended(xp.interp(even[:-1:degree], prepended(0.0, xp.cumsum(mass)), even), 1.0)
+        starts = np.linspace(0, 1, _SAMPLES // degree - switched * _CROSSINGS, endpoint=False)
+        ends = appended(xp.interp(starts, prepended(0.0, xp.cumsum(mass)), even), 1.0)
         if self.equations.paced and not self.equations.many_pieces:
             # No polynomial follows the corner at a stimulus edge, so a run ends there.
             edges = field.edges(self.equations, theta)
@@ -207,9 +217,25 @@ class ShootingProblem(AbstractProblem):
             nearest = xp.abs(ends[1:-1] - corners[:, None]).argmin(axis=1) + 1
             places = xp.where(corners < 1, nearest, len(ends))
             ends = replaced(appended(ends, 1.0), places, corners, unique=False)[:-1]
+        if switched:
+            clock = field.clock_of(self.equations, theta, coarse.times)
+            distances = field.distances(self.equations, theta, clock, coarse.states.T)
+            ends = xp.sort(xp.concatenate([ends, sign_changes(distances, _CROSSINGS)]))
         shares = xp.interp(even, even[::degree], ends)
         times = shares * self.period(x, mesh)
-        return Profile(times, xp.diff(shares, prepend=0.0), self.evaluate(x, mesh, theta, times))
+        states = (self._before_switches if switched else self.evaluate)(x, mesh, theta, times)
+        return Profile(times, xp.diff(shares, prepend=0.0), states)
+
+    def _before_switches(self, x: AnyArray, mesh: Shot, theta: Theta, times: AnyArray) -> AnyArray:
+        """`evaluate`, with the end of each run extrapolated from just before it.
+
+        Within the solver's step across a switch, derivatives belong to neither side.
+        """
+        ends = np.arange(len(times)) % (len(self.knots) - 1) == 0
+        leads = constant(xp.where(ends, xp.minimum(_LEAD * times[-1], times), 0.0))
+        states = self.evaluate(x, mesh, theta, times - leads)
+        clock = field.clock_of(self.equations, theta, times - leads)
+        return states + (leads * field.rates(self.equations, theta, clock, states.T)).T
 
     def features(self, x: AnyArray, mesh: Shot, scale: AnyArray) -> AnyArray:
         return appended(self.start(x) / scale, xp.log(self.period(x, mesh)))
