@@ -72,7 +72,10 @@ def rates(equations: Equations, theta: Theta, times: AnyArray, states: AnyArray)
 
 @pointwise(FEW)
 def jacobians(equations: Equations, theta: Theta, t: Array, y: Array) -> Float[Array, "n n"]:
-    return jax.jacfwd(equations.rate, 1)(t, y, theta)
+    if isinstance(equations.field, Program) and not equations.terms:
+        return jax.jacfwd(equations.rate, 1)(t, y, theta)
+    structure = structure_of(equations)
+    return jax.jacfwd(structure.rate, 1)(t, y, theta, jnp.zeros(structure.switches, int))
 
 
 @pointwise(MANY)

@@ -15,6 +15,7 @@ from lcjax.flow import field
 from lcjax.models.equations import Equations, Theta
 from lcjax.models.expressions.program import Program
 from lcjax.models.structure import structure_of
+from lcjax.models.structure.base import UNDERSHOOT
 
 Output = TypeVar("Output")
 
@@ -120,6 +121,10 @@ class Integrator:
         structure = structure_of(self.equations)
         plain = plain or not self.stiff or self.solver is not None
         rate = structure.rate if plain else structure.kernel_rate
+        if structure.rooted.any():
+            y -= jax.lax.stop_gradient(
+                jnp.where(structure.rooted & (y < 0) & (y > UNDERSHOOT), y, 0)
+            )
         return rate(self.clock(t, piece), y, piece.theta, jnp.zeros(structure.switches, int))
 
     def fused(self, function: Callable[..., Output], *arguments: Any) -> Output:

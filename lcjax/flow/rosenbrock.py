@@ -127,7 +127,10 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
 
         # The first is negative when time runs backwards.
         h, length = jnp.asarray(terms.contr(t0, t1), dtype), jnp.asarray(t1 - t0, dtype)
-        time_rate, jacobian = jax.jacfwd(field, argnums=(0, 1))(t0, start)
+        # A rate may be finite where its slope is not, as exp(n log x) is at zero. The step is
+        # then of lower order, and its error estimate keeps it short.
+        slopes = jax.jacfwd(field, argnums=(0, 1))(t0, start)
+        time_rate, jacobian = (jnp.where(jnp.isfinite(each), each, 0) for each in slopes)
         factors = jax.scipy.linalg.lu_factor(jnp.eye(size, dtype=dtype) / GAMMA - h * jacobian)
 
         # A loop over the stages compiles the vector field once instead of six times.

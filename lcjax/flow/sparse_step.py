@@ -22,6 +22,8 @@ from lcjax.models.equations import Equations
 from lcjax.models.expressions.derivatives import differentiate
 from lcjax.models.expressions.graph import Graph
 from lcjax.models.expressions.program import Function, Program
+from lcjax.models.structure import structure_of
+from lcjax.models.structure.base import UNDERSHOOT
 from lcjax.models.structure.sparsity import elimination_order
 
 
@@ -31,6 +33,12 @@ def _combination(graph: Graph, terms: Iterable[tuple[int, int]]) -> int:
     for factors in terms:
         total = graph.apply("add", total, graph.apply("mul", *factors))
     return total
+
+
+def _without_undershoot(graph: Graph, y: int) -> int:
+    below = graph.apply("lt", y, graph.number(0))
+    slightly = graph.apply("and", below, graph.apply("gt", y, graph.number(UNDERSHOOT)))
+    return graph.apply("select", slightly, graph.number(0), y)
 
 
 class _Factors:
@@ -68,7 +76,7 @@ class _Factors:
 
 
 @functools.lru_cache(maxsize=16)
-def _step_function(program: Program, held: tuple[int, ...]) -> Function:
+def _step_function(program: Program, held: tuple[int, ...], rooted: tuple[int, ...]) -> Function:
     """From the time, the state, and the length and later stage times: the end, then the stages."""
     graph, states, rates = program.graph.fork(), program.states, program.rates_holding(held)
     length = graph.variable("length")
@@ -92,7 +100,11 @@ def _step_function(program: Program, held: tuple[int, ...]) -> Function:
         return _combination(graph, pairs)
 
     def moved(weights: np.ndarray) -> list[int]:
-        return [graph.apply("add", y, weighted(weights, i)) for i, y in enumerate(states)]
+        values = [graph.apply("add", y, weighted(weights, i)) for i, y in enumerate(states)]
+        # The first stage is the start of the step, which shares its nodes with the Jacobian.
+        for i in rooted if stages else ():
+            values[i] = _without_undershoot(graph, values[i])
+        return values
 
     for index, time in enumerate(times):
         new = dict(zip((program.time, *states), (time, *moved(rosenbrock.A[index])), strict=True))
@@ -127,6 +139,7 @@ class SparseRosenbrock(rosenbrock.Rosenbrock):
         times = jnp.broadcast_to(self.clock(t0 + rosenbrock.NODES * (t1 - t0), args), 6)
         # A piece of no length is stepped over with a step too short to change anything.
         further = jnp.where(np.arange(6) == 0, jnp.maximum(t1 - t0, 1e-200), times)
-        step = _step_function(program, self.equations.held)
+        rooted = np.flatnonzero(structure_of(self.equations).rooted).tolist()
+        step = _step_function(program, self.equations.held, tuple(rooted))
         values = step(times[0], y0, further, args.theta).reshape(7, -1)
         return values[0], values[1:]

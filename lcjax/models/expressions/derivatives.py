@@ -7,18 +7,24 @@ spoil a derivative, whatever its value.
 import math
 from collections.abc import Callable, Collection, Sequence
 
-from lcjax.models.expressions.graph import Graph
+from lcjax.models.expressions.graph import STATE, Graph
 from lcjax.models.special import SERIES_RADIUS, SLOPE_SERIES
 
 #: The node of each partial derivative, by the leaf that it is taken with respect to.
 Partials = dict[int, int]
+#: The powers that have no value if their first operand is negative.
+ROOTS = ("sqrt", "pow", "fractional_pow")
+# A quotient by more than this is zero in effect, and the slope of the divisor may have overflowed.
+_HUGE = 1e100
 
 
 def differentiate(graph: Graph, outputs: Sequence[int], leaves: Collection[int]) -> list[Partials]:
     """The partials of each output by `leaves`. Their nodes are added to `graph`."""
     zero, one = graph.number(0), graph.number(1)
     known: dict[int, Partials] = {}
-    for node in graph.needed(outputs):
+    order = graph.needed(outputs)
+    unbounded = _unbounded(graph, order)
+    for node in order:
         op, operands, _ = graph.nodes[node]
         partials = {node: one} if node in leaves else {}
         if op == "select":
@@ -33,8 +39,41 @@ def differentiate(graph: Graph, outputs: Sequence[int], leaves: Collection[int])
                 for leaf, inner in known[operand].items():
                     term = graph.apply("mul", slope, inner)
                     partials[leaf] = graph.apply("add", partials.get(leaf, zero), term)
+        if op == "div" and operands[1] in unbounded and partials:
+            finite = _is_below(graph, operands[1], _HUGE)
+            partials = {
+                k: graph.apply("select", finite, each, zero) for k, each in partials.items()
+            }
         known[node] = {leaf: partial for leaf, partial in partials.items() if partial != zero}
     return [known[output] for output in outputs]
+
+
+def _unbounded(graph: Graph, order: Sequence[int]) -> set[int]:
+    """The nodes, such as 1 + (k / x)^n, that are infinite if a state or a dose is set to zero.
+
+    A quotient by one is then finite, but its slope is not. A constant that divides a state is taken
+    not to vanish.
+    """
+    vanishing: set[int] = set()
+    unbounded: set[int] = set()
+    for node in order:
+        op, operands, _ = graph.nodes[node]
+        power = op in (*ROOTS, "integer_pow")
+        factors = operands if op == "mul" else operands[: power or op in ("div", "named")]
+        if op == "div":
+            fixed = graph.inputs[node] & ~graph.inputs[operands[1]] & STATE
+            pole = operands[1] in vanishing and not fixed
+        else:
+            pole = power and operands[0] in vanishing and graph.values[operands[-1]] < 0
+        if pole or unbounded.intersection(operands if op == "add" else factors):
+            unbounded.add(node)
+        elif op in ("state", "parameter") or vanishing.intersection(factors):
+            vanishing.add(node)
+    return unbounded
+
+
+def _is_below(graph: Graph, node: int, size: float) -> int:
+    return graph.apply("lt", graph.apply("abs", node), graph.number(size))
 
 
 def _slope(graph: Graph, node: int, position: int) -> int:
@@ -44,8 +83,7 @@ def _slope(graph: Graph, node: int, position: int) -> int:
     if all(math.isfinite(graph.values[each]) for each in (node, *operands)):
         return slope
     # An infinity passes through here, as in 1 / (1 + k / dose) at a dose of zero.
-    is_finite = graph.apply("lt", graph.apply("abs", slope), graph.number(math.inf))
-    return graph.apply("select", is_finite, slope, graph.number(0))
+    return graph.apply("select", _is_below(graph, slope, math.inf), slope, graph.number(0))
 
 
 def _over(graph: Graph, number: float, node: int) -> int:

@@ -11,6 +11,9 @@ from lcjax.models.equations import Theta
 
 #: For each comparison, the sign of `left - right` that makes it true.
 COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
+#: A step from zero undershoots it however short it is, and a root of that is NaN. So a solver reads
+#: a `rooted` state as zero down to this, which is far below any absolute tolerance.
+UNDERSHOOT = -1e-20
 
 
 class Tangents(NamedTuple):
@@ -32,6 +35,7 @@ class AbstractStructure(abc.ABC):
         switches: how many distinct switches there are.
         timed: whether any of them moves with time.
         nested: for each, whether its distance can itself jump, at an earlier switch or in time.
+        rooted: for each state, whether a root or a power that may be fractional reads it.
         plain: whether the field is plain arithmetic, fit for `single_kernel`.
         opaque: whether it may jump where no switch can be read.
     """
@@ -40,6 +44,7 @@ class AbstractStructure(abc.ABC):
     switches: int
     timed: bool
     nested: Bool[np.ndarray, " switches"]
+    rooted: Bool[np.ndarray, " n"]
     plain: bool
     opaque: bool = False
 

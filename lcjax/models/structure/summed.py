@@ -17,6 +17,7 @@ class SummedStructure(AbstractStructure):
     def __init__(self, *parts: AbstractStructure) -> None:
         self._parts = parts
         self.coupling = np.any([part.coupling for part in parts], axis=0)
+        self.rooted = np.any([part.rooted for part in parts], axis=0)
         self.switches = sum(part.switches for part in parts)
         self.timed = any(part.timed for part in parts)
         self.opaque = any(part.opaque for part in parts)

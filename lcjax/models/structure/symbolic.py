@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from lcjax.custom_types import Real
 from lcjax.models.equations import Theta
-from lcjax.models.expressions.derivatives import differentiate
+from lcjax.models.expressions.derivatives import ROOTS, differentiate
 from lcjax.models.expressions.graph import STATE, TIME, Graph
 from lcjax.models.expressions.program import Function, Program
 from lcjax.models.structure.base import COMPARISONS, AbstractStructure, Tangents
@@ -68,6 +68,8 @@ class SymbolicStructure(AbstractStructure):
         self._pairs, self.nested = list(nested), np.array(list(nested.values()), bool)
         self.switches = len(nested)
         self.timed = any(graph.inputs[node] & TIME for node in self._surfaces)
+        bases = (graph.nodes[n].operands[0] for n in self._order if graph.nodes[n].op in ROOTS)
+        self.rooted = np.isin(program.states, graph.needed(bases))
 
     def distances(self, t: Real, y: Array, theta: Theta) -> Array:
         return self._distances(t, y, theta) if self.switches else jnp.zeros(0)

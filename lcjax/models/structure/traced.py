@@ -21,6 +21,7 @@ from lcjax.models.structure.flatten import (
     inputs_of,
     operations_in,
 )
+from lcjax.models.structure.slopes import find_powers, with_finite_slope
 from lcjax.models.structure.sparsity import column_colours
 from lcjax.models.structure.switches import find_switches
 
@@ -50,6 +51,8 @@ class TracedStructure(AbstractStructure):
         self.coupling = ((masks[:, None] & state_bits) != 0).astype(bool)
         self.plain = _PLAIN.issuperset(each.primitive.name for each in operations_in(closed))
         self.opaque = hides_jumps(closed)
+        self._powers, rooted = find_powers(closed, entries)
+        self.rooted = ((rooted & state_bits) != 0).astype(bool)
 
         self._switches, self._switching = find_switches(closed, entries)
         self.switches = len(self._switches)
@@ -81,6 +84,8 @@ class TracedStructure(AbstractStructure):
         """The parts of which `rate` is the concatenation."""
 
         def on_sides(operation: Operation, operands: list[Any]) -> list[Any]:
+            if id(operation) in self._powers:
+                return [with_finite_slope(operation, operands)]
             natural = applied(operation, operands)
             switching = self._switching.get(id(operation))
             return [switching.held(natural[0], sides, operands)] if switching else natural
