@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from lcjax.errors import InputError
+from lcjax.errors import InputError, plain
 
 
 def _require_instance(value: object, kinds: Any, name: str, example: str) -> None:
@@ -48,7 +48,7 @@ def _as_setting(value: Any, name: str) -> Any:
 
 
 def _require_tolerances(value: Any, name: str) -> None:
-    pair = value.rtol, value.atol
+    pair = plain(value.rtol), plain(value.atol)
     numbers = all(isinstance(each, int | float) and 0 <= each < np.inf for each in pair)
     if not (numbers and any(pair)):
         raise InputError(

@@ -10,7 +10,7 @@ from scipy.special import gammaln
 
 from lcjax.arrays import tracing
 from lcjax.custom_types import Key, Real
-from lcjax.errors import InputError
+from lcjax.errors import InputError, plain
 
 
 def log_gamma(x: Real) -> Real:
@@ -19,7 +19,7 @@ def log_gamma(x: Real) -> Real:
 
 def key_data(key: Any) -> np.ndarray:
     """The bits of a JAX random key of either style, or of the key that a whole number seeds."""
-    if isinstance(key, numbers.Integral):
+    if isinstance(plain(key), numbers.Integral):
         key = jax.random.key(int(key))
     if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.key_data(key)

@@ -11,7 +11,7 @@ from lcjax.cycles.find import find_cycle, solve
 from lcjax.cycles.interface import section_of, state_sizes, states_at, without_solution
 from lcjax.cycles.methods import Collocation, Equilibrium, Shooting
 from lcjax.cycles.policy import FULL, LONG_SIMULATION
-from lcjax.errors import InputError, LcjaxWarning
+from lcjax.errors import InputError, LcjaxWarning, plain
 from lcjax.flow import field
 from lcjax.models.model import Model, theta_of
 from lcjax.results import result_name
@@ -112,7 +112,8 @@ def find_attractors(model: Model, initial_states: Any = 12, *, seed: int = 0) ->
         initial_states: one state a row, or how many to scatter round the model's own attractor.
         seed: for the scattered states.
     """
-    counted = isinstance(initial_states, int | np.integer)
+    initial_states, seed = plain(initial_states), plain(seed)
+    counted = isinstance(initial_states, int)
     if not counted:
         states = np.array(
             [model.with_initial_state(state).initial_vector for state in initial_states]

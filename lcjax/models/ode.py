@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from lcjax.custom_types import Reals
-from lcjax.errors import InputError, LcjaxWarning, resolve_name
+from lcjax.errors import InputError, LcjaxWarning, plain, resolve_name
 from lcjax.models.equations import Equations, Parameters
 from lcjax.models.forcing.scan import END_GAP, Scanner
 from lcjax.models.forcing.times import Formula, Times, is_constant, packed
@@ -156,6 +156,7 @@ def _add_period(values: dict[str, Array], period: Any) -> tuple[str, ...]:
 
 
 def _index(state: Any, names: tuple[str, ...]) -> int:
+    state = plain(state)
     if isinstance(state, str):
         return names.index(resolve_name("state", state, names))
     if not isinstance(state, numbers.Integral) or not -len(names) <= int(state) < len(names):

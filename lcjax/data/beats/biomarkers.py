@@ -76,7 +76,7 @@ def biomarkers(
         return {name: np.array([each[name] for each in beats]) for name in beats[0]}
     if count(beat, "`beat`", least=0) >= len(beats):
         raise InputError(f"{cycle.name} has {len(beats)} beat(s), so `beat` must be below that.")
-    return beats[beat]
+    return beats[int(beat)]
 
 
 def _measure_trace(

@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 
 from lcjax.custom_types import Key
-from lcjax.errors import InputError, NoCycleError, chosen, count
+from lcjax.errors import InputError, NoCycleError, chosen, count, plain
 from lcjax.inference import diagnostics
 from lcjax.inference.arrays import generator
 from lcjax.inference.estimating import laplace
@@ -123,7 +123,7 @@ def fit(
     search, allowance = chosen("optimiser", optimiser, OPTIMISERS)
     evaluator = Evaluator(posterior)
     budget = allowance * evaluator.shaping.size if max_evaluations is None else max_evaluations
-    count(budget, "max_evaluations")
+    budget, starts = count(budget, "max_evaluations"), plain(starts)
     positions = _starts(evaluator, starts, key)
     results: list[Optimum] = []
     with progress_bar(progress, "Fitting (at most)", budget * len(positions), leave=False) as bar:

@@ -55,7 +55,8 @@ def predict(
 
     Of samples, `num_draws` evenly spaced ones are used, at one solve each.
     """
-    if not 0 < number(probability, "probability") < 1:
+    probability = float(number(probability, "probability"))
+    if not 0 < probability < 1:
         raise InputError(f"probability must lie between 0 and 1, not {probability!r}.")
     evaluator = Evaluator(posterior)
     positions = _positions(evaluator, at, count(num_draws, "num_draws"))

@@ -11,7 +11,7 @@ from lcjax.custom_types import Key
 from lcjax.cycles.cycle import Cycle
 from lcjax.cycles.find import find_cycle
 from lcjax.data.trace import Trace
-from lcjax.errors import InputError, count, number
+from lcjax.errors import InputError, count, number, plain
 from lcjax.inference.arrays import generator
 from lcjax.inference.posterior.noise import AbstractNoise, as_noise
 from lcjax.models.equations import MILLIVOLTS
@@ -56,6 +56,8 @@ class Recording:
     nodes: int = 4096
 
     def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            object.__setattr__(self, name, plain(value))
         if not isinstance(self.data, Trace | Mapping) or len(self.data) == 0:
             raise InputError(
                 f"The data must be a Trace or a dictionary of biomarkers, not {self.data!r:.60}. "
@@ -112,8 +114,8 @@ def synthetic_trace(
     """
     if number(sigma, "sigma") < 0:
         raise InputError(f"sigma cannot be negative, and it is {sigma!r}.")
-    number(interval, "The sampling interval", positive=True)
-    count(beats, "beats")
+    interval = float(number(interval, "The sampling interval", positive=True))
+    beats = count(beats, "beats")
     rng = generator(key)
     name = model.variable_name(observe or model.equations.observed)
     cycle = find_cycle(model, start)

@@ -263,7 +263,7 @@ def adaptive_metropolis(
         raise InputError("adaptive_metropolis needs a Posterior or a log-density function.")
     if adapt_after is None:
         adapt_after = unadapted_iterations(count(num_iterations, "num_iterations"))
-    count(adapt_after, "adapt_after", least=0)
+    adapt_after = count(adapt_after, "adapt_after", least=0)
 
     def init(position: PyTree, rng_key: Key | None = None) -> MetropolisState:
         target, vector, restore = flatten(logdensity_fn, position)

@@ -113,7 +113,8 @@ def checked_plan(
         ess = float(number(ess, "ess", positive=True))
         total = max(total, math.ceil(DRAWS_ALLOWED * ess / chains))
     total = total if num_iterations is None else count(num_iterations, "num_iterations")
-    if warmup is not None and count(warmup, "warmup", least=0) >= total:
+    warmup = None if warmup is None else count(warmup, "warmup", least=0)
+    if warmup is not None and warmup >= total:
         raise InputError(
             f"A warm-up of {warmup} leaves no draws. Run more than {warmup} iterations."
         )

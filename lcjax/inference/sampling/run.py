@@ -129,7 +129,7 @@ def warmed_up(
     plan = checked_plan(posterior, key, total, None, None, DELAYED_ACCEPTANCE.name, warmup, start)
     run, beginning = _begin(plan, progress=False)
     rounds = Rounds(plan.density, beginning.covariance, run)
-    rounds.warm_up(Goal(None, warmup))
+    rounds.warm_up(Goal(None, plan.warmup))
     return rounds
 
 
