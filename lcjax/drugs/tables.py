@@ -9,7 +9,7 @@ from lcjax.drugs.drug import Drug
 from lcjax.drugs.reading.layout import Sheet, find_sheets
 from lcjax.drugs.reading.measurements import Table, table_of
 from lcjax.drugs.reading.replicates import drug_of
-from lcjax.drugs.reading.rows import name_key
+from lcjax.drugs.reading.rows import name_key, warn_of_near_names
 from lcjax.drugs.reading.units import concentration_unit
 from lcjax.drugs.reading.values import measured
 from lcjax.errors import InputError, number, unknown_name
@@ -60,6 +60,7 @@ def read_with_summary(
     known: dict[str, str] = {}
     for table in tables:
         known |= {key: name for key, name in table.names.items() if key not in known}
+    warn_of_near_names(known.values())
     wanted = wanted or list(known.values()) or ["drug"]
     for name in wanted:
         if known and name_key(name) not in known:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lcjax.errors import InputError, LcjaxWarning
+from lcjax.errors import InputError, LcjaxWarning, plain
 from lcjax.models.model import Model, check_pacing
 from lcjax.models.parameters import entry_names, locate
 
@@ -39,11 +39,13 @@ def sample_parameters(
     """
     from scipy.stats import qmc
 
+    count, seed = plain(count), plain(seed)
     if not ranges or count < 1:
         raise InputError("Give at least one range, and a positive number of members.")
     shares = qmc.LatinHypercube(len(ranges), seed=seed).random(count)
     columns = {}
-    for (name, (low, high)), share in zip(ranges.items(), shares.T, strict=True):
+    for (name, ends), share in zip(ranges.items(), shares.T, strict=True):
+        low, high = map(plain, ends)
         if not -np.inf < low <= high < np.inf:
             raise InputError(f"The range of {name} must be two finite numbers, the lower first.")
         columns[name] = low * (high / low) ** share if low > 0 else low + (high - low) * share
@@ -72,11 +74,31 @@ def _columns(model: Model, table: Mapping[str, Any]) -> dict[str, np.ndarray]:
     return columns
 
 
-def _is_parameter(model: Model, name: str) -> bool:
+def _may_be_parameter(model: Model, header: str) -> bool:
+    name = header.removeprefix(_GIVEN)
     try:
         return bool(_full_name(model, name))
     except InputError:
-        return False
+        # It may be the last part of several.
+        return any(full.endswith(f".{name}") for full in model.equations.parameter_names)
+
+
+def _outputs_among_own(model: Model, columns: dict[str, np.ndarray]) -> list[str]:
+    """The outputs in a user's own table, or in a saved one that has lost columns."""
+    named = [name for name in columns if _OUTPUTS.fullmatch(name)]
+    both = [name for name in named if _may_be_parameter(model, name)]
+    outputs = [name for name in named if name not in both and columns[name].dtype.kind in "fiu"]
+    # A plain word such as `period` may be meant for a parameter, and is then refused as unknown.
+    if all(name.isalpha() and name != "qnet" for name in outputs):
+        return []
+    if both:
+        raise InputError(
+            f"The table has outputs such as {outputs[0]!r}, so {both[0]!r} may be an output or a "
+            f"parameter. Remove it, or call it '{_GIVEN}{both[0]}' to set the parameter."
+        )
+    message = f"These columns are outputs, and set nothing: {', '.join(outputs)}."
+    warnings.warn(message, LcjaxWarning, stacklevel=5)
+    return outputs
 
 
 def _inputs(model: Model, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -84,24 +106,18 @@ def _inputs(model: Model, columns: dict[str, np.ndarray]) -> dict[str, np.ndarra
 
     A model may have a parameter with the name of an output, such as `period` or `amplitude`.
     """
-    names = {name.lower() for name in columns}
-    outputs = [name for name in columns if _OUTPUTS.fullmatch(name)]
-    if not ({"result", "beats"} <= names or any(name.startswith("state:") for name in names)):
-        # The table is a user's own, or a saved one that has lost columns.
-        both = [name for name in outputs if _is_parameter(model, name)]
-        outputs = [n for n in outputs if n not in both and columns[n].dtype.kind in "fiu"]
-        if outputs and both:
-            raise InputError(
-                f"The table has outputs such as {outputs[0]!r}, so {both[0]!r} may be an output "
-                f"or a parameter. Remove it, or call it '{_GIVEN}{both[0]}' to set the parameter."
-            )
-        if outputs:
-            message = f"These columns are outputs, and set nothing: {', '.join(outputs)}."
-            warnings.warn(message, LcjaxWarning, stacklevel=4)
+    names = [name.lower() for name in columns]
+    if {"result", "beats"} <= set(names) or any(name.startswith("state:") for name in names):
+        # Parameters are saved first, under their full names.
+        first = list(columns)[: names.index("result") if "result" in names else 0]
+        own = set(first) & set(model.equations.parameter_names)
+        outputs = [name for name in columns if _OUTPUTS.fullmatch(name) and name not in own]
+    else:
+        outputs = _outputs_among_own(model, columns)
     inputs = {name: column for name, column in columns.items() if name not in outputs}
     if "drug" in names and outputs:
         inputs |= {name: _as_text(inputs[name]) for name in _DOSE_LABELS if name in inputs}
-    if "drug" in names and not any(_is_parameter(model, n.removeprefix(_GIVEN)) for n in inputs):
+    if "drug" in names and not any(_may_be_parameter(model, name) for name in inputs):
         raise InputError(
             "No column names a parameter of the model. A table of drugs is for `lcjax drug`, and "
             "the parameters of its doses are in doses.nc."

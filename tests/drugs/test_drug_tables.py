@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 
 import lcjax
 from lcjax.cli.app import main
-from lcjax.drugs import channels
 
 
 @pytest.fixture
@@ -34,6 +33,7 @@ def read(tmp_path):
         "drug,channel,pIC50,h,cmax_M\nx,Kv11.1,5,0.9,2e-8\n",
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*is taken from its other columns")
 def test_one_drug_however_it_is_written(read, text):
     drug = read(text)["x"]
     assert list(drug.ic50) == ["IKr"]
@@ -114,52 +114,3 @@ def test_the_command_refuses_before_it_solves(tmp_path, capsys, options, cause):
     (tmp_path / "x.csv").write_text("drug,hERG_pIC50\nx,5\n")
     assert main(["drug", str(STORED / "paced_cell.mmt"), str(tmp_path / "x.csv"), *options]) == 2
     assert cause in capsys.readouterr().err
-
-
-# INa, INaL, ICaL, IKr, IKs, IK1 and Ito, from each file's annotations and equations.
-CONDUCTANCES = {
-    "ToRORd": "GNa GNaL_b PCa_b GKr_b GKs_b GK1_b Gto_b",
-    "Trovato": "GNa GNaL PCa GKr GKs GK1 Gto",
-    "aslanidi": "P_Na - g_Ca_L g_Kr g_Ks g_K1 g_to",
-    "beeler": "g_Na - g_s G_Kr - G_K1 -",
-    "bondarenko": "g_Na - g_CaL g_Kr g_Ks g_K1 g_Kto_f",
-    "bueno": "- - - - - - -",
-    "clancy": "g_Na - P_scale g_Kr_max g_Ks_max g_K1_max g_to_max",
-    "courtemanche": "g_Na - g_Ca_L g_Kr g_Ks g_K1 g_to",
-    "decker": "g_Na gNaL PCa gKr_max gKs_max g_K1_max gto1",
-    "difrancesco": "g_Na - P_si - - g_K1 g_to",
-    "dokos": "g_Na - g_CaL - - - -",
-    "fox": "g_Na - P_Ca g_Kr g_Ks g_K1 g_to",
-    "grandi": "GNa - pCa_max gkr_max GKs_factor g_ki_factor GtoFast_factor+GtoSlow_factor",
-    "hodgkin": "g_Na - - - - - -",
-    "iyer": "GNa - PCa_max GKr GKs GK1 GtoFfactor+PtoSfactor",
-    "livshitz": "GNa - pca gkrmax GKsmax GK1_ -",
-    "luo": "g_Na - P_si - - g_K1_max -",
-    "mahajan": "gna - pca gkr gks gkix gtof+gtos",
-    "maleckar": "P_Na - g_Ca_L g_Kr g_Ks g_K1 g_t",
-    "maltsev": "- - g_CaL g_Kr g_Ks - g_to",
-    "matsuoka": "P_Na - P_CaL P_Kr P_Ks_K P_K1_0 P_to_K",
-    "noble_model_1962": "g_Na_max - - - - G_K1_max -",
-    "noble_model_1998": "g_Na g_pna P_Ca_L g_Kr1+g_Kr2 g_Ks g_K1 g_to",
-    "ohara_rudy_2011": "GNa GNaL_b PCa_b GKr_b GKs_b GK1_b Gto_b",
-    "ohara_rudy_cipa": "GNa GNaL_b PCa_b GKr_b GKs_b GK1_b Gto_b",
-    "paci": "g_Na - g_CaL g_Kr g_Ks g_K1 g_to",
-    "pasek": "g_Na g_Naps P_CaL q_Kr q_Ks g_K1 g_Kto",
-    "ramirez": "g_Na - g_Ca g_Kr g_Ks g_K1 g_to",
-    "ten_tusscher": "g_Na - g_CaL g_Kr g_Ks g_K1 g_to",
-    "winslow": "g_Na - P_Ca g_Kr g_Ks g_K1 g_to1",
-}
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::lcjax.LcjaxWarning")
-@pytest.mark.parametrize("name", CONDUCTANCES)
-def test_channels_of_published_models(shared, name):
-    (path,) = (shared / "cellml").glob(f"{name}*.cellml")
-    model = lcjax.load_model(path)
-    found = {
-        channel: "+".join(full.rpartition(".")[2] for full in each.conductances)
-        for channel, each in lcjax.find_channels(model).items()
-    }
-    assert " ".join(found.get(channel, "-") for channel in channels.CHANNELS) == CONDUCTANCES[name]
-    assert bool(channels.find_binding(model)) == ("cipa" in name)

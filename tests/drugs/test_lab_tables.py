@@ -172,6 +172,7 @@ def test_a_unit_that_is_not_known_is_refused_wherever_it_is(read, unit):
     ("table", "cause"),
     [
         ("drug,channel,IC50,unit,cmax|A,hERG,0.288,uM,81", "no unit for 'cmax'"),
+        ("drug,cmax,channel,pIC50,unit|A,81,hERG,6.5,M", "no unit for 'cmax'"),
         ("drug,channel,IC50,cmax,unit|A,hERG,0.2,81,uM|A,ICaL,202,81,nM", "81 uM and 81 nM"),
         ("drug,channel,IC50 (uM),h,unit|A,hERG,288,1,nM", "in uM, but 'unit' says nM"),
         ("drug,hERG IC50 (nM)|,uM|A,2", "in nM and in uM"),
@@ -206,12 +207,20 @@ def test_tables_that_are_in_doubt(read, table, cause):
         ("drug,cmax,hERG_IC50_uM|A,0.081,0.288", A, "no unit for 'cmax', and uM is taken"),
         ("drug,hERG_IC50_uM|A,≤0.1", dict(IKr=100), "the bound itself.*IKr IC50 <0.1 uM"),
         ("drug,hERG EC50 (uM),ICaL IC50 (uM)|A,1,2", dict(ICaL=2000), "no IC50 for IKr"),
+        ("drug,hERG_IC50_nM,hERG Hill index|A,288,0.9", dict(IKr=288), "Hill index' is not used"),
+        ("drug,cmax_nM,Free Cmax (ng/mL),hERG_IC50_nM|A,81,3,288", A, r"mL\)' is not used"),
         ("drug,run,hERG_IC50_nM|A,1,10|A,2,20|A,mean,15|A,SD,7", dict(IKr=[10, 20]), "4, 5"),
     ],
 )
 def test_what_may_change_a_result_is_a_warning(read, table, expected, warning):
     with pytest.warns(lcjax.LcjaxWarning, match=warning):
         check(read(table), {"A": expected})
+
+
+def test_names_that_nearly_agree_are_two_drugs(read):
+    with pytest.warns(lcjax.LcjaxWarning, match="'CPD-1' and 'CPD 1' are taken to be two drugs"):
+        drugs = read("drug,channel,IC50_nM|CPD-1,hERG,1|CPD 1,ICaL,2|cpd-1 ,INa,3")
+    check(drugs, {"CPD-1": dict(IKr=1, INa=3), "CPD 1": dict(ICaL=2)})
 
 
 def test_notes_say_how_bounds_and_gaps_were_taken(read):

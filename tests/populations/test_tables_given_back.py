@@ -46,6 +46,8 @@ def test_a_table_that_has_lost_columns(model):
         split_table(model, table | {"period": [900.0]})
     with pytest.warns(lcjax.LcjaxWarning):
         assert "pacing.period" in split_table(model, table | {"given:period": [900.0]})[0]
+    with pytest.raises(lcjax.InputError, match="Unknown parameter 'peak'"):
+        split_table(model, {"g_out": [0.5], "peak": [1.0]})
     parameters, labels = split_table(model, {"period": [900.0], "result": ["good"]})
     assert (list(parameters), list(labels)) == (["pacing.period"], ["result"])
 

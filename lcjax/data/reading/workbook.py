@@ -180,6 +180,8 @@ def _shown(value: float, number_format: str) -> str:
     if "%" in bare:
         return f"{100 * value:.15g}%"
     shown = repr(value).removesuffix(".0")
+    if re.search(r"\[[<>=]|[0#],+\s*$", bare):
+        return shown  # Its words are for some values only, or for the value in thousands.
     if zeros := re.fullmatch(r"\s*(0+)(?:\.(0+))?\s*", bare):
         decimals = len(zeros[2] or "")
         padded = f"{value:0{len(zeros[0].strip())}.{decimals}f}"

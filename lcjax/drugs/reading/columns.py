@@ -167,6 +167,25 @@ def _check_nothing_is_lost(sheet: Sheet, headers: Headers, used: Headers) -> Non
         warnings.warn(message, LcjaxWarning, stacklevel=2)
 
 
+def _warn_of_rivals(sheet: Sheet, headers: Headers, used: Headers) -> None:
+    """Warn of a Hill coefficient or a free Cmax that is in the table, and is not the one used."""
+    for place, each in headers.items():
+        name = sheet.headers[place]
+        if place in used or not any(map(has_number, sheet.columns[place])):
+            continue
+        rivals = [other for other in used.values() if _key(other) == _key(each)]
+        is_hill = each.quantity == "h" and "hill" in name.lower() and not rivals
+        if is_hill and each.role == "other":
+            message = "If it holds the Hill coefficients, call it, say, 'hERG Hill'."
+        elif each.fault and each.preferred and any(not other.preferred for other in rivals):
+            message = each.fault
+        else:
+            continue
+        warnings.warn(
+            f"In {sheet.path.name}, {name!r} is not used. {message}", LcjaxWarning, stacklevel=2
+        )
+
+
 def _described(header: Header, used: Headers) -> list[int]:
     """The columns that a header such as "hERG IC50 unit" is about."""
     return [
@@ -182,8 +201,9 @@ def _sharing(sheet: Sheet, place: int, used: Headers) -> list[int]:
     stated = {unit_named(cell) for cell in sheet.columns[place] if cell}
     before = max((i for i in used if i < place), default=None)
     follows_cmax = before in of["Cmax"]
+    has_curves = any(_key(each)[0] == "IC50" for each in used.values())
     # After an IC50 it may be that of the IC50 alone. In nM, that comes to the same.
-    covers_cmax = follows_cmax or before is None or not of["IC50"] or stated == {"nM"}
+    covers_cmax = follows_cmax or before is None or not has_curves or stated == {"nM"}
     bare = [i for i in of["IC50"] + of["Cmax"] * covers_cmax if not used[i].unit]
     if place - 1 in of["IC50"]:
         return [place - 1, *bare]
@@ -212,11 +232,13 @@ def _unit_columns(sheet: Sheet, headers: Headers, used: Headers) -> dict[int, in
 
 def _stated_units(sheet: Sheet, place: int, header: Header, source: int | None) -> list[str | None]:
     """The unit of each row by the header and by a column of units, which must agree."""
+    if source is None:
+        return [header.unit] * len(sheet.lines)
     units = []
     for row, cell in enumerate(sheet.columns[place]):
-        word = "" if source is None else sheet.columns[source][row]
+        word = sheet.columns[source][row]
         unit = unit_named(word) if word else None
-        if source is not None and has_number(cell):
+        if has_number(cell):
             if unit is None and entry_of(word) is None:
                 cause = f"Unknown unit {word!r}. Choose from: {', '.join(NANOMOLAR)}."
                 raise sheet.error(source, cause, row)
@@ -303,6 +325,7 @@ def find_columns(
     headers = headers if is_long else _with_channels(sheet, headers)
     used = _values(sheet, headers, has_cmax)
     _check_nothing_is_lost(sheet, headers, used)
+    _warn_of_rivals(sheet, headers, used)
     sources, signs = _unit_columns(sheet, headers, used), _sign_columns(sheet, headers, used)
     if unit is None and {sheet.headers[i] for i in headers} - {"", "Unnamed: 0"} == _FDA:
         unit, file = "nM", sheet.path.name

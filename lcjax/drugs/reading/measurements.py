@@ -67,20 +67,20 @@ def _gathered(
     found: dict[Key, dict[tuple[int, int], tuple[Column, Value]]] = {}
     for column, values in columns:
         header = column.header
+        quantity = header.quantity.replace("pIC50", "IC50")
+        by_row = channels if quantity in OF_A_CHANNEL and not header.channel else None
         for row in own:
-            is_open = header.quantity in OF_A_CHANNEL and not header.channel
-            channel = channels[row] if channels and is_open else header.channel
-            cells = found.setdefault((header.quantity.replace("pIC50", "IC50"), channel), {})
+            cells = found.setdefault((quantity, by_row[row] if by_row else header.channel), {})
             place, new = (row, header.replicate), (column, values[row])
             cells[place] = _either(sheet, row, cells[place], new) if place in cells else new
     measurements = {}
     for (quantity, channel), cells in found.items():
-        # A Hill coefficient that is given once holds for each numbered column of its row.
-        places = sorted(found.get(("IC50", channel), cells))
-        if any(place not in places and place[1] for place in cells):
+        places = found.get(("IC50", channel), cells).keys()
+        if any(replicate for _, replicate in cells.keys() - places):
             cause = "Its replicates are not numbered as those of its IC50 are. Number them alike."
             raise sheet.error(next(iter(cells.values()))[0].place, cause)
-        chosen = (cells.get(place) or cells.get((place[0], 0)) for place in places)
+        # A Hill coefficient that is given once holds for each numbered column of its row.
+        chosen = (cells.get(place) or cells.get((place[0], 0)) for place in sorted(places))
         measurements[quantity, channel] = [each[1] if each else NOT_MEASURED for each in chosen]
     return _without_repeats(measurements) if channels else measurements
 
@@ -105,7 +105,7 @@ def table_of(
     notes: list[str] = []
     named = rows.drug_column(sheet)
     sheet = rows.without_summaries(sheet, named)
-    headers = map(header_of, sheet.headers)
+    headers = (each for each in map(header_of, sheet.headers) if each.role != "other")
     lacks_channel = any(each.quantity in OF_A_CHANNEL and not each.channel for each in headers)
     listed = rows.channel_column(sheet) if lacks_channel else None
     labels = {place for place in (named, listed) if place is not None}

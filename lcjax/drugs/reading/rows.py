@@ -30,6 +30,15 @@ def name_key(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
+def warn_of_near_names(names: Iterable[str]) -> None:
+    """Names that differ only in punctuation are kept apart, though one may be a slip."""
+    first: dict[str, str] = {}
+    for name in (name for name in names if re.search(r"[^\W\d_]", name)):
+        if (other := first.setdefault(plain(name), name)) != name:
+            message = f"{other!r} and {name!r} are taken to be two drugs. If not, spell them alike."
+            warnings.warn(message, LcjaxWarning, stacklevel=2)
+
+
 def _best(sheet: Sheet, patterns: tuple[str, ...]) -> int | None:
     ranks = ((rank_among(header, patterns), i) for i, header in enumerate(sheet.headers))
     found = [(rank, i) for rank, i in ranks if rank is not None]

@@ -9,7 +9,7 @@ NANOMOLAR = {"pM": 1e-3, "nM": 1.0, "uM": 1e3, "mM": 1e6, "M": 1e9}
 PER_MILLISECOND = {"1/ms": 1.0, "1/s": 1e-3, "1/min": 1e-3 / 60, "1/h": 1e-3 / 3600}
 MILLIVOLTS = {"mV": 1.0, "V": 1e3}
 #: What a number in each unit is multiplied by, to be in the unit of a `Drug`.
-SIZES = NANOMOLAR | PER_MILLISECOND | MILLIVOLTS | {"%": 0.01, "": 1.0}
+SIZES = NANOMOLAR | PER_MILLISECOND | MILLIVOLTS | {"": 1.0}
 
 _PREFIXES = {"pico": "p", "nano": "n", "micro": "u", "milli": "m"}
 _PER_LITRE = r"[ _]?(?:/|per|_)[ _]?(?:l|liter|litre|dm\^?3)|[ .·*]?(?:l\^?-1|dm\^?-3)"

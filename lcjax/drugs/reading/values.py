@@ -1,6 +1,7 @@
 """The numbers of a drug table, in the units of a `Drug`."""
 
 import math
+import re
 import warnings
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from lcjax.errors import LcjaxWarning
 _UNITS: dict[str, list[str]] = {"saturation": ["%"], "halfmax": ["nM"], "Vhalf": list(MILLIVOLTS)}
 _UNITS |= {name: list(NANOMOLAR) for name in ("IC50", "Cmax")}
 _UNITS |= {name: list(PER_MILLISECOND) for name in ("Ku", "Kt")}
+_PLAIN = re.compile(r"-?[0-9]+\.?[0-9]*([eE][+-]?[0-9]+)?")
 # An IC50 of 1 fM, beyond any drug's.
 _HIGHEST_PIC50 = 15
 # In nM. Few drugs dissolve to 10 mM, so a unit that puts a whole column above it is not assumed.
@@ -45,9 +47,9 @@ def measured(values: list[Value]) -> list[Value]:
 
 def decimal_mark(sheet: Sheet, labels: set[int], decimal: str | None) -> str:
     """That of the numbers which are text. Names such as 1.10 say nothing of it."""
-    cells = (
-        cell for i, column in enumerate(sheet.columns) if i not in labels for cell in set(column)
-    )
+    cells = {cell for i, column in enumerate(sheet.columns) if i not in labels for cell in column}
+    if decimal is None and sheet.delimiter != ";" and "," not in "".join(cells):
+        return "."
     entries = (entry_of(cell) for cell in cells if stored_number(cell) is None)
     digits = sorted(entry.digits for entry in entries if entry)
     return find_decimal(sheet.path, [digits], sheet.delimiter, decimal)
@@ -57,10 +59,8 @@ def _entry(sheet: Sheet, column: Column, row: int) -> Entry:
     cell, quantity = sheet.columns[column.place][row], column.header.quantity
     if fault := fault_of(cell):
         raise sheet.error(column.place, f"{cell!r} {fault}", row)
-    if (entry := entry_of(cell)) is None or (entry.unit or "") not in [
-        "",
-        *_UNITS.get(quantity, []),
-    ]:
+    entry = entry_of(cell)
+    if entry is None or (entry.unit and entry.unit not in _UNITS.get(quantity, [])):
         units = f" in {', '.join(_UNITS[quantity])}" if quantity in _UNITS else ""
         cause = f"{cell[:40]!r} is not a number{units}. Correct it, or write n.d."
         raise sheet.error(column.place, cause, row)
@@ -97,6 +97,8 @@ def _value(sheet: Sheet, column: Column, row: int, entry: Entry, mark: str, cert
         return NOT_MEASURED
     unit = _unit(sheet, column, row, entry)
     shown = f"{entry.bound}{number:.6g} {unit}".strip()
+    if quantity == "saturation":
+        return Value(number / 100, shown, entry.bound)
     if quantity != "pIC50":
         is_open = quantity == "IC50" and entry.bound == ">"
         return Value(math.inf if is_open else number * SIZES[unit], shown, entry.bound)
@@ -111,30 +113,48 @@ def _value(sheet: Sheet, column: Column, row: int, entry: Entry, mark: str, cert
     return Value(math.inf if bound == ">" else 10.0 ** (9 - number), f"pIC50 {shown}", bound)
 
 
-def values_of(
+def _plain_values(sheet: Sheet, column: Column) -> list[Value] | None:
+    """A column of plain numbers in one unit. Tables of samples are too long to parse by cell."""
+    quantity, cells = column.header.quantity, sheet.columns[column.place]
+    if quantity in ("pIC50", "saturation") or len(set(column.units)) != 1 or any(column.bounds):
+        return None
+    unit = column.units[0]
+    if unit not in _UNITS.get(quantity, [""]) or not all(map(_PLAIN.fullmatch, cells)):
+        return None
+    size, suffix = SIZES[unit], f" {unit}".rstrip()
+    return [Value(number * size, f"{number:.6g}{suffix}") for number in map(float, cells)]
+
+
+def _parsed_values(
     sheet: Sheet, column: Column, mark: str, certain: bool, notes: list[str]
 ) -> list[Value]:
-    """A column's value in each row. `certain` is whether the user gave the decimal mark."""
     entries = [_entry(sheet, column, row) for row in range(len(sheet.lines))]
-    values = [_value(sheet, column, *each, mark, certain) for each in enumerate(entries)]
-    numbers = [value.number for value in values if math.isfinite(value.number)]
-    header, file = column.header, sheet.path.name
+    values = [_value(sheet, column, row, entry, mark, certain) for row, entry in enumerate(entries)]
     if any(entry.spread for entry in entries):
+        file = sheet.path.name
         notes.append(f"In {file}, a spread or a count after a number, as in 5 ± 1, is not used.")
-    bare = [
-        v.number
-        for v, entry in zip(values, entries, strict=True)
-        if entry.digits and not entry.unit
-    ]
-    if header.quantity == "saturation" and not header.unit and 0 < max(bare, default=0) <= 0.01:
+    pairs = zip(values, entries, strict=True)
+    highest = max((v.number for v, entry in pairs if entry.digits and not entry.unit), default=0)
+    if column.header.quantity == "saturation" and not column.header.unit and 0 < highest <= 1 / 100:
         raise sheet.error(
             column.place,
             "It could hold shares or percentages. Give the percentage of the current that is left "
             "at the highest doses, and add % to the name.",
         )
-    if column.assumed and numbers and column.units[0] != "nM" and min(numbers) > _SOLUBLE:
-        cause = f"It has no unit, and cannot be in {column.units[0]}. Add one to the name."
-        raise sheet.error(column.place, cause)
+    return values
+
+
+def values_of(
+    sheet: Sheet, column: Column, mark: str, certain: bool, notes: list[str]
+) -> list[Value]:
+    """A column's value in each row. `certain` is whether the user gave the decimal mark."""
+    values = _plain_values(sheet, column) if mark == "." else None
+    values = values or _parsed_values(sheet, column, mark, certain, notes)
+    if column.assumed and column.units[0] != "nM":
+        numbers = [value.number for value in values if math.isfinite(value.number)]
+        if numbers and min(numbers) > _SOLUBLE:
+            cause = f"It has no unit, and cannot be in {column.units[0]}. Add one to the name."
+            raise sheet.error(column.place, cause)
     return values
 
 
