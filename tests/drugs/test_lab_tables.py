@@ -137,6 +137,10 @@ HILLS = TWO | dict(h_IKr=0.9, h_ICaL=1.1)
         ("drug,Cmax (nM),Free Cmax (nM),hERG IC50 (nM),IC50/Cmax,Tmax (h)|A,810,81,288,3.6,2", A),
         ("drug,channel,relation,IC50_nM|A,hERG,=,288|A,INa,>,30", dict(IKr=288, INa=INF)),
         ("drug,hERG -log IC50 (M),INa IC50 (uM)|A,< 4.5,no effect", dict(IKr=INF, INa=INF)),
+        ("Drug,Nav1.5 IC50 (nM),|,peak,late|A,30,7", dict(INa=30, INaL=7)),
+        ("Drug,Nav1.5,|,late,|,IC50 (nM),Hill n|A,7,0.9", dict(INaL=7, h_INaL=0.9)),
+        ("Late INa|drug,channel,IC50 (nM),Cmax (nM)|A,hERG,288,81", A),
+        (",Late INa,|drug,IC50 (nM),Cmax (nM)|A,7,81", dict(INaL=7, cmax=81)),
         ("drug,hERG_pIC50,hERG_sat|A,5,0.5%", dict(IKr=1e4, sat_IKr=0.005)),
         ("drug,Kmax,Ku (s⁻¹),n,halfmax (nM^n),Vhalf (V)|A,3.7e7,0.17,0.93,1e9,-0.055", BINDING),
         (
@@ -209,6 +213,7 @@ def test_tables_that_are_in_doubt(read, table, cause):
         ("drug,hERG EC50 (uM),ICaL IC50 (uM)|A,1,2", dict(ICaL=2000), "no IC50 for IKr"),
         ("drug,hERG_IC50_nM,hERG Hill index|A,288,0.9", dict(IKr=288), "Hill index' is not used"),
         ("drug,cmax_nM,Free Cmax (ng/mL),hERG_IC50_nM|A,81,3,288", A, r"mL\)' is not used"),
+        ("name,drug ID,hERG_IC50_nM|A,x,1|A,y,2", dict(IKr=[1, 2]), "differ in 'drug ID'"),
         ("drug,run,hERG_IC50_nM|A,1,10|A,2,20|A,mean,15|A,SD,7", dict(IKr=[10, 20]), "4, 5"),
     ],
 )

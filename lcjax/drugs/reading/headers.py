@@ -18,7 +18,8 @@ DRUG_HEADERS = (
     f"{_DRUG}name",
     "name",
     "label",
-    f"{_DRUG}s?|genericname|inn|agent|inhibitor|blocker|wirkstoff|substanz|compos[eé]|compuesto",
+    f"{_DRUG}s?|genericname|inn|agent|inhibitor|blocker|{_DRUG}name.+",
+    "wirkstoff|substanz|compos[eé]|m[eé]dicament|compuesto|f[aá]rmaco",
     f"{_DRUG}(id|code|no|nr|number)",
 )
 CHANNEL_HEADERS = ("channel", "current", "(ion|ionic)(channel|current)|channelname|target|assay")

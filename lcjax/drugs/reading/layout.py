@@ -164,8 +164,13 @@ def _continues_header(header: list[str], row: list[str]) -> bool:
         cells.append(cell)
     if any(map(has_number, cells)):
         return False
+    # Where the table has a column of names, a row that leaves it empty is not data.
+    is_unnamed = any(map(_is_label, header))
     return all(map(_is_label, cells)) or any(
-        unit_named(cell) or _LIKE_A_UNIT.fullmatch(cell) or header_of(cell).role != "other"
+        is_unnamed
+        or unit_named(cell)
+        or _LIKE_A_UNIT.fullmatch(cell)
+        or header_of(cell).role != "other"
         for cell in cells
         if entry_of(cell) not in (Entry(), Entry(no_block=True))
     )

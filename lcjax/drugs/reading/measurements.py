@@ -112,9 +112,11 @@ def table_of(
     columns, unused = find_columns(sheet, labels, listed is not None, unit, has_cmax, notes)
     if not columns:
         raise no_columns(sheet.path)
-    if named is None:
-        rows.require_one_drug(sheet, unused, wanted)
     drugs = None if named is None else rows.drugs_of(sheet, named, listed, notes)
+    if drugs is None:
+        rows.require_one_drug(sheet, unused, wanted)
+    else:
+        rows.warn_of_other_names(sheet, drugs, unused)
     channels = None if listed is None else rows.channels_of(sheet, listed, drugs, unused, notes)
     mark = decimal_mark(sheet, labels, decimal)
     values = [(each, values_of(sheet, each, mark, decimal is not None, notes)) for each in columns]

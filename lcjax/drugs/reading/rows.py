@@ -157,6 +157,19 @@ def drugs_of(sheet: Sheet, column: int, channels: int | None, notes: list[str]) 
     return _filled(sheet, column, "drug", others, notes)
 
 
+def warn_of_other_names(sheet: Sheet, drugs: list[str], unused: Iterable[int]) -> None:
+    """Rows with one name are one drug, though a second column of names may tell them apart."""
+    for i in (i for i in unused if rank_among(sheet.headers[i], DRUG_HEADERS) is not None):
+        first: dict[str, str] = {}
+        for drug, other in zip(drugs, map(name_key, sheet.columns[i]), strict=True):
+            if other and first.setdefault(name_key(drug), other) != other:
+                message = (
+                    f"In {sheet.path.name}, the rows of {drug} differ in {sheet.headers[i]!r}, but "
+                    "are taken to be one drug. If they are not, give each its own name."
+                )
+                warnings.warn(message, LcjaxWarning, stacklevel=2)
+
+
 def channels_of(
     sheet: Sheet, column: int, drugs: list[str] | None, unused: Iterable[int], notes: list[str]
 ) -> list[str]:
