@@ -59,6 +59,8 @@ def read_header(stream: BinaryIO, size: int) -> Header:
         _version_1(stream, head, size) if head[:4] == b"ABF " else _version_2(stream, head, size)
     )
     _check_within(size, header.start, header.dtype.itemsize, header.samples)
+    if header.samples and header.start < _BLOCK:
+        raise ValueError("its samples start within its header")
     if not 0 < header.step < np.inf:
         raise ValueError("it has no sampling interval")
     return header
@@ -184,7 +186,7 @@ def _version_2(stream: BinaryIO, head: bytes, size: int) -> Header:
         )
     ]
     start, _, count = section(_SYNCH)
-    if protocol.nOperationMode == GAP_FREE and not 0 <= 8 * count <= size - start:
+    if count < 0 or (protocol.nOperationMode == GAP_FREE and 8 * count > size - start):
         count = 0
     _check_within(size, start, 8, count)
     sweeps, data_format = struct.unpack_from("<I14xH", head, 12)
