@@ -18,6 +18,7 @@ from lcjax.cycles.interface import is_solved
 from lcjax.cycles.policy import SINGLE_ANSWER
 from lcjax.measures.biomarkers import biomarkers
 from lcjax.models.files.file_model import FileModel, suffixes_for
+from lcjax.names import short_names
 from lcjax.results import FALLBACKS, result_name
 
 
@@ -88,7 +89,7 @@ def _text(cycle: Cycle, values: dict[str, Any]) -> str:
             ("leading multipliers", leading or "none"),
         ]
     rows += [
-        ("conserved in", ", ".join(n.rpartition(".")[2] for n in names))
+        ("conserved in", ", ".join(short_names(names, equations.state_names)))
         for names in values["conserved"]
     ]
     lines.append(table([*rows, ("seconds", f"{values['seconds']:.3g}, compiling included")], "  "))

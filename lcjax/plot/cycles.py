@@ -9,7 +9,7 @@ from lcjax.cycles.cycle import Cycle
 from lcjax.cycles.interface import is_solved, states_at, view_of
 from lcjax.errors import InputError
 from lcjax.measures.biomarkers import calcium_name
-from lcjax.plot.style import BLUE, GREY, ORANGE, SERIES, panels, time_label, with_unit
+from lcjax.plot.style import BLUE, GREY, ORANGE, SERIES, panels, time_label, with_unit, wrapped
 
 
 def drawing_times(cycle: Cycle) -> np.ndarray:
@@ -41,7 +41,7 @@ def plot_cycle(cycle: Cycle, names: Sequence[str] | None = None) -> Figure:
     figure, grid = panels(rows, columns, 4 + 3 * columns, 0.8 + 1.9 * rows, len(names), sharex=True)
     for axes, name in zip(grid.flat, names, strict=False):
         axes.plot(times, cycle.observe(times, name), color=BLUE)
-        axes.set_ylabel(with_unit(model.equations, name))
+        axes.set_ylabel(wrapped(with_unit(model.equations, name)))
         axes.ticklabel_format(axis="y", useOffset=False)
     for axes in grid[-1]:
         axes.set_xlabel(time_label(model.equations))

@@ -8,10 +8,12 @@ from matplotlib.figure import Figure
 
 from lcjax.inference.estimating.predictive import Prediction
 from lcjax.inference.sampling.draws import Samples
-from lcjax.plot.style import BLUE, GREY, INK, ORANGE, SERIES, panels, short
+from lcjax.plot.style import BLUE, GREY, INK, ORANGE, SERIES, panel_labels, panels
 
 # More points than this only slow the drawing.
 _MOST_POINTS = 4000
+# The height of a line of a label.
+_LINE_INCHES = 0.17
 
 
 def _thinned(count: int, most: int = _MOST_POINTS) -> slice:
@@ -77,12 +79,13 @@ def plot_fit(
 def plot_corner(samples: Samples, truth: Mapping[str, float] | None = None) -> Figure:
     """Draw histograms, scatter plots below them and densities above; `truth` is marked in red."""
     names, truth = samples.names, truth or {}
-    size = len(names)
+    size, labels = len(names), panel_labels(names)
     # Fixed margins: a layout engine takes seconds over this many panels.
-    side = 1.4 + 1.6 * size
+    further_lines = _LINE_INCHES * max(label.count("\n") for label in labels)
+    side = 1.4 + further_lines + 1.6 * size
     margins = {
-        "left": 1.0 / side,
-        "bottom": 0.8 / side,
+        "left": (1.0 + further_lines) / side,
+        "bottom": (0.8 + further_lines) / side,
         "right": 1 - 0.2 / side,
         "top": 1 - 0.2 / side,
     }
@@ -116,11 +119,11 @@ def plot_corner(samples: Samples, truth: Mapping[str, float] | None = None) -> F
         axes.ticklabel_format(useOffset=False)
         axes.tick_params(labelsize="small")
         if row == size - 1:
-            axes.set_xlabel(short(across))
+            axes.set_xlabel(labels[column])
         else:
             axes.set_xticks([])
         if column == 0 and row:
-            axes.set_ylabel(short(up))
+            axes.set_ylabel(labels[row])
         else:
             axes.set_yticks([])
     return figure
@@ -134,16 +137,15 @@ def plot_traces(samples: Samples) -> Figure:
     ) -> np.ndarray:
         return np.concatenate([early[name], late[name]], axis=1)
 
-    series = {
-        short(name): whole(samples.warmup_draws, samples.draws, name) for name in samples.names
-    }
-    series["log-likelihood"] = whole(samples.warmup_stats, samples.stats, "loglik")
+    labels = *panel_labels(samples.names), "log-likelihood", "acceptance rate"
+    series = [whole(samples.warmup_draws, samples.draws, name) for name in samples.names]
+    series.append(whole(samples.warmup_stats, samples.stats, "loglik"))
     accepted = whole(samples.warmup_stats, samples.stats, "acceptance_rate")
     iterations = np.arange(1, accepted.shape[1] + 1)
-    series["acceptance rate"] = accepted.cumsum(axis=1) / iterations
+    series.append(accepted.cumsum(axis=1) / iterations)
     figure, grid = panels(len(series), 1, 9, 0.6 + 1.35 * len(series), sharex=True)
     shown = _thinned(len(iterations), 2000)
-    for axes, (label, chains) in zip(grid.flat, series.items(), strict=True):
+    for axes, label, chains in zip(grid.flat, labels, series, strict=True):
         axes.axvspan(
             0, samples.warmup_stats["loglik"].shape[1], color=GREY, alpha=0.15, linewidth=0
         )

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
-from lcjax.plot.style import BLUE, GREY, panels, short
+from lcjax.plot.style import BLUE, GREY, panel_labels, panels
 from lcjax.populations.population import Population
 
 _COLUMNS, _MOST_PARAMETERS = 4, 12
@@ -44,11 +44,12 @@ def plot_population(
         for chosen, colour in ((solved, GREY), (kept, BLUE)):
             axes.stairs(np.histogram(values[chosen], edges)[0], edges, fill=True, color=colour)
         axes.set(xlabel=name, ylabel="members")
-    for axes, name in zip(grid[1:].flat, parameters, strict=False):
+    labels = panel_labels(list(population.parameters))
+    for axes, name, label in zip(grid[1:].flat, parameters, labels, strict=False):
         for chosen, colour in ((solved & ~kept, GREY), (kept, BLUE)):
             points = population.parameters[name][chosen], population.biomarkers[measures[0]][chosen]
             axes.plot(*points, ".", color=colour, markersize=3, alpha=0.6, rasterized=True)
-        axes.set(xlabel=short(name), ylabel=measures[0])
+        axes.set(xlabel=label, ylabel=measures[0])
     for axes in grid.flat:
         axes.ticklabel_format(style="sci", scilimits=(-3, 4), useOffset=False)
     title = f"{population.model_name}: {solved.sum()} of {len(population)} members have a cycle"

@@ -1,18 +1,20 @@
 """What the figures share. They are built without pyplot, so they need no display."""
 
-import collections
+import re
 from collections.abc import Sequence
 from typing import Any
 
 from matplotlib.figure import Figure
 
 from lcjax.models.equations import Equations
+from lcjax.names import short_names
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 BLUE, ORANGE, GREEN, PINK, GOLD = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00"
 GREY, INK = "#999999", "#222222"
 SERIES = (BLUE, ORANGE, GREEN, PINK, GOLD, INK)
-_LONG = 24
+# The characters that fit beside a bar or along a whole figure, and along the smallest panel.
+_ROOM_IN_A_LIST, _ROOM_ON_A_PANEL = 24, 17
 
 
 def panels(
@@ -27,24 +29,37 @@ def panels(
     return figure, grid
 
 
-def short(name: str) -> str:
-    """A name without its component, and with nothing that Matplotlib would read as mathematics."""
-    name = name if name.startswith("pacing.") else name.rpartition(".")[2]
-    return name.replace("$", r"\$")
+def labels(names: Sequence[str], room: int = _ROOM_IN_A_LIST) -> list[str]:
+    """Names that differ: in full if they have at most `room` characters, and otherwise short."""
+    pairs = zip(names, short_names(names), strict=True)
+    return [_literal(name if len(name) <= room else short) for name, short in pairs]
 
 
-def labels(names: Sequence[str]) -> list[str]:
-    """Names for a list: `short` if they are long, unless they would then be alike."""
-    counts = collections.Counter(map(short, names))
-    return [
-        short(name) if len(name) > _LONG and counts[short(name)] == 1 else name.replace("$", r"\$")
-        for name in names
-    ]
+def panel_labels(names: Sequence[str]) -> list[str]:
+    """`labels` for the axes of small panels, on several lines where they must stay long."""
+    return [wrapped(label) for label in labels(names, _ROOM_ON_A_PANEL)]
 
 
 def with_unit(equations: Equations, name: str) -> str:
+    """The label of a state or a variable, which no other in the model has."""
+    (short,) = short_names([name], (*equations.state_names, *equations.variable_names))
     unit = dict(equations.units).get(name)
-    return f"{short(name)} ({unit})" if unit else short(name)
+    return _literal(short) + f" ({unit})" * bool(unit)
+
+
+def _literal(text: str) -> str:
+    """With nothing that Matplotlib would read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def wrapped(label: str) -> str:
+    """On lines that fit a panel, broken after a dot or an underscore."""
+    lines = [""]
+    for word in re.split(r"(?<=[._])", label):
+        if lines[-1] and len(lines[-1] + word) > _ROOM_ON_A_PANEL:
+            lines.append("")
+        lines[-1] += word
+    return "\n".join(lines)
 
 
 def time_label(equations: Equations) -> str:
