@@ -65,6 +65,7 @@ class Layout:
         repeats: samples of the other states at each node.
         parameters: indices of the parameters that move or break a quantity.
         settings: frozen states whose values move or break a quantity.
+        forced: states whose forcing is replaced by its mean; see `averaging.py`.
     """
 
     quantities: tuple[Quantity, ...]
@@ -74,6 +75,7 @@ class Layout:
     repeats: int
     parameters: tuple[int, ...] = ()
     settings: tuple[int, ...] = ()
+    forced: tuple[int, ...] = ()
 
     @functools.cached_property
     def curved(self) -> tuple[int, ...]:

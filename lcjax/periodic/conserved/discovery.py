@@ -307,7 +307,7 @@ def _attempt(
     region: Region, layout: Layout, linear: list[Candidate], taken: list[int], rows: int
 ) -> tuple[Found | None, bool]:
     """The `linear` quantities and the curved ones, and whether a candidate was left in doubt."""
-    straight: set[int] = set()
+    straight = set(layout.forced)
     while True:
         proposed = _curved_candidates(region, layout, taken, straight)
         curved = _with(layout, proposed).curved
@@ -327,17 +327,22 @@ def _attempt(
     return None, bool(proposed)
 
 
-def search(region: Region) -> Found | None:
-    """Every sum of one-state terms that the field conserves in `region`, or None."""
-    layout = Layout((), (), *ATTEMPTS[0], repeats=4)
+def search(region: Region, forced: tuple[int, ...] = ()) -> Found | None:
+    """Every sum of one-state terms that the field conserves in `region`, or None.
+
+    If it is an `AveragedField`, give its `forced` states.
+    """
+    layout = Layout((), (), *ATTEMPTS[0], repeats=4, forced=forced)
     rows = BATCH * max(2, -(-8 * len(region.size) // BATCH))
     layout = dataclasses.replace(layout, frozen=_frozen_states(region, layout, rows))
     if len(region.evaluate(draw(region.frame, BATCH, 70, layout, ()))[1]) < BATCH:
         # Part of the region is outside the field's domain, so more samples are needed.
         layout, rows = dataclasses.replace(layout, repeats=16), 4 * rows
-    frozen = [Candidate(Quantity(((state, LINEAR),)), np.ones(1)) for state in layout.frozen]
+    # A state that only sums its forcing may be a quantity by itself, as a frozen one is.
+    alone = sorted({*layout.frozen, *forced})
+    single = [Candidate(Quantity(((state, LINEAR),)), np.ones(1)) for state in alone]
     linear, taken = _linear_candidates(region, layout, rows)
-    linear = _confirmed(region, layout, frozen + linear, rows)
+    linear = _confirmed(region, layout, single + linear, rows)
     best = None
     for levels, nodes in ATTEMPTS:
         layout = dataclasses.replace(layout, levels=levels, nodes=nodes)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Sequence
 
 import jax
@@ -13,14 +14,14 @@ from lcjax.arrays import barrier, constant, static_field, tree_class, xp
 from lcjax.compiling.host import on_host
 from lcjax.control import when
 from lcjax.custom_types import AnyArray
-from lcjax.errors import InputError
+from lcjax.errors import InputError, LcjaxWarning
 from lcjax.flow.field import FEW, pointwise
 from lcjax.models.equations import Equations, Theta
 from lcjax.models.parameters import theta_of
+from lcjax.periodic.conserved.averaging import AveragedField
 from lcjax.periodic.conserved.coefficients import (
     Frame,
     Layout,
-    Rates,
     curves,
     finite_rows,
     fit,
@@ -29,7 +30,7 @@ from lcjax.periodic.conserved.coefficients import (
     mask,
 )
 from lcjax.periodic.conserved.dependencies import with_dependencies
-from lcjax.periodic.conserved.discovery import search
+from lcjax.periodic.conserved.discovery import Found, search
 from lcjax.periodic.conserved.region import BATCH, Region, SampledField, jittered
 
 #: The imbalance allowed to a user's quantity, whose constants may have been typed to 9 digits.
@@ -38,11 +39,13 @@ DECLARED = 1e-8
 GROWTH = 0.125
 #: A frozen state counts as unchanged to this relative error, which a Newton step can leave.
 UNCHANGED = 1e-10
+#: A relative change of a parameter that is small, but breaks a quantity far above rounding.
+NUDGE = 1e-3
 
 
 @tree_class
 class Conserved:
-    """Independent quantities H(y) that the flow keeps constant.
+    """Independent quantities H(y) that the flow keeps constant, or restores in each period.
 
     `Conserved(equations, 0)` is the empty set. Only differences of H have a meaning, and only
     between values of one instance.
@@ -57,6 +60,11 @@ class Conserved:
     frame: AnyArray = None
     fitted_at: AnyArray = None
     valid: AnyArray = None
+
+    @property
+    def curved(self) -> bool:
+        """Whether a quantity may be other than linear."""
+        return bool(self.count if self.layout is None else self.layout.terms)
 
     def __call__(self, y: Float[AnyArray, "*k n"], theta: Theta) -> Float[AnyArray, "*k count"]:
         """H(y). Discovered quantities follow `theta` only through `refitted`."""
@@ -101,15 +109,28 @@ class Conserved:
             return self
         if moved and not set(moved) & set(layout.parameters):
             return self
+        if moved and layout.forced and isinstance(theta, tuple):
+            survives = constant(self).survives(constant(theta), constant(states), moved)
+            jax.lax.cond(survives, lambda: None, lambda: jax.debug.callback(_warn_of_imbalance))
         if moved:
-            return self._refit(theta, states, SampledField(self.equations, theta).differentiable)
+            return self._refit(theta, states, differentiable=True)
 
         def refit(old: Conserved) -> Conserved:
             old, values, points = barrier((old, theta, states))
-            return old._refit(values, points, SampledField(self.equations, values))
+            return old._refit(values, points)
 
         fixed, theta, states = constant((self, theta, states))
         return when(fixed.is_stale(theta, states), refit, fixed)
+
+    def survives(self, theta: Theta, states: AnyArray, moved: tuple[int, ...]) -> AnyArray:
+        """Whether the quantities hold when the parameters with these numbers change a little."""
+        values = (
+            xp.hstack([xp.ravel(each) for each in theta]) if isinstance(theta, tuple) else theta
+        )
+        chosen = mask(tuple(self.equations.places(moved)), len(values))
+        # Changes of different sizes do not cancel.
+        shares = NUDGE * chosen * np.random.default_rng(0).uniform(0.5, 1, len(values))
+        return self._refit(values + shares * xp.where(values == 0, 1.0, values), states).valid
 
     def is_stale(self, theta: Theta, states: Float[AnyArray, "k n"]) -> AnyArray:
         """Whether `refitted` would change anything. It is cheap."""
@@ -139,11 +160,18 @@ class Conserved:
             return xp.concatenate([xp.zeros(0), *parts])
         return theta[self.equations.places(self.layout.parameters)]
 
-    def _refit(self, theta: Theta, states: AnyArray, rates: Rates) -> "Conserved":
+    def _refit(self, theta: Theta, states: AnyArray, differentiable: bool = False) -> "Conserved":
         """Fit afresh. A failure keeps the old coefficients, so that H stays finite."""
         assert self.layout is not None
         old = Frame(*constant(self.frame))
         frame = _covering(self.layout, old, constant(xp.asarray(states)))
+        if self.layout.forced:
+            field: SampledField = AveragedField(
+                self.equations, theta, frame.origin, self.layout.forced
+            )
+        else:
+            field = SampledField(self.equations, theta)
+        rates = field.differentiable if differentiable else field
         result = fit(self.layout, frame, rates, constant(self.linear))
         valid = result.conserved.all() & result.resolved.all()
         return dataclasses.replace(
@@ -154,6 +182,16 @@ class Conserved:
             fitted_at=xp.where(valid, self._watched(theta), self.fitted_at),
             valid=valid,
         )
+
+
+def _warn_of_imbalance() -> None:
+    warnings.warn(
+        "This cycle exists only because the forcing adds nothing over a period. A parameter that "
+        "is being differentiated upsets that balance, and then states drift, so the derivative by "
+        "it means nothing. Hold a state that would drift (`with_held_states`).",
+        LcjaxWarning,
+        stacklevel=2,
+    )
 
 
 def _covering(layout: Layout, frame: Frame, states: AnyArray) -> Frame:
@@ -223,6 +261,14 @@ def _checked(field: SampledField, states: np.ndarray, times: AnyArray) -> Conser
     return Conserved(equations, count)
 
 
+def discovered(field: SampledField, found: Found) -> Conserved:
+    """What a search of `field` has `found`, once its dependencies are known."""
+    layout, frame, result = found
+    fitted_at = np.asarray(field.theta)[field.equations.places(layout.parameters)]
+    coefficients = result.linear, result.series, np.stack(frame), fitted_at, np.True_
+    return Conserved(field.equations, len(layout.quantities), layout, *coefficients)
+
+
 @on_host()
 def find_conserved(
     equations: Equations, theta: Theta, states: Float[AnyArray, "k n"], times: Float[AnyArray, " k"]
@@ -248,7 +294,4 @@ def find_conserved(
     region = Region(field, path, clock)
     if (found := search(region)) is None:
         return Conserved(equations, 0)
-    layout, frame, result = with_dependencies(region, found)
-    fitted_at = values[equations.places(layout.parameters)]
-    coefficients = result.linear, result.series, np.stack(frame), fitted_at, np.True_
-    return Conserved(equations, len(layout.quantities), layout, *coefficients)
+    return discovered(field, with_dependencies(region, found))
