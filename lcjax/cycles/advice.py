@@ -7,13 +7,25 @@ import numpy as np
 
 from lcjax.cycles.carrying import charge_of
 from lcjax.cycles.cycle import Cycle
-from lcjax.cycles.drift import NEAR, Outlook
+from lcjax.cycles.drift import NEAR, Outlook, neutral_states
 from lcjax.cycles.methods import AbstractSimulation
+from lcjax.cycles.switching import Slide, runaway_in, slide_at, slide_in
+from lcjax.cycles.totals import running_totals
 from lcjax.cycles.tracking import Rhythm, rhythm_from
 from lcjax.errors import InputError, LcjaxWarning, resolve_name
 from lcjax.models.model import Model
+from lcjax.models.structure import structure_of
 from lcjax.results import message_of, result_name
 
+# The results in which a switch or a running total can end a search.
+_UNSOLVED = (
+    "drifting",
+    "inaccurate",
+    "max_steps_reached",
+    "nonfinite",
+    "not_converged",
+    "not_periodic",
+)
 # Returns over which a movement is measured. As many go before, in which the solver finds its step.
 _RETURNS = 6
 # How models spell potassium in the cytosol, once case and underscores are dropped.
@@ -76,7 +88,7 @@ def _carrier(cycle: Cycle, rhythm: Rhythm) -> int | None:
     """The state that should carry the stimulus, if that would bring a cycle within reach."""
     model = cycle.model
     charge = charge_of(model, rhythm) if model.equations.paced and len(rhythm.states) else None
-    if charge is None or charge.balanced or not len(charge.carriers):
+    if charge is None or not charge.of_membrane or charge.balanced or not len(charge.carriers):
         return None
 
     def fitness(index: int) -> tuple[bool, float]:
@@ -90,29 +102,122 @@ def _carrier(cycle: Cycle, rhythm: Rhythm) -> int | None:
     return carrier if outlook.change.any() and carried.forecast()[0].max() < NEAR else None
 
 
+def _hold(model: Model, indices: list[int]) -> str:
+    names = [_short(model, index) for index in indices]
+    quoted = ", ".join(f'"{name}"' for name in names)
+    held = ",".join([*(_short(model, index) for index in model.equations.held), *names])
+    return f"(`model.with_held_states([{quoted}])`, `--hold {held}`)"
+
+
+def _running_totals(model: Model, totals: list[int]) -> str:
+    names = ", ".join(_short(model, index) for index in totals)
+    if len(totals) == 1:
+        return f"{names} is a running total: no rate depends on it, so nothing brings it back."
+    return (
+        f"{names} are running totals: no other rate depends on them, so nothing brings them back."
+    )
+
+
+def _hold_totals(model: Model, totals: list[int]) -> str:
+    return (
+        f"{_running_totals(model, totals)} Hold {'it' if len(totals) == 1 else 'them'} "
+        f"{_hold(model, totals)}, which changes no other state."
+    )
+
+
 def _drifting(cycle: Cycle) -> str:
-    model, rhythm = cycle.model, _rhythm(cycle)
-    blamed = [model.state_names.index(name) for name in cycle.drifting]
-    if not blamed or len(rhythm.starts) < 2:
+    model, drifting = cycle.model, cycle.drifting
+    blamed = [model.state_names.index(name) for name in drifting]
+    totals = [index for index in running_totals(model, cycle.y0_vector) if index in blamed]
+    text = f"These states drift: {', '.join(drifting)}."
+    if not blamed:
         return message_of(cycle.result)
-    movement = _movement(cycle, rhythm)
-    moves = ", and ".join(_moves(cycle, index, movement) for index in blamed[:2])
-    text = f"These states drift: {', '.join(cycle.drifting)}. {moves}, with no cycle ahead."
-    if (carrier := _carrier(cycle, rhythm)) is not None:
+    if len(totals) == len(blamed):
+        return f"{text} {_hold_totals(model, totals)}"
+    rhythm = _rhythm(cycle)
+    if len(rhythm.starts) > 1:
+        movement = _movement(cycle, rhythm)
+        moves = ", and ".join(_moves(cycle, index, movement) for index in blamed[:2])
+        text += f" {moves}, with no cycle ahead."
+    if totals:
+        text += f" {_running_totals(model, totals)}"
+    if not totals and len(rhythm.starts) > 1 and (carrier := _carrier(cycle, rhythm)) is not None:
         name = _short(model, carrier)
         text += (
             f" Each stimulus adds charge that no ion carries. Let {name} carry it "
             f'(`model.with_stimulus_carried_by("{name}")`, `--carry-stimulus {name}`)'
         )
     else:
-        names = [_short(model, index) for index in blamed]
-        quoted = ", ".join(f'"{name}"' for name in names)
-        held = ",".join([*(_short(model, index) for index in model.equations.held), *names])
-        text += (
-            f" Hold {'it' if len(names) == 1 else 'them'} "
-            f"(`model.with_held_states([{quoted}])`, `--hold {held}`)"
-        )
+        held = "it" if len(blamed) == 1 else "all that drift" if totals else "them"
+        text += f" Hold {held} {_hold(model, blamed)}"
     return f"{text}, or take {_after_beats(model)}."
+
+
+def _no_reset(name: str) -> str:
+    return (
+        f"If the switch is meant to reset {name}, it cannot: a vector field gives only rates, and "
+        "changing its argument does not change the state. lcjax has no resets, so model the fall "
+        "as a fast current, or use a phase as the state."
+    )
+
+
+def _sliding(model: Model, slide: Slide) -> str:
+    names = [_short(model, index) for index in slide.states[:_MOST_NAMED]]
+    # A level of zero is met only to rounding.
+    values = (_amount(model, index, round(slide.y[index], 15) + 0.0) for index in slide.states)
+    where = ", ".join(f"{name} = {value}" for name, value in zip(names, values, strict=False))
+    text = (
+        f"The orbit slides along a switch, at {where}. The rates there are not zero, but point "
+        "into the switch from both sides, which no number of steps can follow. Make the jump steep "
+        "but smooth, as `tanh(s / 1e-4)` does for `sign(s)`."
+    )
+    return f"{text} {_no_reset(names[0])}" if len(names) == 1 else text
+
+
+def _at_switch(cycle: Cycle) -> str:
+    """How a switch of the field ended the search, if one did."""
+    model, y = cycle.model, np.asarray(cycle.y0_vector)
+    if not structure_of(model.equations).switches:
+        return ""
+    if slide := slide_at(model, float(cycle.stats["simulated_time"]), y):
+        return _sliding(model, slide)
+    rhythm = rhythm_from(model, y, 0, cycle._carried.section)
+    if len(rhythm.states) < 2:
+        return ""
+    if slide := slide_in(model, rhythm):
+        return _sliding(model, slide)
+    if (index := runaway_in(model, rhythm)) is None:
+        return ""
+    name = _short(model, index)
+    return (
+        f"{name} has passed a switch beyond which no rate depends on it, so it moves on without "
+        f"end. {_no_reset(name)}"
+    )
+
+
+def _unconserved_totals(cycle: Cycle) -> list[int]:
+    """The running totals, less those that a conserved quantity ties to other states."""
+    tied = {name for names in cycle.conserved for name in names}
+    totals = running_totals(cycle.model, cycle.y0_vector)
+    return [index for index in totals if cycle.model.state_names[index] not in tied]
+
+
+def _neutral(cycle: Cycle) -> str:
+    model, kind = cycle.model, "orbit" if cycle.method.periodic else "equilibrium"
+    states = neutral_states(*cycle._carried[:2])
+    names = ", ".join(_short(model, index) for index in states)
+    text = (
+        f"The {kind} is neutral: it neither attracts nor repels. A change in {names} lasts, so "
+        "where the model ends up depends on its initial state."
+    )
+    if len(cycle.multipliers):
+        text += (
+            " If a quantity in those states is conserved, give it to `lcjax.ode` as `conserved`. "
+            f"If one is meant to be constant, hold it {_hold(model, states[:1])}."
+        )
+    if cycle.method.periodic:
+        text += f" To follow the orbit from this initial state, take {_after_beats(model)}."
+    return text
 
 
 def _wandering(cycle: Cycle) -> str:
@@ -134,8 +239,16 @@ def _wandering(cycle: Cycle) -> str:
 def explained(cycle: Cycle) -> str:
     """`Cycle.message`. It may simulate a few returns."""
     result, model = result_name(cycle.result), cycle.model
+    if result in _UNSOLVED and (text := _at_switch(cycle)):
+        return text
     if result == "drifting" and cycle.method.periodic:
         return _drifting(cycle)
+    if result in _UNSOLVED and result != "nonfinite" and (totals := _unconserved_totals(cycle)):
+        return _hold_totals(model, totals)
+    if result == "drifting" and cycle.drifting:
+        return f"These states drift: {', '.join(cycle.drifting)}. No equilibrium lies ahead."
+    if result == "neutral":
+        return _neutral(cycle)
     if result == "not_settled":
         returns = f"{int(cycle.stats['orbits']):,} {_beat(model)}s"
         return f"This is the state after {returns}, and not a cycle. {_wandering(cycle)}".rstrip()

@@ -1,14 +1,17 @@
 """The charge that a stimulus adds, and the states that could carry it."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from lcjax.compiling.host import on_host
 from lcjax.control import has_tracers
+from lcjax.cycles.totals import running_totals
 from lcjax.cycles.tracking import Rhythm, rhythm_from
-from lcjax.errors import InputError
+from lcjax.errors import InputError, LcjaxWarning
 from lcjax.models.carrier import Carrier
+from lcjax.models.membrane import is_voltage
 from lcjax.models.model import Model, theta_of
 from lcjax.periodic.conserved.discovery import search
 from lcjax.periodic.conserved.region import Region, SampledField
@@ -31,6 +34,7 @@ class Charge(NamedTuple):
         stimulated: a mask of the states whose rates the stimulus changes.
         balanced: whether it is conserved while the stimulus is on too.
         added: how much of it one beat's stimulus adds.
+        of_membrane: whether the stimulus moves a voltage. Otherwise this may be any other amount.
     """
 
     off: float
@@ -38,6 +42,7 @@ class Charge(NamedTuple):
     stimulated: np.ndarray
     balanced: bool
     added: float
+    of_membrane: bool
 
     @property
     def carriers(self) -> np.ndarray:
@@ -109,7 +114,29 @@ def charge_of(model: Model, rhythm: Rhythm) -> Charge | None:
     rates = pushes @ slopes
     balanced = bool((np.abs(rates) <= _BALANCED * np.abs(slopes * on).sum(axis=1)).all())
     added = rates.reshape(len(lengths), -1).mean(axis=1) @ lengths
-    return Charge(float(off), slopes, stimulated, balanced, float(added))
+    voltage = any(
+        is_voltage(model.equations, model.state_names[i]) for i in np.flatnonzero(stimulated)
+    )
+    return Charge(float(off), slopes, stimulated, balanced, float(added), voltage)
+
+
+def _check_without_membrane(model: Model, charge: Charge, state: int, y: np.ndarray) -> None:
+    """Refuse a carrier that cannot be an ion. Warn of any other, as a voltage may be unnamed."""
+    name = model.state_names[state]
+    listed = " and ".join(model.state_names[i] for i in np.flatnonzero(charge.stimulated))
+    why = (
+        f"A carrier restores the charge of a membrane, but the forcing moves {listed}, which has "
+        "neither the unit of a voltage nor the name V."
+    )
+    remedy = "hold the states that drift instead (`with_held_states`, `--hold`)"
+    if state in running_totals(model, y):
+        raise InputError(f"{why} {name} is a running total, on which no rate depends, so {remedy}.")
+    warnings.warn(
+        f"{why} Whatever the forcing adds there is taken out of {name}. Unless that is an ion of a "
+        f"membrane, the results mean nothing, so {remedy}.",
+        LcjaxWarning,
+        stacklevel=4,
+    )
 
 
 def carrier_for(model: Model, state: int) -> Carrier | None:
@@ -125,7 +152,8 @@ def carrier_for(model: Model, state: int) -> Carrier | None:
     stored = model.equations.named(model.values)
     if stored.get("pacing.amplitude", 1.0) == 0:
         model = model.with_parameters({"pacing.amplitude": 1.0})
-    charge = charge_of(model, rhythm_from(model, model.initial_vector, returns=1))
+    rhythm = rhythm_from(model, model.initial_vector, returns=1)
+    charge = charge_of(model, rhythm)
     if charge is None or not (charge.balanced or len(charge.carriers)):
         raise InputError(
             f"{model.equations.name} conserves no charge while its stimulus is off, so there is no "
@@ -145,6 +173,8 @@ def carrier_for(model: Model, state: int) -> Carrier | None:
             f"{names[state]} cannot carry the stimulus, because the charge does not follow it in "
             f"proportion. Choose from: {choices}."
         )
+    if not charge.of_membrane:
+        _check_without_membrane(model, charge, state, rhythm.starts[-1])
     moved = np.flatnonzero(charge.stimulated & (charge.slopes != 0))
     gains = -charge.slopes[moved] / charge.slopes[state]
     return Carrier(state, charge.off, tuple(zip(moved.tolist(), gains.tolist(), strict=True)))

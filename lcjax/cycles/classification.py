@@ -11,12 +11,14 @@ from jaxtyping import Complex, Float
 from lcjax.arrays import solve, xp
 from lcjax.control import finite, first_that_holds, select, when
 from lcjax.custom_types import AnyArray, Flag, Integer, Result
+from lcjax.cycles.rest import eigenvalues, has_zero_rates
 from lcjax.flow import field
 from lcjax.flow.section import Section, choose_section, model_section
 from lcjax.flow.simulation import MAX_RETURNS
 from lcjax.models.membrane import stays_quiet
+from lcjax.models.structure import structure_of
 from lcjax.periodic.crossing import return_times, upward
-from lcjax.periodic.floquet import cycle_multipliers, lasting_map, multipliers_of, reduced_map
+from lcjax.periodic.floquet import cycle_multipliers, lasting_map, reduced_map
 from lcjax.periodic.problem import AbstractProblem, Point, Profile
 from lcjax.results import RESULTS
 
@@ -39,8 +41,6 @@ _REMOTE = 0.05
 _SLOWEST = 1e-5
 # A conserved quantity that changes by more than this many tolerances a cycle is not conserved.
 _LEAK = 10.0
-# Eigenvalues are known to this share of the largest.
-_ROUNDING = 1e-13
 _LARGEST_EXPONENT = 700.0
 
 
@@ -129,6 +129,14 @@ def _singular_drift(
     return drifting, remote, select(remote, ahead / (swing + _REMOTE), xp.diag(lasting) * moving)
 
 
+def _chatters(problem: AbstractProblem, point: Point, profile: Profile, still: Flag) -> Flag:
+    """Whether an orbit is `still` only because a switch keeps turning it back."""
+    if not (problem.has_phase and structure_of(problem.equations).switches):
+        return np.False_
+    at = problem.equations, point.homotopy.theta, profile.states[0], (problem.rtol, problem.atol)
+    return when(still, lambda _: ~has_zero_rates(*at, xp.ptp(profile.states, axis=0)), np.False_)
+
+
 def _classify_cycle(
     problem: AbstractProblem, point: Point, section: Section, change: AnyArray
 ) -> Classification:
@@ -164,6 +172,7 @@ def _classify_cycle(
     result = first_that_holds(
         (~xp.isfinite(point.linearisation.monodromy).all(), RESULTS.nonfinite),
         (drifting | remote | leaking, RESULTS.drifting),
+        (_chatters(problem, point, profile, still), RESULTS.not_converged),
         (still & problem.has_phase, RESULTS.at_rest),
         (largest > 1 + MARGIN, RESULTS.unstable),
         ((largest > 1 - MARGIN) | one_of_many, RESULTS.neutral),
@@ -171,7 +180,9 @@ def _classify_cycle(
         (still, RESULTS.at_rest),
         otherwise=RESULTS.successful,
     )
-    returns, misplaced = returns // repeats, (misplaced | (repeats > 1)) & ~still
+    # A forced orbit at rest still has a least period, and its multipliers are those of that period.
+    misplaced = (misplaced & ~still) | ((repeats > 1) & ~(still & problem.has_phase))
+    returns = returns // repeats
     drift = finite(select(leaking, -leak, drift))
     return Classification(result, multipliers, section, singular, remote, returns, misplaced, drift)
 
@@ -180,14 +191,11 @@ def _classify_equilibrium(
     problem: AbstractProblem, point: Point, section: Section
 ) -> Classification:
     """The multipliers of an equilibrium are those of one unit of time."""
-    rates = multipliers_of(reduced_map(problem, point)[0])
-    rates = rates[xp.lexsort((-rates.imag, -rates.real))]
-    growth = rates.real.max(initial=-xp.inf)
-    margin = _ROUNDING * xp.abs(rates).max(initial=0.0)
+    rates, errors = eigenvalues(problem, point)
     result = first_that_holds(
         ((xp.abs(problem.leak(point.x)) > _LEAK * problem.rtol).any(), RESULTS.drifting),
-        (growth > margin, RESULTS.unstable),
-        (growth >= -margin, RESULTS.neutral),
+        ((rates.real > errors).any(), RESULTS.unstable),
+        ((rates.real >= -errors).any(), RESULTS.neutral),
         otherwise=RESULTS.successful,
     )
     multipliers = xp.exp(xp.minimum(rates.real, _LARGEST_EXPONENT) + 1j * rates.imag)

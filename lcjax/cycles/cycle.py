@@ -14,6 +14,7 @@ from lcjax.control import has_tracers, select
 from lcjax.custom_types import AnyArray, AnyMesh, Flag, Integer, Real, Reals
 from lcjax.cycles.drift import Outlook, drifting_states
 from lcjax.cycles.methods import Method
+from lcjax.cycles.totals import running_totals
 from lcjax.errors import InputError
 from lcjax.flow import field
 from lcjax.flow.section import Section
@@ -151,6 +152,8 @@ class Cycle(eqx.Module):
     def stable(self) -> Bool[Array, ""]:
         """Whether this is a solution that attracts its neighbours."""
         inside = xp.abs(xp.asarray(self.multipliers)).max(axis=-1, initial=0.0) < 1
+        # An equilibrium's slowest multiplier can round to one.
+        inside |= is_result(self.result, RESULTS.successful)
         isolated = ~is_result(self.result, RESULTS.neutral, RESULTS.not_settled)
         return to_jax(xp.asarray(self._carried.solved) & inside & isolated)
 
@@ -167,7 +170,8 @@ class Cycle(eqx.Module):
         if result_name(self.result) != "drifting":
             return ()
         problem, point = self._carried[:2]
-        indices = drifting_states(Outlook.of(problem, point), np.asarray(self._carried.drift))
+        blame, totals = np.asarray(self._carried.drift), running_totals(self.model, self.y0_vector)
+        indices = drifting_states(Outlook.of(problem, point), blame, totals)
         return tuple(self.model.state_names[index] for index in indices)
 
     @property

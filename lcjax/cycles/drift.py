@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from lcjax.periodic.floquet import reduced_map
 from lcjax.periodic.problem import AbstractProblem, Point
 
 # States with less than this share of the chief one's blame for a drift are not named.
@@ -16,6 +17,8 @@ _SLOWEST = 1e-5
 _LASTING = 20.0
 #: A linear forecast holds, and so a cycle is there, if no slow state moves by more of its size.
 NEAR = 0.5
+# Modes that grow at most this much more slowly than the leading one are as neutral as it is.
+_AS_NEUTRAL = 1e-6
 
 
 class Outlook(NamedTuple):
@@ -50,10 +53,17 @@ class Outlook(NamedTuple):
         return np.abs(sums @ (free * self.change)) * (lasting > _LASTING), lasting
 
 
-def drifting_states(outlook: Outlook, blame: np.ndarray) -> list[int]:
-    """The states most to `blame`, and then any that would run far even if those were held."""
+def drifting_states(outlook: Outlook, blame: np.ndarray, totals: list[int]) -> list[int]:
+    """The states most to `blame`, and then any that would run far even if those were held.
+
+    If one of the running `totals` is to blame then all are. Holding them changes no other state.
+    """
     blame = np.abs(blame)
     held = [int(i) for i in np.argsort(-blame)[:_MOST_NAMED] if blame[i] > _NAMED * blame.max()]
+    if set(held) & set(totals):
+        held += [index for index in totals if index not in held]
+        if set(held) == set(totals):
+            return held
     blamed = len(held)
     while held and len(held) < _MOST_NAMED:
         distances, lasting = outlook.forecast(held)
@@ -64,3 +74,21 @@ def drifting_states(outlook: Outlook, blame: np.ndarray) -> list[int]:
         if outlook.forecast(set(held) - {index})[0].max() < NEAR:
             held.remove(index)
     return held
+
+
+def neutral_states(problem: AbstractProblem, point: Point) -> list[int]:
+    """The states in which a change to a neutral solution lasts, the chief one first."""
+    reduced, basis = reduced_map(problem, point)
+    if len(reduced):
+        values, right = np.linalg.eig(reduced)
+        growth = np.abs(values) if problem.periodic else values.real
+        unit = 1.0 if problem.periodic else np.abs(values).min()
+        neutral = growth >= growth.max() - _AS_NEUTRAL * unit
+        # The diagonal of the projection onto those modes leaves out states that only follow them.
+        shares = ((basis @ right[:, neutral]) * (np.linalg.pinv(right)[neutral] @ basis.T).T).sum(1)
+    else:
+        # The orbits are the level sets of the conserved quantities.
+        shares = (point.linearisation.unfolding != 0).any(axis=1).astype(float)
+    shares = np.abs(shares)
+    order = np.argsort(-shares, kind="stable")[:_MOST_NAMED]
+    return [int(index) for index in order if shares[index] >= _NAMED * shares.max()]

@@ -7,7 +7,7 @@
     CLOSE_GAP   Then continue that gap to zero.
 
 `classify` says what a solution is, and `_assessed` whether that settles the matter. If it does not,
-the search goes back to SIMULATE. When the attempts are spent, `_conclusion` names the failure.
+the search goes back to SIMULATE. When the attempts are spent, `conclusion.py` names the failure.
 
 From Python this is a plain loop over compiled kernels. Under a trace it is one program.
 """
@@ -23,6 +23,7 @@ from lcjax.continuation.follow import Arrival, correct, follow
 from lcjax.control import finite, first_that_holds, select, strongly_typed, when, while_loop
 from lcjax.custom_types import AnyArray, Flag, Integer, Real, Result
 from lcjax.cycles.classification import Classification, classify, unclassified
+from lcjax.cycles.conclusion import with_irregularity, with_neutral_rest, with_runaways
 from lcjax.cycles.cycle import Carried, Cycle
 from lcjax.cycles.derivative import timing
 from lcjax.cycles.discretisation import Task, conserved_along, enlarged, remeshed, sized
@@ -30,6 +31,8 @@ from lcjax.cycles.policy import ATTEMPTS, LONG_ATTEMPT, PATH_STEPS, Policy
 from lcjax.cycles.tracking import guess_integrator, rule_for, track
 from lcjax.flow.section import model_section
 from lcjax.flow.simulation import MAX_RETURNS, RecordedPattern, Simulation, begin
+from lcjax.periodic.conserved.quantities import Conserved
+from lcjax.periodic.conserved.review import with_restored, without_leaking
 from lcjax.periodic.newton import Work
 from lcjax.periodic.problem import Homotopy, Point
 from lcjax.results import FALLBACKS, RESULTS, is_result
@@ -39,8 +42,6 @@ TRACKING = np.int64(FALLBACKS.index("tracking"))
 
 # Small beside 1 - multiplier for most modes, and large beside the error of a multiplier.
 _SHIFT = np.float64(1e-4)
-# A rhythm that still changes by this much per pattern after all attempts is not periodic.
-_IRREGULAR = 2e-3
 # How often the mesh may grow, and the range on which conserved quantities are fitted.
 _MOST_GROWTHS, _MOST_REFITS = 4, 3
 _LARGEST_ERROR = 1e30
@@ -58,6 +59,7 @@ class Search(NamedTuple):
     linearised: Flag = np.False_  # whether the point's factors are of any use
     solved: Flag = np.False_  # whether the point solves the equations at the target
     inherited: Flag = np.False_  # whether the conserved quantities were found at other parameters
+    reviewed: Flag = np.False_  # whether they have been sought again
     error: Real = np.float64(0)
     max_pattern: Integer = np.int64(MAX_RETURNS)
     growths: Integer = np.int64(0)
@@ -141,6 +143,12 @@ def _solve(policy: Policy, search: Search) -> Search:
     return _reshaped(policy, search) if policy.reshapes else search
 
 
+def _moved(run: Simulation, y: AnyArray, wanted: Flag) -> Simulation:
+    """If `wanted`, the run goes on from `y` and forgets its earlier returns."""
+    y, known = select(wanted, (y, 0 * run.known), (run.y, run.known))
+    return run._replace(y=y, known=known, aligned=run.aligned & ~wanted)
+
+
 def _assessed(policy: Policy, search: Search, arrival: Arrival) -> Search:
     """Classify what a stage arrived at, and decide whether that ends the search."""
     task, stage, point, converged = search.task, search.stage, arrival.point, arrival.arrived
@@ -184,14 +192,19 @@ def _assessed(policy: Policy, search: Search, arrival: Arrival) -> Search:
         (search.attempt >= policy.attempts.stop, DONE),
         otherwise=SIMULATE,
     )
+    # A misplaced solution that attracts is the answer, but for its start or its number of returns.
+    # A simulation from it shows those at once, where a slow transient could hide them for long.
+    misplaced = kind.misplaced & ~is_open & ~is_result(kind.result, RESULTS.unstable)
+    attracts = misplaced & ~kind.singular & ~is_result(result, RESULTS.nonfinite, RESULTS.drifting)
     return search._replace(
+        run=_moved(search.run, problem.start(point.x), attracts) if policy.attempts else search.run,
         point=when(~solved, finite, point),
         kind=kind._replace(result=result),
         stage=stage,
         linearised=converged,
         solved=solved,
         error=select(xp.isfinite(arrival.error), arrival.error, _LARGEST_ERROR),
-        max_pattern=select(kind.misplaced & ~is_open, kind.returns, search.max_pattern),
+        max_pattern=select(misplaced, kind.returns, search.max_pattern),
         refits=search.refits + refit,
         fallback=xp.maximum(search.fallback, arrival.fallback),
         work=search.work.plus(arrival.work),
@@ -213,19 +226,36 @@ def _reshaped(policy: Policy, search: Search) -> Search:
                 linearised=np.False_,
                 growths=search.growths + 1,
             )
+    if not problem.periodic and search.run.returns:
+        kept = without_leaking(problem.conserved, task.theta, problem.initial_state, search.run.y)
+        if kept is not problem.conserved:
+            return _restarted(policy, task, kept)
     # New parameters can make a quantity conserved, or make one leak.
-    if search.inherited and (
-        kind.singular or is_result(kind.result, RESULTS.drifting, RESULTS.neutral)
-    ):
-        times, _, states = problem.profile(point.x, point.mesh, task.theta)
-        conserved = conserved_along(
-            problem.equations, task.theta, problem.initial_state, times, states
-        )
-        if conserved.count != problem.conserved.count:
-            run = begin(problem.initial_state, model_section(problem.equations))
-            return new_search(policy, task.conserving(conserved), None, run)
-        return search._replace(inherited=np.False_)
+    changed = search.inherited and is_result(kind.result, RESULTS.drifting, RESULTS.neutral)
+    if (changed or kind.singular) and not search.reviewed:
+        return _reviewed(policy, search)
     return search
+
+
+def _restarted(policy: Policy, task: Task, conserved: Conserved) -> Search:
+    run = begin(task.problem.initial_state, model_section(task.problem.equations))
+    return new_search(policy, task.conserving(conserved), None, run)
+
+
+def _reviewed(policy: Policy, search: Search) -> Search:
+    """Start again if the solution in hand shows other conserved quantities."""
+    task, point = search.task, search.point
+    problem, conserved = task.problem, task.problem.conserved
+    if not (search.inherited or problem.equations.paced):
+        return search
+    times, _, states = problem.profile(point.x, point.mesh, task.theta)
+    orbit = task.theta, problem.initial_state, times, states
+    if search.inherited:
+        conserved = conserved_along(problem.equations, *orbit)
+    conserved = with_restored(conserved, *orbit)
+    if conserved.count != problem.conserved.count:
+        search = _restarted(policy, task, conserved)
+    return search._replace(reviewed=np.True_)
 
 
 def _turn(policy: Policy, search: Search) -> Search:
@@ -244,20 +274,18 @@ def finished(policy: Policy, search: Search) -> Cycle:
         search = _turn(policy, search)
     else:
         search = while_loop(lambda at: at.stage != DONE, functools.partial(_turn, policy), search)
-    return cycle_of(search, _conclusion(search))
+        search = _concluded(search)
+    return cycle_of(search, search.kind.result)
 
 
-def _conclusion(search: Search) -> Result:
-    """The result of a finished search. If it used every attempt, how the run wanders names it."""
-    result, run = search.kind.result, search.run
-    vague = is_result(result, RESULTS.unstable, RESULTS.not_converged)
-    vague |= is_result(result, RESULTS.drifting) & ~search.kind.singular
-
-    def wanders(_: Flag) -> AnyArray:
-        return (run.change > _IRREGULAR) & ~run.is_one_way()
-
-    irregular = when(vague & (search.attempt >= len(ATTEMPTS)), wanders, np.False_)
-    return select(irregular, RESULTS.not_periodic, result)
+def _concluded(search: Search) -> Search:
+    task, point, run, kind, *_ = search
+    if not task.problem.equations.paced:
+        kind = with_runaways(kind, run)
+    if not task.problem.periodic:
+        point, kind = with_neutral_rest(task, point, kind, run)
+    kind = with_irregularity(kind, run, search.attempt >= len(ATTEMPTS))
+    return search._replace(point=point, kind=kind)
 
 
 def cycle_of(search: Search, result: Result) -> Cycle:

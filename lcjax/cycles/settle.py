@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from lcjax.arrays import xp
+from lcjax.arrays import tracing, xp
 from lcjax.compiling.host import numpy_or_jit
-from lcjax.control import finite, first_that_holds, one_at_a_time, when
+from lcjax.control import finite, first_that_holds, one_at_a_time, select, when
 from lcjax.custom_types import AnyArray
 from lcjax.cycles.classification import classify
 from lcjax.cycles.cycle import Cycle
@@ -14,9 +14,10 @@ from lcjax.cycles.discretisation import Task
 from lcjax.cycles.methods import AbstractSimulation, Tracking, fixed_beats
 from lcjax.cycles.policy import FULL
 from lcjax.cycles.search import TRACKING, cycle_of, new_search
-from lcjax.cycles.tracking import FOREVER
+from lcjax.cycles.tracking import FOREVER, is_at_equilibrium
 from lcjax.flow.section import Section
 from lcjax.flow.simulation import MAX_RETURNS, Rule, begin, simulate
+from lcjax.periodic.conserved.review import with_restored
 from lcjax.periodic.problem import Point
 from lcjax.periodic.shooting import ShootingProblem
 from lcjax.results import RESULTS, is_result
@@ -35,7 +36,15 @@ _IRREGULAR = 1e-3
 @numpy_or_jit()
 def settle(task: Task, y0: AnyArray, section: Section) -> Cycle:
     """Simulate, then linearise the last orbit to see what was reached. Only Tracking uses `y0`."""
-    return one_at_a_time(_settle)(task, y0, section)
+    cycle = one_at_a_time(_settle)(task, y0, section)
+    if tracing() or not (task.problem.equations.paced and is_result(cycle.result, RESULTS.neutral)):
+        return cycle
+    problem, point = cycle._carried[:2]
+    times, _, states = problem.profile(point.x, point.mesh, task.theta)
+    conserved = with_restored(problem.conserved, task.theta, problem.initial_state, times, states)
+    if conserved is problem.conserved:
+        return cycle
+    return _settle(task.conserving(conserved), y0, section)
 
 
 def _settle(task: Task, y0: AnyArray, section: Section) -> Cycle:
@@ -50,6 +59,9 @@ def _settle(task: Task, y0: AnyArray, section: Section) -> Cycle:
         # Only crossings of the given section may count as returns.
         run = run._replace(patience=np.int64(method.max_steps), aligned=np.True_)
     run = simulate(problem.integrator, theta, run, rule)
+    resting = not problem.equations.paced and is_result(run.result, RESULTS.at_rest)
+    stuck = when(resting, lambda _: ~is_at_equilibrium(problem.integrator, theta, run), np.False_)
+    run = run._replace(result=select(stuck, RESULTS.not_converged, run.result))
     broken = ~is_result(run.result, RESULTS.successful)
     repeating = ~broken & (run.known > 0)
 
@@ -77,7 +89,7 @@ def _settle(task: Task, y0: AnyArray, section: Section) -> Cycle:
 
     zero = np.float64(0)
     point, kind, distance, error = when(repeating, examine, (point, search.kind, zero, zero))
-    irregular = (run.change > _IRREGULAR * (high - low).sum()) & ~run.is_one_way()
+    irregular = repeating & (run.change > _IRREGULAR * (high - low).sum()) & ~run.is_one_way()
     result = first_that_holds(
         (broken, run.result),
         (is_result(kind.result, RESULTS.drifting), RESULTS.drifting),

@@ -8,9 +8,10 @@ from jaxtyping import Float
 from lcjax.arrays import tracing, xp
 from lcjax.compiling.host import on_host
 from lcjax.control import finite, select, when
-from lcjax.custom_types import AnyArray, Integer
+from lcjax.custom_types import AnyArray, Flag, Integer
 from lcjax.cycles.methods import Collocation, Method
 from lcjax.cycles.policy import ATTEMPTS
+from lcjax.cycles.rest import has_zero_rates
 from lcjax.flow import field
 from lcjax.flow.integrator import Integrator
 from lcjax.flow.records import Trajectory
@@ -75,13 +76,28 @@ def _kicked(integrator: Integrator, theta: Theta, run: Simulation) -> Simulation
     return select(repels, kicked, run)
 
 
+def is_at_equilibrium(integrator: Integrator, theta: Theta, run: Simulation) -> Flag:
+    """Whether a run that has stopped moving is where the rates are zero."""
+    return has_zero_rates(integrator.equations, theta, run.y, (integrator.rtol, integrator.atol))
+
+
+def _after_standstill(integrator: Integrator, theta: Theta, run: Simulation) -> Simulation:
+    """A run that has stopped moving is at rest only at an equilibrium that does not repel."""
+    # If a crossing ended the return, it may only have been too short to show a slow state moving.
+    uncrossed = run.section._replace(level=xp.full((), np.finfo(float).max, float))
+    going = run._replace(section=uncrossed, known=0 * run.known, aligned=np.False_)
+    moving = going._replace(result=select(run.aligned, RESULTS.successful, RESULTS.not_converged))
+    resting = is_at_equilibrium(integrator, theta, run)
+    return select(resting, _kicked(integrator, theta, run), moving)
+
+
 def track(
     integrator: Integrator, theta: Theta, run: Simulation, rule: Rule
 ) -> tuple[Simulation, RecordedPattern]:
     """Continue `run` for as long as `rule` allows, and record its last pattern."""
     run, recording = recorded(integrator, theta, run, rule)
     resting = not integrator.equations.paced and is_result(run.result, RESULTS.at_rest)
-    return when(resting, lambda run: _kicked(integrator, theta, run), run), recording
+    return when(resting, lambda run: _after_standstill(integrator, theta, run), run), recording
 
 
 class Rhythm(NamedTuple):

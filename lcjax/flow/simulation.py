@@ -14,6 +14,7 @@ from lcjax.custom_types import AnyArray, Flag, Integer, Real, Result
 from lcjax.flow.integrator import Integrator
 from lcjax.flow.records import LEG_STEPS, Return, Trajectory
 from lcjax.flow.section import Section, choose_section
+from lcjax.models.structure import structure_of
 from lcjax.results import RESULTS
 
 #: The longest pattern that is recognised, in beats or section crossings.
@@ -186,6 +187,10 @@ def _after_return(integrator: Integrator, rule: Rule, run: Simulation, last: Ret
         return run._replace(settled=settled)
     low, high = run.extremes()
     settled &= rule.relative | (change < _SPIRAL * (high - low).sum())
+    # A running total passes each level once, so it cannot carry a section.
+    if (unread := ~structure_of(integrator.equations).coupling.any(axis=0)).any():
+        net = jnp.abs(run.y - run.history.starts[run.pattern - 1])
+        high = jnp.where(unread & (net > (high - low) / 2), low, high)
     section = choose_section(integrator.equations, run.section, low, high)
     differs = (section.level != run.section.level) | (section.state != run.section.state)
     moved = differs & (settled | ~last.complete)

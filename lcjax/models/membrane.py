@@ -22,6 +22,11 @@ _ASYMMETRY = 2.0
 _VOLTAGE_NAMES = ("v", "vm", "v_m", "voltage")
 
 
+def is_voltage(equations: Equations, name: str) -> bool:
+    """Whether a state or variable has a unit of voltage, or is named as a membrane's is."""
+    return bool(equations.millivolts(name)) or name.rpartition(".")[2].lower() in _VOLTAGE_NAMES
+
+
 def stays_quiet(
     equations: Equations, values: AnyArray, states: AnyArray, initial_state: AnyArray
 ) -> Flag:
@@ -43,9 +48,9 @@ def stays_quiet(
 
 def spike_direction(equations: Equations, name: str, times: AnyArray, values: AnyArray) -> Real:
     """-1 if `values` are a voltage that rests near zero and spikes downwards, and otherwise 1."""
-    named = name.rpartition(".")[2].lower() in _VOLTAGE_NAMES
-    if not (millivolts := equations.millivolts(name) or float(named)):
+    if not is_voltage(equations, name):
         return 1.0
+    millivolts = equations.millivolts(name) or 1.0
     times, voltage = constant((times, millivolts * values))
     steps, low, high = xp.diff(times), voltage.min(), voltage.max()
     slopes = xp.diff(voltage) / xp.where(steps > 0, steps, xp.inf)

@@ -1,5 +1,7 @@
 """Inputs on which tools for this job are known to go wrong."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -78,6 +80,7 @@ def test_families_of_orbits_are_neutral(system, method):
     model = lcjax.ode(fields[system], [2.0, 1.0]) if system in fields else oscillator(0.0)
     cycle = solve(model, method)
     assert name_of(cycle) == "neutral"
+    assert re.search(r"A change in y[01](, y[01])? lasts", cycle.message)
     assert not cycle.stable
 
 

@@ -1,0 +1,58 @@
+"""What the simulation behind a search says of a failure that Newton's method left vague."""
+
+from typing import Any
+
+import numpy as np
+
+from lcjax.arrays import xp
+from lcjax.control import finite, select, when
+from lcjax.custom_types import AnyArray, Flag
+from lcjax.cycles.classification import Classification, classify
+from lcjax.cycles.discretisation import Task
+from lcjax.cycles.tracking import FOREVER
+from lcjax.flow.simulation import Simulation
+from lcjax.periodic.problem import Point
+from lcjax.results import RESULTS, is_result
+
+# A rhythm that still changes by this much per pattern after all attempts is not periodic.
+_IRREGULAR = 2e-3
+# A state that rises steadily grows by more than this factor in the last quarter of a run.
+_GROWN = 1.1
+
+
+def with_runaways(kind: Classification, run: Simulation) -> Classification:
+    """States drift if they still grow when a spontaneous run has used all its time."""
+    growing = (run.time >= FOREVER) & (xp.abs(run.y) > _GROWN * xp.abs(run.history.starts[0]))
+    drifts = growing.any() & is_result(kind.result, RESULTS.not_converged)
+    result, drift = select(drifts, (RESULTS.drifting, 1.0 * growing), (kind.result, kind.drift))
+    return kind._replace(result=result, drift=drift)
+
+
+def with_neutral_rest(
+    task: Task, point: Point, kind: Classification, run: Simulation
+) -> tuple[Point, Classification]:
+    """Newton's method fails on a line of equilibria, though simulation comes to rest on one."""
+    problem = task.problem
+
+    def at_rest(_: Any) -> tuple[Point, Classification]:
+        x = xp.concatenate([run.y, xp.zeros(problem.conserved.count)])
+        there = point._replace(x=x, homotopy=problem.target(task.theta))
+        there = finite(there._replace(linearisation=problem.linearise(there)))
+        return there, classify(problem, there, run.section, xp.zeros_like(run.y))
+
+    failed = is_result(kind.result, RESULTS.not_converged) & is_result(run.result, RESULTS.at_rest)
+    found = when(failed, at_rest, (point, kind))
+    return select(is_result(found[1].result, RESULTS.neutral), found, (point, kind))
+
+
+def with_irregularity(kind: Classification, run: Simulation, spent: Flag) -> Classification:
+    """If every attempt is `spent`, a run that still wanders is not periodic."""
+    vague = is_result(kind.result, RESULTS.unstable, RESULTS.not_converged)
+    vague |= is_result(kind.result, RESULTS.drifting) & ~kind.singular
+
+    def wanders(_: Flag) -> AnyArray:
+        going = is_result(run.result, RESULTS.successful) & (run.time < FOREVER)
+        return going & (run.change > _IRREGULAR) & ~run.is_one_way()
+
+    irregular = when(vague & spent, wanders, np.False_)
+    return kind._replace(result=select(irregular, RESULTS.not_periodic, kind.result))
