@@ -118,19 +118,26 @@ def conductances_of(
     """What blocks the current with these parts, if anything, and whether it scales all of it.
 
     Args:
-        probe: of the model. Conductances that are zero are switched on in it.
+        probe: of the model.
         currents: of the model.
         parts: the channel's terms.
         spelling: of the channel.
         marked: what the file marks as its conductances.
-        foreign: parameters that are other channels' conductances.
+        foreign: conductances of other channels, which may be written inside this one.
     """
     likely, others = _candidates(probe, currents, parts, spelling, marked)
-    likely = [name for name in likely if name not in foreign]
+    # A current that is written inside this one is left out, and so is what it is computed from.
+    theirs = {
+        *foreign,
+        *probe.reads(probe.program.computed[n] for n in foreign if n in probe.program.computed),
+    }
+    likely, others = ([name for name in each if name not in theirs] for each in (likely, others))
+    probe = probe.with_values(dict.fromkeys(foreign, 0.0))
     named = [name for name in likely if name in marked or is_conductance(spelling, name)]
+    # A conductance of zero would hide what it scales.
     for name in (name for name in likely if name in named or short(name).startswith("g")):
         if probe.value(name, {}) == 0:
-            probe.given |= probe.setting({name: 1.0})
+            probe = probe.with_values({name: 1.0})
     shares: Shares = functools.cache(functools.partial(_shares, probe, parts))
     if _is_one(shares(())).all():
         return tuple(named[:1] or likely[:1]), False

@@ -1,5 +1,6 @@
 """The currents that a file's equation of the voltage adds up, read without compiling."""
 
+import copy
 import functools
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
@@ -64,6 +65,11 @@ class Probe:
             if high != low:
                 changes[leaf] = (values[name] - low) / (high - low)
         return changes
+
+    def with_values(self, values: Mapping[str, float]) -> "Probe":
+        other = copy.copy(self)
+        other.given = self.given | self.setting(values)
+        return other
 
     def scaling(self, parameters: Iterable[str], factor: float) -> dict[int, Any]:
         return self.setting({name: factor * self.value(name, {}) for name in parameters})
@@ -182,7 +188,19 @@ class Currents:
         if (scaled := self._scaled(node)) is not None:
             parts = self._split(scaled)
             return parts if self._are_currents(parts, node) else [node]
-        return [node]
+        return self._total_within(node) or [node]
+
+    def _total_within(self, node: int) -> list[int]:
+        """The parts of a total that a switch, or a capacitance that varies, is applied to."""
+        op, operands, _ = self.graph.nodes[node]
+        inner = {"select": operands[1:], "mul": operands, "div": operands[:1]}.get(op, ())
+        found: list[int] = []
+        for each in inner if node not in self._known else ():
+            if self._known & self.inputs([each]):
+                parts = self._split(each)
+                is_total = self._known.intersection(parts) and len(self.names.keys() & parts) > 1
+                found += parts if is_total else []
+        return found
 
     def _are_currents(self, parts: list[int], product: int) -> bool:
         """Whether the constant in a product is a capacitance or the like, and no conductance."""

@@ -5,7 +5,7 @@ Patterns are for names in lower case, without their component or punctuation.
 
 import functools
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from lcjax.drugs.drug import plain
@@ -107,6 +107,17 @@ def is_total(stems: str, name: str) -> bool:
 def is_part(spelling: Spelling, stems: str, name: str) -> bool:
     """Whether `name` is that of a current or of a part of it."""
     return _spelled(rf"x?({stems})({spelling.part})?", name) and not is_other_current(name)
+
+
+def named_currents(names: Iterable[str], spelling: Spelling, stems: str) -> list[str]:
+    """The names with these stems: whole currents, and then parts."""
+    parts = [name for name in names if is_part(spelling, stems, name)]
+    return sorted(parts, key=lambda name: not is_total(stems, name))
+
+
+def may_be_calcium(name: str) -> bool:
+    """Whether a current or its factor may be ICaL's, though it may be a synapse's or a pump's."""
+    return bool(re.fullmatch(r"is|[gp]ca(max|bar)?", short(name)))
 
 
 def is_in_component(spelling: Spelling, name: str) -> bool:

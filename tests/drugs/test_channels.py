@@ -197,6 +197,30 @@ WAYS = {
         ("", "It Isus IK1", ""),
         {"Ito": ("gto", "It"), "IK1": ("IK1_max", "IK1")},
     ),
+    "numbered parameters": (
+        "p1 = 0.1; p2 = 0.2; p3 = 0.3; gCai = 1; gCao = 0.3; K_Ito = 0.6; K_IK1 = 0.2;"
+        "ICaL = d * f * p3 * (gCai * ion.Ca * exp(V / 13) - gCao * 2); Ito = K_Ito * (Itof + Itos);"
+        "Itof = p1 * d * y * (V - EK); Itos = p2 * x * y * (V - EK);"
+        "IK1 = K_IK1 * 0.35 * (V - EK) / (1 + exp(V / 20))",
+        ("", "Ito IK1", "ICaL"),
+        {"ICaL": ("p3", "ICaL"), "Ito": ("K_Ito", "Ito"), "IK1": ("K_IK1", "IK1")},
+    ),
+    "a total under a switch and a capacitance that varies": (
+        f"PCa = 0.1; PK = 0.01; ICa = PCa * {CALCIUM}; b = PK * d * f * (V - EK); clamp = 0;"
+        "total = if(clamp == 1, 0, (ICa + b) / (1 + ion.Na / 100))",
+        ("", "total", ""),
+        {"ICaL": ("PCa+PK", "ICa b")},
+    ),
+    "a current that is off below a threshold": (
+        "gKr = 0.1; IKr = if(V < -30, 0, gKr * x * (V - EK))",
+        ("", "IKr", ""),
+        {"IKr": ("gKr", "IKr")},
+    ),
+    "a slow inward current": (
+        f"gs = 0.1; Is = gs * {CALCIUM}",
+        ("", "", "Is"),
+        {"ICaL": ("gs", "Is")},
+    ),
     "a chloride current in the total of Ito": (
         "g1 = 0.1; g2 = 0.2; Ito1 = g1 * d * y * (V - EK); Ito2 = g2 * y * (V + 40);"
         "Ito = Ito1 + Ito2; gT = 0.1; I_T = gT * m * f * (V - ECa); ICaT = I_T",
@@ -223,6 +247,14 @@ def test_a_block_scales_each_part_once_and_every_balance_follows(tmp_path, way):
 def test_a_component_names_its_current(tmp_path):
     model = cell(tmp_path, "G = 0.1; I = G * x * (V - EK)", potassium="I", component="ikr")
     assert lcjax.find_channels(model)["IKr"][:2] == (("ikr.G",), "ikr.I")
+
+
+def test_a_current_that_is_written_inside_another_is_blocked_apart_from_it(tmp_path):
+    equations = "gNa = 8; gNaL = 0.1; INa = (gNa * m^3 * h + gNaL * m * y) * (V - ENa)"
+    found = lcjax.find_channels(cell(tmp_path, equations, "INa"))
+    assert short_conductances(found) == {"INa": "gNa", "INaL": "gNaL"}
+    with pytest.warns(lcjax.LcjaxWarning, match="seems to have INa,"):
+        lcjax.find_channels(cell(tmp_path, equations.replace("0.1", "gNa / 80"), "INa"))
 
 
 def test_a_current_that_is_switched_off_is_blocked_once_it_is_on(tmp_path):
