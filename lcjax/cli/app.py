@@ -16,6 +16,7 @@ import jax
 from lcjax.cli.output import say
 from lcjax.compiling.cache import use_cache
 from lcjax.errors import InputError, LcjaxWarning, NoCycleError
+from lcjax.memory_limits import exhaustion_as_input_error
 
 SUCCESS, NO_CYCLE, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 _COMMANDS = "cycle", "fit", "branch", "population", "drug"
@@ -100,7 +101,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 stack.callback(
                     signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, _interrupt)
                 )
-            report = options.run(options)
+            with exhaustion_as_input_error():
+                report = options.run(options)
     except InputError as error:
         return _fail(BAD_INPUT, str(error), as_json)
     except NoCycleError as error:

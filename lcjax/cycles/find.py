@@ -14,6 +14,7 @@ from lcjax.cycles.advice import warn_if_remote
 from lcjax.cycles.cycle import Carried, Cycle, View
 from lcjax.cycles.derivative import attach
 from lcjax.cycles.discretisation import Task, first_task, remeshed
+from lcjax.cycles.footprint import check_memory, check_memory_to_start
 from lcjax.cycles.jumps import largest_jump, warn_of
 from lcjax.cycles.methods import (
     AbstractMethod,
@@ -31,6 +32,7 @@ from lcjax.cycles.tracking import guess_integrator, rule_for, track
 from lcjax.errors import InputError, NoCycleError, require_float64
 from lcjax.flow.section import Section, model_section
 from lcjax.flow.simulation import begin, simulate_and_record
+from lcjax.memory_limits import exhaustion_as_input_error
 from lcjax.models.model import Model, theta_of
 from lcjax.models.structure import structure_of
 from lcjax.periodic.collocation import kernels
@@ -43,6 +45,7 @@ from lcjax.results import RESULTS, is_result, result_name
 
 def _cold(model: Model, y0: AnyArray, method: Method, policy: Policy) -> Cycle:
     """Search from the state `y0`, on the conserved level of the model's initial state."""
+    check_memory_to_start(model, method)
     equations, theta = model.equations, theta_of(model.values)
     integrator, section = guess_integrator(equations, method), model_section(equations)
     simulation = integrator, theta, begin(np.asarray(y0), section), rule_for(policy.attempts.start)
@@ -53,6 +56,7 @@ def _cold(model: Model, y0: AnyArray, method: Method, policy: Policy) -> Cycle:
     prepare_trials(equations)
     run, recording = track(*simulation)
     task = first_task(model, method, recording, policy.continued)
+    check_memory(model, method, getattr(task.problem, "intervals", 0), task.sizes.stiff)
     if isinstance(task.problem, CollocationProblem):
         # A small problem's mesh may be a block of its own size.
         kernels.prepare(equations, theta, task.problem.intervals)
@@ -134,7 +138,7 @@ def solve(model: Model, start: Cycle | None, method: Method | None, policy: Poli
         cycle = _warm(model, warm, method, policy._replace(reshapes=False))
     else:
         y0 = model.initial_vector if start is None else start.y0_vector
-        with on_host():
+        with on_host(), exhaustion_as_input_error():
             cycle = _warm(model, warm, method, policy) if warm else _cold(model, y0, method, policy)
     # Making the module again would take a twentieth of a small solve.
     object.__setattr__(cycle, "model", model)

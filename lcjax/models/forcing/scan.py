@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from lcjax.errors import InputError
+from lcjax.memory_limits import require_memory
 from lcjax.models.equations import Equations
 from lcjax.models.forcing.times import near
 from lcjax.models.parameters import Knobs
@@ -35,6 +36,8 @@ BRIEF = 0.05
 QUIET = 1e-3
 # The entries of an array up to this size are tried one by one, to see whether they time a jump.
 _TIMED_ENTRIES = 16
+# A scan holds at least so many copies of the rates in every cell, at each of its two states.
+_COPIES = 3
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -70,6 +73,8 @@ class Scanner:
 
     def __init__(self, equations: Equations, state: np.ndarray, theta: np.ndarray) -> None:
         self.equations, self.knobs = equations, Knobs(equations.shapes, theta, _TIMED_ENTRIES)
+        work = f"Scanning the forcing of a model with {len(state):,} states"
+        require_memory(_COPIES * CELLS * 2 * state.nbytes, work)
         # The second state shows a forcing that multiplies something which starts at zero.
         shift = np.random.default_rng(0).uniform(0.05, 0.15, len(state))
         self.states = np.stack([state, np.where(state == 0, shift, state * (1 - shift))])

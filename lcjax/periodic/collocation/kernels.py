@@ -68,7 +68,8 @@ def _block_size(equations: Equations, intervals: int) -> int:
     return intervals if intervals % stages.GROUP or jax.default_backend() != "cpu" else size
 
 
-def _room(equations: Equations, intervals: int) -> int:
+def room_for(equations: Equations, intervals: int) -> int:
+    """So many intervals, rounded up to whole blocks."""
     size = _block_size(equations, intervals)
     return -(-intervals // size) * size
 
@@ -90,7 +91,7 @@ def _by_block(equations: Equations, right: AtStages, *arrays: np.ndarray) -> Ite
 
 def blank(equations: Equations, intervals: int) -> Eliminated:
     """Zeros in the shapes that `eliminate` gives."""
-    size, room = len(equations.state_names), _room(equations, intervals)
+    size, room = len(equations.state_names), room_for(equations, intervals)
     factors = zeros(stages.factors_shape(_elimination(equations), room))
     timing = zeros((1 + equations.paced, size, STAGES, intervals))
     return Eliminated(factors, zeros((room * size * size,)), timing)
@@ -107,7 +108,11 @@ def _eliminate(
     equations: Equations, theta: Theta, intervals: Intervals, used: Integer
 ) -> tuple[Eliminated, Float[Array, "n timings intervals"]]:
     clock, states, sides, lengths = intervals
-    size, elimination, room = len(states), _elimination(equations), _room(equations, len(lengths))
+    size, elimination, room = (
+        len(states),
+        _elimination(equations),
+        room_for(equations, len(lengths)),
+    )
     points = clock.ravel(), states.reshape(size, -1), theta, jnp.tile(sides, STAGES)
     tangents = structure_of(equations).tangents(*points)
     rates, by_time, by_state = (part.reshape(-1, *clock.shape) for part in tangents)
