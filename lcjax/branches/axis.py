@@ -27,7 +27,14 @@ class Axis:
         return 1.0 if self.own.ndim else float(self.own)
 
     def at(self, value: float) -> Model:
-        return self.model.with_parameters({self.name: value * self.own if self.own.ndim else value})
+        own = value * self.own if self.own.ndim else value
+        model = self.model.with_parameters({self.name: own})
+        if model.equations != self.model.equations:
+            raise InputError(
+                f"At {self.name} = {value:g} the file's equations are forced in another way than "
+                f"at {self.value:g}, so no branch joins the two. Narrow the bounds."
+            )
+        return model
 
     def across(self, bounds: tuple[float, float]) -> np.ndarray:
         """The change in the vector of all parameters, from one bound to the other."""

@@ -7,13 +7,14 @@ from collections.abc import Iterable
 import numpy as np
 
 from lcjax.branches.axis import Axis
-from lcjax.branches.special import SLACK, SpecialPoint, special_point, with_turns
-from lcjax.branches.walk import Found, Walk, reversed_point
+from lcjax.branches.missed import unexplained_changes
+from lcjax.branches.special import SpecialPoint, special_point, with_turns
+from lcjax.branches.walk import SLACK, Found, Walk
 from lcjax.compiling.host import on_host
 from lcjax.custom_types import AnyArray
 from lcjax.cycles.branching.doubling import doubled
 from lcjax.cycles.branching.hopf import small_cycles
-from lcjax.cycles.branching.stepper import BranchPoint, Stepper
+from lcjax.cycles.branching.stepper import BranchPoint, Stepper, reversed_point
 from lcjax.cycles.cycle import Cycle, View
 from lcjax.cycles.find import find_cycle
 from lcjax.cycles.interface import is_solved
@@ -82,6 +83,17 @@ class Branch:
             modest = np.abs(self.multipliers).max(axis=-1, initial=0.0) < _HUGE
             object.__setattr__(self, "trusted", modest | np.equal(self.periods, 0))
 
+    @property
+    def missed(self) -> tuple[tuple[float, float], ...]:
+        """Where the number of unstable modes changes, and no special point could be named.
+
+        Each is the lower and the higher value of the parameter that the change lies between.
+        """
+        special = {point.index for point in self.special_points}
+        rows = unexplained_changes(self.multipliers, self.trusted, special)
+        sides = (self.values[first : last + 1] for first, last in rows)
+        return tuple((float(each.min()), float(each.max())) for each in sides)
+
 
 def apd90_of(view: View, beats: AnyArray) -> np.ndarray:
     if not view.equations.paced:
@@ -129,7 +141,16 @@ def _check_switch(model: Model, name: str, point: SpecialPoint, method: Method) 
         raise InputError(f"The branch that leaves a {point.kind} is of cycles. Leave out `method`.")
 
 
-def _warn_if_untrusted(branch: Branch) -> Branch:
+def _warn_if_incomplete(branch: Branch) -> Branch:
+    if missed := branch.missed:
+        where = ", and ".join(f"from {low:.9g} to {high:.9g}" for low, high in missed)
+        warnings.warn(
+            f"A bifurcation was missed with {branch.parameter} {where}: the number of unstable "
+            "modes changes there, and no special point could be named. Multipliers may jump, as "
+            "where an orbit meets a switch. Compare `multipliers` on either side.",
+            LcjaxWarning,
+            stacklevel=4,
+        )
     values = branch.values[~branch.trusted]
     if len(values):
         warnings.warn(
@@ -201,7 +222,8 @@ def trace_branch(
         NoCycleError: if there is no solution to start from.
 
     Warns:
-        LcjaxWarning: if the multipliers of some points cannot be trusted.
+        LcjaxWarning: if the multipliers of some points cannot be trusted, or a special point was
+            `missed`.
     """
     name = model.parameter_name(parameter)
     if method is None:
@@ -234,4 +256,4 @@ def trace_branch(
     if origin and not halving:
         first = dataclasses.replace(origin, index=0, parameter=name)
         branch = dataclasses.replace(branch, special_points=(first, *branch.special_points))
-    return _warn_if_untrusted(branch)
+    return _warn_if_incomplete(branch)

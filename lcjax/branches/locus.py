@@ -8,7 +8,8 @@ import numpy as np
 from lcjax.branches.axis import Axis
 from lcjax.branches.branch import apd90_of
 from lcjax.branches.locus_walk import Corrector, LocusWalk
-from lcjax.branches.special import ORBITS, SLACK, SpecialPoint
+from lcjax.branches.special import ORBITS, SpecialPoint
+from lcjax.branches.walk import SLACK
 from lcjax.compiling.host import on_host
 from lcjax.cycles.branching.plane import Plane
 from lcjax.cycles.branching.starts import Orbit, guessed, simulated

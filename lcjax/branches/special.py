@@ -11,8 +11,6 @@ from lcjax.cycles.branching.doubling import alternating_state
 from lcjax.cycles.branching.starts import Orbit
 from lcjax.cycles.branching.stepper import BranchPoint, Stepper
 
-#: A special point may be this share of the span outside the bounds of what starts from it.
-SLACK = 1e-6
 # A branch has turned once the parameter has gone back by this many tolerances, of its range or its
 # size, whichever is larger.
 _TURNED = 4.0
@@ -26,14 +24,14 @@ class SpecialPoint:
 
     Attributes:
         kind: "fold", "period_doubling", "torus" or "hopf"; or "branch_point", where a multiplier
-            passes +1 and the branch does not turn, as in a system with a symmetry.
+            reaches +1 and another branch meets this one, as in a system with a symmetry.
         value: of the parameter.
         period: of the cycle there. At a Hopf point, of the cycles that are born.
         index: the nearest row of the branch's arrays.
         state: a state on the orbit. At a period doubling it is moved towards the doubled orbit.
         parameter: the name of the branch's parameter.
         subcritical: at a Hopf point, whether the cycles that are born repel. It is None at other
-            points, and where the cubic terms do not decide that.
+            points, where the cubic terms do not decide that, and where several pairs cross as one.
     """
 
     kind: str

@@ -5,40 +5,43 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lcjax.branches.crossings import Crossing, crossings, exchange
+from lcjax.branches.ending import amplitudes, is_endless, is_halving, is_stalled, lingers
+from lcjax.branches.locating import distance_along
+from lcjax.branches.pitchfork import pitchfork_ahead
 from lcjax.continuation.spectrum import change_between, strain
-from lcjax.cycles.branching.stepper import VERTICAL, BranchPoint, Stepper
+from lcjax.cycles.branching.stepper import VERTICAL, BranchPoint, Stepper, reversed_point
 from lcjax.cycles.branching.summary import Summary
 
 # Lengths are arclength in the features, with the range of the parameter as one.
 _FIRST_STEP, _LONGEST_STEP = 0.01, 0.12
 # At this length a step is taken however the multipliers move; at the next, the walk is given up.
 _SHORT_STEP, _SHORTEST_STEP = 2e-5, 1e-7
+#: A special point may be this share of the span outside the bounds, and still count as within.
+SLACK = 1e-6
 # A corner takes a few short steps. This many in a row mean that Newton has run out of precision.
 _CRAWL = 100
 _OUTGROWN = 3.0
 # The sharpest turn in one step, in radians.
 _SHARPEST_TURN = 0.45
-# A special point is located to this arclength, or this growth rate.
-_LOCATED = 1e-9
-_MOST_PROBES = 25
+# A level this near zero is within its error of it, so its trend foretells nothing.
+_NOISE = 1e-5
+# A step that ends within this share of its start's distance from +1 has all but landed there.
+_LANDED = 3e-3
+# A step is retraced if it leaves a real mode less than the first share of its distance from +1; or,
+# with no trend to go by, if that mode's level is within the second.
+_HALFWAY, _IN_REACH = 0.5, 0.8
+# A retraced step ends on the branch to within this many tolerances, and this share of how far it
+# is out along the branch.
+_RETRACED, _BEND = 100.0, 0.1
+# An amplitude that would vanish within this many steps accounts for a multiplier near +1.
+_FEW_STEPS = 4.0
 # An orbit whose spread has fallen to this, relative to its states' size, is near enough to a Hopf
 # point to extrapolate there: the error is of its fourth power.
 _VANISHED = 2e-3
 # As an orbit vanishes, a multiplier tends to +1. Below this spread and within this many tolerances
 # of +1, the solver's error decides on which side it falls.
 _SMALL, _BLURRED = 2e-2, 200.0
-# The parameter has stalled if it moves by less than this while the period grows e-fold.
-_STALLED = 1e-4
-# An orbit lingers at an equilibrium, or at the ghost of one, if its least pace is below this. That
-# of a canard stays near one, however slow its slow variable is.
-_LINGERING = 0.03
-# With the parameter stalled, the period has no limit once it has grown by the first factor on an
-# orbit that lingers, or by the second on any. By the third, it has none whatever else holds.
-_GROWN, _LONG_PERIOD, _ENDLESS = 3.0, 200.0, 1e6
-# What the present trend would reach within this many e-fold growths of the period is still ahead.
-_FORESIGHT = 3.0
-# A multiplier whose logarithm is beyond this shows no trend: a small one is lost in rounding.
-_REMOTE = 20.0
 
 
 class Found(NamedTuple):
@@ -49,6 +52,10 @@ class Found(NamedTuple):
     period: float
     row: int
     solution: BranchPoint
+
+
+def _light(solution: BranchPoint) -> BranchPoint:
+    return solution._replace(iterate=None)  # type: ignore[arg-type]
 
 
 @dataclasses.dataclass
@@ -64,7 +71,9 @@ class Walk:
     def __post_init__(self) -> None:
         self.first = self.previous = self.here.summary
         self.stepper.measure_by(self.stepper.first_scale)
-        self.solutions = [self.here._replace(iterate=None)]  # type: ignore[arg-type]
+        self.before = _light(self.here)
+        self.solutions = [self.before]
+        self.tried_row = 0  # the number of solutions when a pitchfork was last looked for
         self.found: list[Found] = []
         self.end: str | None = None
         self.length = _FIRST_STEP
@@ -79,7 +88,8 @@ class Walk:
             else:
                 self._try_step()
         # A walk that began at a long period can run out of precision before that has grown much.
-        if self.end == "no_convergence" and self._stalled() and self._lingers():
+        stalled = is_stalled(self.stepper, self.here.summary, self.limits)
+        if self.end == "no_convergence" and stalled and lingers(self.stepper, self.here):
             self.end = "infinite_period"
         return self
 
@@ -95,27 +105,46 @@ class Walk:
             return
         trial = self._reach(length, ending)
         if trial is not None and trial.summary.error > 1:
-            if not self.stepper.refine(trial):
+            if not (self._rounded_pitchfork(length) or self.stepper.refine(trial)):
                 self.end = "no_convergence"
             return
-        effort = np.inf if trial is None else self._effort(trial, length)
-        if trial is None or effort > 1 or not self._passed(trial, length):
-            self.length = length * (
-                0.5 if np.isinf(effort) or effort <= 1 else max(0.7 / effort, 0.2)
-            )
+        if trial is None and ending == "bound" and length < SLACK:
+            # The Jacobian is singular on a bound that is itself a special point.
+            self.end = ending
             return
-        self.slopes = (trial.spectrum.levels - self.here.spectrum.levels) / max(length, 1e-12)
-        if not (self.here.spectrum.trusted and trial.spectrum.trusted):
+        effort = np.inf if trial is None else self._effort(trial, length)
+        if trial is None or effort > 1 or (crossed := self._crossed(trial, length)) is None:
+            if not self._rounded_pitchfork(length):
+                self.length = length * (max(0.7 / effort, 0.2) if 1 < effort < np.inf else 0.5)
+            return
+        before, after = self.here.spectrum, trial.spectrum
+        self.slopes = (after.levels - before.levels) / max(length, 1e-12)
+        # Modes that have traded places have no trend in their sorted levels.
+        if not (before.trusted and after.trusted) or (
+            crossed and before.unstable == after.unstable
+        ):
             self.slopes = None
         self.length = min(
             max(length, self.length / 2) * min(0.75 / max(effort, 1e-9), 2.0), _LONGEST_STEP
         )
         if trial.summary.jacobians > 3:
             self.length = min(self.length, length)
-        before, self.previous, self.here = self.here, self.here.summary, trial
-        self.solutions.append(trial._replace(iterate=None))  # type: ignore[arg-type]
-        self.end = ending or ("infinite_period" if self._endless(before) else None)
+        self._move_to(trial, crossed)
+        endless = is_endless(self.stepper, [self.solutions[0], self.before], trial, self.limits)
+        self.end = ending or ("infinite_period" if endless else None)
         self._rescale()
+
+    def _move_to(self, solution: BranchPoint, crossed: list[Crossing]) -> None:
+        """Keep the special points on the way to `solution`, and then that."""
+        for kind, period, point in crossed:
+            position = float(point.summary.position)
+            shared = bool(self.found) and self.found[-1].solution is point
+            row = self.found[-1].row if shared else len(self.solutions)
+            self.found.append(Found(kind, position, period, row, point))
+            if not shared and point is not solution:
+                self.solutions.append(_light(point))
+        self.before, self.previous, self.here = _light(self.here), self.here.summary, solution
+        self.solutions.append(_light(solution))
 
     def _rescale(self) -> None:
         """Measure a state that has outgrown its scale by a larger one, or the walk would crawl."""
@@ -155,15 +184,8 @@ class Walk:
         return length, None
 
     def _amplitudes(self, summary: Summary) -> list[tuple[str, float, float]]:
-        """Sizes whose vanishing ends the branch, each with its slope along the branch."""
-        blocks = [("hopf", 1)] * self.stepper.has_phase + [("period_doubling", 2)] * self.halving
-        size = len(summary.y0)
-        amplitudes = []
-        for kind, block in blocks:
-            part = slice(block * size, (block + 1) * size)
-            norm = float(np.linalg.norm(summary.place[part]))
-            amplitudes.append((kind, norm, summary.place[part] @ summary.tangent[part] / norm))
-        return amplitudes
+        halving = self.halving or is_halving(self.stepper, self.here)
+        return amplitudes(self.stepper, summary, halving)
 
     def _vanish(self, kind: str, size: float, slope: float) -> None:
         """End where an amplitude reaches zero. Parameter and period are even in it."""
@@ -215,101 +237,83 @@ class Walk:
         # At a corner, as where a switch is grazed, no step is short enough.
         return min(effort, 0.5) if length < _SHORT_STEP else effort
 
-    def _passed(self, trial: BranchPoint, length: float) -> bool:
-        """Note the special point in this step, if any. False if the step must be shorter."""
-        change = change_between(self.here.spectrum, trial.spectrum)
-        speeds = np.array([self.here.summary.tangent[-1], trial.summary.tangent[-1]])
-        turned, vertical = speeds.prod() < 0, np.abs(speeds) < VERTICAL
-        if change == "none":
+    def _crossed(self, trial: BranchPoint, length: float) -> list[Crossing] | None:
+        """The special points in this step, or None if it must be shorter."""
+        here, shortest = self.here, length < _SHORT_STEP
+        speeds = np.array([here.summary.tangent[-1], trial.summary.tangent[-1]])
+        vertical = (np.abs(speeds) < VERTICAL).all()
+        guarded = not (shortest or vertical or self._is_vanishing(length))
+        guarded &= here.spectrum.trusted and trial.spectrum.trusted
+        if guarded and self._lands_on_one(trial):
+            return None
+        unmet = self._unmet_crossings(trial, length) if guarded else np.zeros(0)
+        if change_between(here.spectrum, trial.spectrum) != "none":
+            return None if len(unmet) else crossings(self.stepper, here, trial, shortest)
+        if speeds.prod() < 0 and not (vertical or shortest):
             # Close in on a turn, which `turning.turns` then finds among the points.
-            return not turned or vertical.all() or length < _SHORT_STEP
-        if change is None:
-            return length < _SHORT_STEP
-        solution = self._locate(trial, length)
-        if solution is None and length >= _SHORT_STEP:
+            return None
+        if len(unmet):
+            trades = unmet.tolist() == [here.spectrum.unstable - 1, here.spectrum.unstable]
+            return exchange(self.stepper, here, trial) if trades else None
+        return None if guarded and self._has_changed_branch(trial) else []
+
+    def _is_vanishing(self, length: float) -> bool:
+        sizes = self._amplitudes(self.here.summary)
+        return any(size < _FEW_STEPS * length * abs(slope) for _, size, slope in sizes)
+
+    def _lands_on_one(self, trial: BranchPoint) -> bool:
+        """Whether the step ends so near a passage of +1 that its tangent may be any branch's."""
+        mode = trial.spectrum.nearest_to_one()
+        if mode is None or self._is_at_bound(trial):
             return False
-        solution = solution or trial
-        kind = {
-            # Where the branch is vertical, its errors decide which way it seems to lean.
-            "+1": "fold" if turned or vertical.any() else "branch_point",
-            "-1": "period_doubling",
-            "pair": "torus" if self.stepper.periodic else "hopf",
-        }[change]
-        period = float(solution.summary.period)
-        if kind == "hopf":
-            critical = solution.spectrum.values[np.argmin(np.abs(solution.spectrum.growth))]
-            period = 2 * np.pi / abs(critical.imag)
-        self.found.append(
-            Found(kind, float(solution.summary.position), period, len(self.solutions), solution)
-        )
-        if solution is not trial:
-            self.solutions.append(solution._replace(iterate=None))  # type: ignore[arg-type]
-        return True
+        return bool(abs(trial.spectrum.levels[mode] / self.here.spectrum.levels[mode]) < _LANDED)
 
-    def _locate(self, trial: BranchPoint, length: float) -> BranchPoint | None:
-        """Where the mode that changed stability is neutral, by Anderson and Bjorck's regula falsi.
+    def _is_at_bound(self, solution: BranchPoint) -> bool:
+        return bool(np.abs(np.subtract(self.limits, solution.summary.position)).min() < 1e-12)
 
-        None if a probe shows that the step holds more than this one change.
+    def _unmet_crossings(self, trial: BranchPoint, length: float) -> np.ndarray:
+        """The modes that were heading across the boundary in this step, and end on their own side.
+
+        Two may have crossed in opposite directions, or the step may have changed branch.
         """
-        mode = min(self.here.spectrum.unstable, trial.spectrum.unstable)
-        ends = [self.here, trial]
-        length = float((trial.summary.place - self.here.summary.place) @ self.here.summary.tangent)
-        places, levels = [0.0, length], [end.spectrum.levels[mode] for end in ends]
-        best, last_side = min(ends, key=lambda end: abs(end.spectrum.levels[mode])), -1
-        for _ in range(_MOST_PROBES):
-            if abs(best.spectrum.levels[mode]) < _LOCATED or places[1] - places[0] < _LOCATED:
-                break
-            place = (places[0] * levels[1] - places[1] * levels[0]) / (levels[1] - levels[0])
-            probe = self.stepper.advance(self.here, place)
-            if probe is None or not probe.spectrum.trusted:
-                # The Jacobian is singular at the very point, so the nearest probe will do.
-                return best if abs(best.spectrum.levels[mode]) < 1e3 * _LOCATED**0.75 else None
-            level = probe.spectrum.levels[mode]
-            side = int(level * levels[0] < 0)
-            if (
-                abs(level) > _LOCATED
-                and change_between(ends[side].spectrum, probe.spectrum) != "none"
-            ):
-                return None
-            if side == last_side:
-                shrink = 1 - level / levels[side]
-                levels[1 - side] *= shrink if shrink > 0 else 0.5
-            places[side], levels[side], last_side = place, level, side
-            best = min(best, probe, key=lambda end: abs(end.spectrum.levels[mode]))
-        return best
+        if self.slopes is None:
+            return np.zeros(0)
+        first, last = self.here.spectrum.levels, trial.spectrum.levels
+        due = (first * (first + length * self.slopes) < 0) & (np.abs(first) > _NOISE)
+        return np.flatnonzero(due & (first * last > 0))
 
-    def _stalled(self) -> bool:
-        """Whether the period grows while the parameter all but stops, short of its bound."""
-        summary = self.here.summary
-        if not self.stepper.has_phase or summary.tangent[-2] <= 0:
+    def _has_changed_branch(self, trial: BranchPoint) -> bool:
+        """Whether a step that may have passed a branch point fails to lead back to its start."""
+        here, mode = self.here, self.here.spectrum.nearest_to_one()
+        if mode is None:
             return False
-        speed = summary.tangent[-1] / summary.tangent[-2]
-        room = abs(self.limits[int(speed > 0)] - summary.position)
-        return bool(abs(speed) < min(_STALLED, room / _FORESIGHT))
-
-    def _lingers(self) -> bool:
-        return self.stepper.least_pace(self.here) < _LINGERING
-
-    def _nears_bifurcation(self, before: BranchPoint) -> bool:
-        """Whether a multiplier is on its way to the unit circle."""
-        old, new = before.spectrum, self.here.spectrum
-        if not (old.trusted and new.trusted):
+        first, last = (abs(end.spectrum.levels[mode]) for end in (here, trial))
+        if first < _NOISE or (
+            first > _IN_REACH if self.slopes is None else last > _HALFWAY * first
+        ):
             return False
-        stretch = abs(np.log(self.here.summary.period / before.summary.period))
-        approach = np.sign(new.growth) * (old.growth - new.growth)
-        distance = np.abs(new.growth)
-        return bool(((distance < _REMOTE) & (distance * stretch < _FORESIGHT * approach)).any())
-
-    def _endless(self, before: BranchPoint) -> bool:
-        """Whether the period grows without limit, and nothing else is left to find."""
-        if not self.stepper.has_phase:
-            return False
-        growth = self.here.summary.period / self.first.period
-        if growth > _ENDLESS:
+        back = self.stepper.advance(trial, distance_along(trial, here))
+        if back is None or change_between(here.spectrum, back.spectrum) != "none":
             return True
-        if growth < _GROWN or not self._stalled() or self._nears_bifurcation(before):
+        along = distance_along(here, back)
+        aside = np.linalg.norm(
+            back.summary.place - here.summary.place - along * here.summary.tangent
+        )
+        return bool(aside > _RETRACED * self.stepper.rtol + _BEND * abs(along))
+
+    def _rounded_pitchfork(self, length: float) -> bool:
+        """Go on along the other arm, if a step has failed because a pitchfork is just ahead."""
+        tried, self.tried_row = self.tried_row, len(self.solutions)
+        if tried == self.tried_row or self.slopes is None or self._is_vanishing(length):
             return False
-        return growth > _LONG_PERIOD or self._lingers()
+        found = pitchfork_ahead(self.stepper, self.before, self.here)
+        low, high = self.limits[0] - SLACK, self.limits[1] + SLACK
+        if found is None or not low <= found.tip.summary.position <= high:
+            return False
+        tip = Crossing("branch_point", float(found.tip.summary.period), found.tip)
+        self._move_to(found.other_arm, [tip])
+        self.slopes, self.length = None, min(length, _FIRST_STEP)
+        return True
 
 
 def outgrown(scale: np.ndarray, summary: Summary) -> np.ndarray | None:
@@ -317,8 +321,3 @@ def outgrown(scale: np.ndarray, summary: Summary) -> np.ndarray | None:
     size = np.maximum(np.abs(summary.low), np.abs(summary.high))
     within = size < _OUTGROWN * scale
     return None if within.all() else np.where(within, scale, _OUTGROWN * size)
-
-
-def reversed_point(solution: BranchPoint) -> BranchPoint:
-    """The same point, pointing the other way."""
-    return solution._replace(summary=solution.summary._replace(tangent=-solution.summary.tangent))

@@ -56,6 +56,7 @@ def _values(branch: Branch) -> dict[str, Any]:
         "parameter": branch.parameter,
         "points": len(branch.values),
         "untrusted_points": int((~branch.trusted).sum()),
+        "missed": [list(between) for between in branch.missed],
         "ends": [{"reason": reason, "value": value} for reason, value in ends],
         "special_points": [
             {"kind": point.kind, "value": point.value, "period": point.period}
@@ -99,6 +100,8 @@ def _text(title: str, values: dict[str, Any]) -> str:
         if rows
         else "  no special points"
     )
+    for low, high in values["missed"]:
+        points += f"\n  a bifurcation was missed between {low:.9g} and {high:.9g}"
     if values["untrusted_points"]:
         points += f"\n  the multipliers of {values['untrusted_points']} points cannot be trusted"
     return f"{title}: {values['points']} points, from {ends}\n{points}"

@@ -11,6 +11,10 @@ _LARGEST_MOVE = 0.5
 _LARGEST_MISS = 0.6
 # Levels this near the boundary are crossing it, and any prediction would do.
 _AT_BOUNDARY = 1e-3
+# Errors can split two equal real values into a complex pair. Its imaginary part is below this share
+# of its distance from the boundary; or else below the second, for multipliers, or the third, as a
+# share of the largest eigenvalue.
+_SPLIT, _SPLIT_MULTIPLIER, _SPLIT_EIGENVALUE = 1e-3, 1e-6, 1e-13
 #: Multipliers are trusted if their `distance` from the true ones is estimated to be below this.
 TRUSTED = 1e-2
 
@@ -45,6 +49,22 @@ class Spectrum(NamedTuple):
     @property
     def unstable(self) -> int:
         return int((self.growth > 0).sum())
+
+    def kind_of(self, mode: int) -> str:
+        """Where a mode would cross the boundary: at "+1", at "-1", or as one of a "pair"."""
+        value = self.values[mode]
+        if self.periodic:
+            allowed = _SPLIT * min(abs(abs(value) - 1), abs(value)) + _SPLIT_MULTIPLIER
+        else:
+            allowed = _SPLIT * abs(value.real) + _SPLIT_EIGENVALUE * np.abs(self.values).max()
+        if abs(value.imag) > allowed:
+            return "pair"
+        return "-1" if self.periodic and value.real < 0 else "+1"
+
+    def nearest_to_one(self) -> int | None:
+        """The real mode nearest to +1, or for an equilibrium to zero, if it is to be trusted."""
+        modes = map(int, np.argsort(np.abs(self.growth), kind="stable")) if self.trusted else ()
+        return next((mode for mode in modes if self.kind_of(mode) == "+1"), None)
 
     def distance(self, other: "Spectrum") -> float:
         """The largest change in a multiplier's modulus: relative, or absolute for one below 1."""
@@ -82,6 +102,7 @@ def strain(before: Spectrum, after: Spectrum, predicted: np.ndarray | None) -> f
     if predicted is None:
         return float(moves.max(initial=0.0))
     room = np.maximum(np.abs(first), np.abs(last)) + _AT_BOUNDARY
-    # A miss grows with the square of the step.
-    misses = np.sqrt(np.abs(last - predicted) / (_LARGEST_MISS * room))
+    # Modes may pass each other, so the predictions are sorted too. A miss grows with the square
+    # of the step.
+    misses = np.sqrt(np.abs(last + np.sort(-predicted)) / (_LARGEST_MISS * room))
     return float(np.maximum(moves, misses).max(initial=0.0))

@@ -35,10 +35,13 @@ class Hopf(NamedTuple):
     frequency: float
     mode: np.ndarray
     cubic: complex | None
+    # Whether a symmetry gives other modes the same eigenvalue. Several kinds of cycle are then
+    # born, and `cubic` holds for one mixture of the modes.
+    multiple: bool
 
     @property
     def subcritical(self) -> bool | None:
-        return None if self.cubic is None else bool(self.cubic.real > 0)
+        return None if self.cubic is None or self.multiple else bool(self.cubic.real > 0)
 
 
 def _sampled(conserved: Conserved, theta: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -82,6 +85,7 @@ def hopf_near(
     mode = vectors[:, critical] / np.abs(vectors[:, critical]).max()
     if frequency <= 0:
         return None
+    multiple = bool((np.abs(roots - roots[critical]) < _NEGLIGIBLE * frequency).sum() > 1)
     left = np.linalg.svd(linear - roots[critical] * np.eye(size))[0][:, -1].conj()
 
     def harmonics(moves: np.ndarray) -> np.ndarray:
@@ -101,9 +105,9 @@ def hopf_near(
     for radius in _RADII[1:]:
         fine = cubic(radius)
         if abs(fine.real - coarse.real) < _AGREE * abs(fine.real) - _NEGLIGIBLE * frequency:
-            return Hopf(state, frequency, scale * mode, fine)
+            return Hopf(state, frequency, scale * mode, fine, multiple)
         coarse = fine
-    return Hopf(state, frequency, scale * mode, None)
+    return Hopf(state, frequency, scale * mode, None, multiple)
 
 
 def small_cycles(

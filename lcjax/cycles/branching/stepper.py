@@ -7,7 +7,7 @@ import numpy as np
 
 from lcjax.arrays import to_numpy
 from lcjax.continuation.spectrum import Spectrum
-from lcjax.continuation.step import WORN, Tangent, along_position, step
+from lcjax.continuation.step import WORN, Tangent, along_position, predicted, step
 from lcjax.cycles.adjoint import Measure
 from lcjax.cycles.branching.hopf import Hopf, hopf_near
 from lcjax.cycles.branching.refinement import refined_spectrum
@@ -17,6 +17,7 @@ from lcjax.cycles.cycle import Cycle, View
 from lcjax.cycles.discretisation import Task, enlarged, remeshed
 from lcjax.flow.section import Section
 from lcjax.models.model import theta_of
+from lcjax.periodic.collocation.pivoted import PivotedProblem
 from lcjax.periodic.newton import FINAL, Iterate, Path, Request, initial_iterate
 
 # Solves of one point, between which conserved quantities follow the parameter.
@@ -37,6 +38,11 @@ class BranchPoint(NamedTuple):
     spectrum: Spectrum
 
 
+def reversed_point(solution: BranchPoint) -> BranchPoint:
+    """The same point, pointing the other way."""
+    return solution._replace(summary=solution.summary._replace(tangent=-solution.summary.tangent))
+
+
 @dataclasses.dataclass
 class Stepper:
     """Steps in one parameter, whose value is `value + position * span`. Its mesh can grow."""
@@ -50,7 +56,7 @@ class Stepper:
 
     def __post_init__(self) -> None:
         problem, self.first_point, self.first_section, *_ = to_numpy(self.cycle._carried)
-        self.problem, self.sizes = problem, self.cycle._discretisation
+        self.problem, self.sizes = problem.following(self.cycle.model), self.cycle._discretisation
         self.periodic, self.has_phase = problem.periodic, problem.has_phase
         self.rtol, self.rate = problem.rtol, 1.0
         self.misled = False  # by the last monodromy
@@ -86,15 +92,27 @@ class Stepper:
         self, solution: BranchPoint, length: float, by_arclength: bool = True
     ) -> BranchPoint | None:
         """The solution a step further on, or None if Newton fails."""
+        if (start := self._on_present_mesh(solution)) is None:
+            return None
+        tangent = start.summary.tangent if by_arclength else along_position(self.problem)
+        return self._solve(start.iterate, start.summary.section, length, tangent)
+
+    def beside(self, solution: BranchPoint, shift: float) -> BranchPoint | None:
+        """A solution at the same parameter, from the guess for a parameter that is `shift` on."""
+        if (start := self._on_present_mesh(solution)) is None:
+            return None
+        iterate, problem = start.iterate, self.problem
+        point = predicted(problem, iterate.point, shift * iterate.sensitivity, self.path.scale)[0]
+        guess = iterate._replace(point=point)
+        return self._solve(guess, start.summary.section, 0.0, along_position(problem))
+
+    def _on_present_mesh(self, solution: BranchPoint) -> BranchPoint | None:
         iterate, summary, _ = solution
-        if (own := self.problem_for(solution)) is not self.problem:
-            point = remeshed(own, self.problem, iterate.point)
-            iterate = initial_iterate(self.problem, point)._replace(position=iterate.position)
-            if (moved := self._solve(iterate, summary.section, 0.0, summary.tangent)) is None:
-                return None
-            iterate, summary, _ = moved
-        tangent = summary.tangent if by_arclength else along_position(self.problem)
-        return self._solve(iterate, summary.section, length, tangent)
+        if (own := self.problem_for(solution)) is self.problem:
+            return solution
+        point = remeshed(own, self.problem, iterate.point)
+        iterate = initial_iterate(self.problem, point)._replace(position=iterate.position)
+        return self._solve(iterate, summary.section, 0.0, summary.tangent)
 
     def refine(self, solution: BranchPoint) -> bool:
         """Make all later steps accurate enough to remove the error of this one, if a mesh can."""
@@ -138,12 +156,17 @@ class Stepper:
     ) -> BranchPoint | None:
         """Step along the tangent `first`, and correct across it."""
         across = first
+        pivots = self.periodic and abs(first[-1]) < self.vertical
         for _ in range(_MOST_REFITS):
             problem = self.problem
             # A solution holds its own Jacobian, which can begin a step unless its mesh is worn.
-            refresh = (length == 0) | (iterate.error > WORN)
+            refresh = (length == 0) | (iterate.error > WORN) | pivots
             request = Request(across, FINAL, refresh, np.True_, _JACOBIANS_A_STEP)
-            reached = step(problem, self.path, iterate, *to_numpy((length, request)), wait=False)
+            solver = PivotedProblem.of(problem) if pivots else problem
+            reached = step(solver, self.path, iterate, *to_numpy((length, request)), wait=False)
+            if pivots:
+                point = PivotedProblem.unpivoted(reached[0].point)
+                reached = reached[0]._replace(point=point), *reached[1:]
             summary = summary_of(problem, self.path, reached[0], across, section)
             iterate, converged, work = to_numpy(reached)
             self.last_tangent = summary.tangent

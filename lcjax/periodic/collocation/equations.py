@@ -176,6 +176,24 @@ class CollocationProblem(AbstractPolynomialProblem):
     def transitions(self, point: Point, part: tuple[Real, Real] | None = None) -> Transitions:
         return variational.transitions(self, point, part)
 
+    def _condensed(
+        self, point: Point, collocation: AtStages, rest: list[AnyArray]
+    ) -> tuple[AtStages, AnyArray, AnyArray]:
+        """What arises within each interval, the border unknowns, and the end of each interval."""
+        (periodicity, times, levels), mesh, factors = rest, point.mesh, point.linearisation.factors
+        local, ends = kernels.sweep(self.equations, factors.eliminated, collocation)
+        endings = xp.zeros(len(mesh.bordered))
+        if structure_of(self.equations).switches:
+            endings = (factors.switch_normals * ends[mesh.in_border(mesh.last)]).sum(axis=1)
+        if not self.equations.paced:
+            phase = xp.vdot(point.linearisation.phase_condition.normal, local)
+            phase += xp.vdot(factors.phase_response[1:], ends[:-1])
+            endings = xp.where(mesh.ending == PHASE, phase, endings)
+        right = periodicity - ends[-1], mesh.in_border(times) - endings, levels
+        border = factors.border @ xp.concatenate(right)
+        moved = factors.responses @ border[: self.size + len(mesh.bordered)]
+        return local, border, ends + moved.reshape(ends.shape)
+
     def _solve(
         self, point: Point, collocation: AtStages, rest: AnyArray
     ) -> tuple[AnyArray, AtStages]:
@@ -191,18 +209,7 @@ class CollocationProblem(AbstractPolynomialProblem):
         periodicity, times, levels = xp.split(rest, [size, size + self.segments])
         if self.equations.many_pieces:
             collocation = collocation + by_timing(mesh.with_border(times, xp.zeros(columns - size)))
-        local, ends = kernels.sweep(self.equations, factors.eliminated, collocation)
-        endings = xp.zeros(columns - size)
-        if structure_of(self.equations).switches:
-            endings = (factors.switch_normals * ends[mesh.in_border(mesh.last)]).sum(axis=1)
-        if not self.equations.paced:
-            phase = xp.vdot(point.linearisation.phase_condition.normal, local)
-            phase += xp.vdot(factors.phase_response[1:], ends[:-1])
-            endings = xp.where(mesh.ending == PHASE, phase, endings)
-        right = periodicity - ends[-1], mesh.in_border(times) - endings, levels
-        border = factors.border @ xp.concatenate(right)
-
-        ends = ends + (factors.responses @ border[:columns]).reshape(ends.shape)
+        local, border, ends = self._condensed(point, collocation, [periodicity, times, levels])
         starts = xp.concatenate([border[:size, None], ends[:-1].T], axis=1)
         forcing = by_timing(mesh.with_border(xp.zeros(self.segments), border[size:columns]))
         forcing += radau.FROM_START * starts[:, None]
