@@ -66,7 +66,7 @@ def test_imports_go_one_way():
 
 def test_only_the_solver_looks_inside_a_cycle():
     open_to_all = {"cycle", "methods", "find", "policy", "quick", "tracking", "interface"}
-    open_to_all |= {"derivative", "adjoint", "branching"}
+    open_to_all |= {"derivative", "adjoint", "branching", "fingerprint", "rhythms"}
     for layer in LAYERS[LAYERS.index("cycles") + 1 :]:
         for path in (ROOT / "lcjax" / layer).rglob("*.py"):
             text = path.read_text()

@@ -77,7 +77,7 @@ def folder() -> Path | None:
 
 
 @functools.cache
-def _software() -> bytes:
+def software() -> bytes:
     """A digest of lcjax's source, and of the versions of the packages that it traces through."""
     digest = hashlib.sha256(repr((_FORMAT, sys.version)).encode())
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
@@ -94,7 +94,7 @@ def _software() -> bytes:
 
 def path_for(programs: Path, name: str, description: str) -> Path:
     settings = jax.default_backend(), jax.config.read("jax_enable_x64")
-    key = hashlib.sha256(_software() + repr((name, description, settings)).encode()).hexdigest()
+    key = hashlib.sha256(software() + repr((name, description, settings)).encode()).hexdigest()
     return programs / f"{name.rpartition('.')[2]}-{key}"
 
 

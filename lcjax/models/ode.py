@@ -19,7 +19,7 @@ from lcjax.models.forcing.scan import END_GAP, Scanner
 from lcjax.models.forcing.times import Formula, Times, is_constant, packed
 from lcjax.models.forcing.timing import PERIOD, Timing, measured_timing, without_ends
 from lcjax.models.model import Model, as_array, as_scalar
-from lcjax.models.parameters import locate
+from lcjax.models.parameters import Shape, locate
 from lcjax.models.trees import StateTree, is_tree
 from lcjax.models.user_functions import (
     Arguments,
@@ -52,6 +52,9 @@ def ode(
     name: str = "ode",
 ) -> Model:
     """A model with the vector field dy/dt = `f(t, y, parameters)`.
+
+    The functions are traced here, once. The model keeps the values that their globals have at
+    this call, so build it again after changing one.
 
     Args:
         f: written with `jax.numpy`, as for `diffrax.ODETerm`. It returns rates in the structure
@@ -88,7 +91,7 @@ def ode(
         raise InputError("`jumps` are times within a forcing period. Give `period` too.")
     numeric = period is not None and not callable(period) and not isinstance(period, str)
     hidden = _add_period(values, period) if numeric else ()
-    arguments = dataclasses.replace(arguments, state=tree, hidden=hidden)
+    arguments = dataclasses.replace(arguments, state=tree, hidden=hidden).for_values(values)
     wrap = functools.partial(UserFunction.of, arguments=arguments)
 
     crossing, level = _section(section, names)
@@ -97,18 +100,18 @@ def ode(
         name=str(name),
         state_names=names,
         parameter_names=tuple(values),
-        field=Field(UserFunction.field(f, "f(t, y, parameters)", arguments)),
+        field=Field(wrap(f, "f(t, y, parameters)", (), state.shape, rates=True)),
         observed=names[shown],
         section_state=crossing,
         section_level=level,
-        conserved=_quantities(conserved, wrap),
+        conserved=_quantities(conserved, wrap, state.shape),
         stiff=None if stiff is None else bool(stiff),
         arrays=tuple((key, value.shape) for key, value in values.items() if value.ndim),
         state_tree=tree,
     )
     if callable(observe):
         label = OBSERVED if OBSERVED not in names else f"{OBSERVED}.value"
-        variable = Observed(wrap(observe, "observe(t, y, parameters)"))
+        variable = Observed(wrap(observe, "observe(t, y, parameters)", (), state.shape))
         equations = dataclasses.replace(
             equations, observed=label, variable_names=(label,), variable=variable
         )
@@ -194,10 +197,13 @@ def _entries(given: Any) -> tuple[Any, ...]:
     return tuple(given) if several else (given,)
 
 
-def _quantities(conserved: Any, wrap: Callable[..., UserFunction]) -> Quantities | None:
+def _quantities(
+    conserved: Any, wrap: Callable[..., UserFunction], shape: Shape
+) -> Quantities | None:
     if conserved is None:
         return None
-    return Quantities(tuple(wrap(each, "conserved(y, parameters)") for each in _entries(conserved)))
+    signature = "conserved(y, parameters)"
+    return Quantities(tuple(wrap(each, signature, shape) for each in _entries(conserved)))
 
 
 def _time(given: Any, what: str, values: Parameters, wrap: Callable[..., UserFunction]) -> Any:
@@ -213,8 +219,7 @@ def _time(given: Any, what: str, values: Parameters, wrap: Callable[..., UserFun
     if not callable(given):
         return Formula.of(_fixed_number(given, what))
     function = wrap(given, f"{what}(parameters)")
-    shape = function.shape({name: np.ones(value.shape) for name, value in values.items()})
-    if what == "period" and shape != ():
+    if what == "period" and (shape := function.snapshot.shape) != ():
         raise InputError(f"period(parameters) must return one number, not shape {shape}.")
     return function
 

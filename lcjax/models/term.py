@@ -5,13 +5,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, PyTree
 
 from lcjax.custom_types import AnyArray, Real
 from lcjax.errors import InputError, resolve_name
 from lcjax.models.equations import Equations, Parameters
-from lcjax.models.user_functions import Arguments, UserFunction, blank_parameters, reads_time
+from lcjax.models.user_functions import Arguments, UserFunction
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,11 +49,12 @@ def with_term(
     if any(name in (each, each.partition(".")[0]) for each in equations.parameter_names):
         raise InputError(f"The model has parameters called {name!r} already. Give another `name`.")
     arguments, values = Arguments.of(function, parameters, prefix=name)
-    term = Term(
-        UserFunction.field(function, "term(t, y, parameters)", arguments),
-        _indices(equations.state_names if reads is None else reads, equations, "reads"),
-        _indices(to, equations, "to"),
+    read = _indices(equations.state_names if reads is None else reads, equations, "reads")
+    signature, arguments = "term(t, y, parameters)", arguments.for_values(values)
+    wrapped = UserFunction.of(
+        function, signature, (), (len(read),), arguments=arguments, rates=True
     )
+    term = Term(wrapped, read, _indices(to, equations, "to"))
     arrays = ((key, jnp.shape(value)) for key, value in values.items() if jnp.ndim(value))
     summed = dataclasses.replace(
         equations,
@@ -63,13 +63,12 @@ def with_term(
         terms=(*equations.terms, term),
         conserved=None,
     )
-    trace = term.function.trace(0.0, np.zeros(len(term.reads)), blank_parameters(summed))
-    if (shape := trace.out_avals[0].shape) != (len(term.to),) and (shape or len(term.to) > 1):
+    if (shape := wrapped.snapshot.shape) != (len(term.to),) and (shape or len(term.to) > 1):
         raise InputError(
             f"The term returns shape {shape}, but is added to {len(term.to)} of the states. "
             "Return one rate for each name in `to`."
         )
-    if reads_time(trace):
+    if wrapped.snapshot.reads[0]:
         raise InputError(
             "The term depends on t, and its timing would not be followed. Write a forced model "
             "whole, with `lcjax.ode`."

@@ -11,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from lcjax.compiling.snapshot import Snapshot
 from lcjax.custom_types import AnyArray, Real
 from lcjax.errors import InputError, unknown_name
 from lcjax.models.equations import Equations, Parameters
+from lcjax.models.parameters import Shape
 from lcjax.models.trees import ParameterTree, StateTree, key_of
 
 _UNTRACEABLE = (
@@ -45,12 +47,18 @@ class Arguments:
         state: the structure of the state, if it is not a vector.
         hidden: parameters that lcjax added. A function sees them only if it asks for one, so
             that `g(**parameters)` works.
+        shapes: the name and the shape of each parameter, the hidden ones included.
     """
 
     module: ParameterTree | None
     parameters: ParameterTree | None
     state: StateTree | None = None
     hidden: tuple[str, ...] = ()
+    shapes: tuple[tuple[str, Shape], ...] = ()
+
+    def for_values(self, values: Parameters) -> "Arguments":
+        shapes = tuple((name, jnp.shape(value)) for name, value in values.items())
+        return dataclasses.replace(self, shapes=shapes)
 
     @classmethod
     def of(cls, field: Any, given: PyTree, prefix: str = "") -> tuple["Arguments", dict[str, Any]]:
@@ -70,11 +78,14 @@ class Arguments:
 
 @dataclasses.dataclass(frozen=True)
 class UserFunction:
-    """A function whose last argument is the parameters. Two wrappers of one function are equal.
+    """A function whose last argument is the parameters, as it was when the model was built.
+
+    Two wrappers are equal if they are of one function, and it computed the same both times.
 
     Attributes:
         function: None if it is the module of the `arguments`.
-        key: the function if it is hashable, and otherwise its identity.
+        key: the function if it is hashable, and otherwise its identity. It stands for what a
+            trace does not show, such as a derivative rule.
         is_field: whether it returns rates.
     """
 
@@ -82,19 +93,33 @@ class UserFunction:
     key: Hashable
     signature: str
     arguments: Arguments
-    is_field: bool = False
+    is_field: bool
+    snapshot: Snapshot = dataclasses.field(init=False)
+    #: The shapes of the arguments that come before the parameters.
+    leading: dataclasses.InitVar[tuple[Shape, ...]]
 
     @classmethod
-    def of(cls, function: Any, signature: str, arguments: Arguments) -> "UserFunction":
+    def of(
+        cls,
+        function: Any,
+        signature: str,
+        *leading: Shape,
+        arguments: Arguments,
+        rates: bool = False,
+    ) -> "UserFunction":
         if not callable(function):
             raise InputError(f"Expected a function {signature}, not {function!r}.")
-        return cls(function, key_of(function), signature, arguments)
+        function = None if rates and arguments.module else function
+        return cls(function, key_of(function), signature, arguments, rates, leading)
 
-    @classmethod
-    def field(cls, function: Any, signature: str, arguments: Arguments) -> "UserFunction":
-        wrapped = dataclasses.replace(cls.of(function, signature, arguments), is_field=True)
-        return (
-            dataclasses.replace(wrapped, function=None, key=None) if arguments.module else wrapped
+    def __post_init__(self, leading: tuple[Shape, ...]) -> None:
+        object.__setattr__(self, "snapshot", self._traced(leading))
+
+    def __call__(self, *arguments: Any) -> Array:
+        *first, parameters = arguments
+        named = zip(self.arguments.shapes, self.snapshot.reads[len(first) :], strict=True)
+        return self.snapshot(
+            *first, *(parameters[name] if read else 0 for (name, _), read in named)
         )
 
     def _result(self, first: list[Any], parameters: Parameters) -> Any:
@@ -114,7 +139,8 @@ class UserFunction:
                 raise
             return function(*first, own | {name: parameters[name] for name in hidden})
 
-    def __call__(self, *arguments: Any) -> Array:
+    def call_afresh(self, *arguments: Any) -> Array:
+        """Run the function itself, and check what it returns."""
         *first, parameters = arguments
         if (state := self.arguments.state) and first:
             first[-1] = state.tree(first[-1])
@@ -135,13 +161,16 @@ class UserFunction:
             )
         return jnp.asarray(result, dtype=float)
 
-    def shape(self, *arguments: Any) -> tuple[int, ...]:
-        return self.trace(*arguments).out_avals[0].shape
+    def _traced(self, leading: tuple[Shape, ...]) -> Snapshot:
+        """The trace, or an `InputError` that says why there is none."""
+        shapes = dict(self.arguments.shapes)
 
-    def trace(self, *arguments: Any) -> Any:
-        """The jaxpr, or an `InputError` that says why there is none."""
+        def flat(*values: Any) -> Array:
+            parameters = dict(zip(shapes, values[len(leading) :], strict=True))
+            return self.call_afresh(*values[: len(leading)], parameters)
+
         try:
-            return jax.make_jaxpr(lambda *values: self(*values))(*arguments)
+            return Snapshot.of(flat, *leading, *shapes.values())
         except InputError:
             raise
         except _UNTRACEABLE as error:
@@ -150,7 +179,7 @@ class UserFunction:
             if isinstance(error.__cause__, _UNTRACEABLE):
                 raise self._untraceable() from error
             if isinstance(error, KeyError) and error.args and isinstance(error.args[0], str):
-                raise unknown_name("parameter", error.args[0], arguments[-1]) from error
+                raise unknown_name("parameter", error.args[0], shapes) from error
             reason = str(error).partition("\n")[0].rstrip(".")
             raise InputError(
                 f"{self.signature} failed with {type(error).__name__}: {reason}. It must take "
@@ -198,48 +227,32 @@ class Quantities:
         return jnp.concatenate(parts) if parts else jnp.zeros(0)
 
 
-def _reads_past_end(function: UserFunction, size: int, parameters: Parameters) -> bool:
+def _reads_past_end(function: UserFunction, size: int) -> bool:
     """JAX reads the last entry for an index past the end, so try a NumPy state, which refuses."""
+    parameters = {name: np.ones(shape) for name, shape in function.arguments.shapes}
     try:
         with np.errstate(all="ignore"):
-            jax.eval_shape(lambda t, p: function(t, np.ones(size), p), 0.0, parameters)
+            jax.eval_shape(lambda t, p: function.call_afresh(t, np.ones(size), p), 0.0, parameters)
     except Exception as error:  # A field need not work on NumPy arrays at all.
         return isinstance(error, IndexError) and "out of bounds" in str(error)
     return False
 
 
-def blank_parameters(equations: Equations) -> dict[str, Any]:
-    return {name: np.ones(shape) if shape else 1.0 for name, shape in equations.shapes.items()}
-
-
-def reads_time(closed: Any) -> bool:
-    """Whether a trace uses its first argument."""
-    jaxpr = closed.jaxpr
-    read = [*jaxpr.outvars, *(variable for step in jaxpr.eqns for variable in step.invars)]
-    return any(variable is jaxpr.invars[0] for variable in read)
-
-
 def check_functions(equations: Equations) -> bool:
-    """Check that the user's functions trace to the right shapes, and say whether f reads `t`."""
+    """Check that the user's functions give the right shapes, and say whether f reads `t`."""
     assert isinstance(equations.field, Field)
-    size = len(equations.state_names)
-    t, y, parameters = np.float64(0), np.zeros(size), blank_parameters(equations)
-    closed = equations.field.function.trace(t, y, parameters)
-    if any(isinstance(each, jax.core.Tracer) for each in closed.consts):
+    size, snapshot = len(equations.state_names), equations.field.function.snapshot
+    if any(isinstance(each, jax.core.Tracer) for each in snapshot.closed.consts):
         raise InputError(
             "f uses a traced value from the function around it. Pass that value in `parameters`."
         )
-    shape = closed.out_avals[0].shape
-    if shape != (size,) and not size == 1 == np.prod(shape):
+    if (shape := snapshot.shape) != (size,) and not size == 1 == np.prod(shape):
         raise InputError(
             f"f returns shape {shape}, but y0 has shape ({size},). Return one rate for each state."
         )
-    if _reads_past_end(equations.field.function, size, parameters):
+    if _reads_past_end(equations.field.function, size):
         raise InputError(f"f reads past the end of y, which has {size} values. Lengthen y0.")
     observed = equations.variable
-    if isinstance(observed, Observed) and np.prod(observed.function.shape(t, y, parameters)) != 1:
+    if isinstance(observed, Observed) and np.prod(observed.function.snapshot.shape) != 1:
         raise InputError("observe(t, y, parameters) must return one number, not an array.")
-    if isinstance(equations.conserved, Quantities):
-        for each in equations.conserved.functions:
-            each.trace(y, parameters)
-    return reads_time(closed)
+    return snapshot.reads[0]

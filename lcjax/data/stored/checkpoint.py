@@ -2,27 +2,22 @@
 
 import hashlib
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from lcjax.cycles.fingerprint import REMEDY, Fingerprint, require_same
 from lcjax.data.stored.netcdf import PathLike, Stored, read_netcdf, variable_names, write_netcdf
 from lcjax.errors import InputError
 
 KIND = "checkpoint"
 #: Version 2 added each sampler's own statistics to the history, and what a warm-up has learnt.
-VERSION = 2
+#: Version 3 has the whole fingerprint of the model, with its values by name.
+VERSION = 3
 #: Raise this when a carried cycle's arrays keep their names and shapes but change their meaning.
 CACHE_VERSION = 3
-#: Numbers that identify a run are recomputed on resuming, perhaps with other rounding.
-IDENTITY_RTOL = 1e-9
-REMEDY = "Resume with what the run began with, or start afresh under another name."
-
-#: What a run is: a topic ("other data") -> a fact ("recordings") -> text, or a list of numbers.
-Identity = Mapping[str, Mapping[str, Any]]
 
 
 def digest(*arrays: PyTree) -> str:
@@ -49,7 +44,7 @@ class Checkpoint(NamedTuple):
     notes: Mapping[str, Any]
 
 
-def write_checkpoint(path: PathLike, checkpoint: Checkpoint, identity: Identity) -> None:
+def write_checkpoint(path: PathLike, checkpoint: Checkpoint, identity: Fingerprint) -> None:
     """Save `checkpoint`, replacing `path`."""
     groups = {
         "state": _with_dimensions(_named(checkpoint.state)),
@@ -60,19 +55,18 @@ def write_checkpoint(path: PathLike, checkpoint: Checkpoint, identity: Identity)
     write_netcdf(path, groups, metadata, kind=KIND, version=VERSION, overwrite=True)
 
 
-def checked_file(path: PathLike, identity: Identity) -> Stored:
+def checked_file(path: PathLike, identity: Fingerprint) -> Stored:
     """The contents of a checkpoint that is whole and belongs to the run with this `identity`."""
     stored = read_netcdf(path, kind=KIND, version=VERSION)
-    _require_same_run(Path(path), stored.metadata["identity"], identity)
+    require_same(f"The checkpoint {path}", stored.metadata["identity"], identity)
     return stored
 
 
-def read_checkpoint(path: PathLike, state: PyTree, cache: PyTree, identity: Identity) -> Checkpoint:
-    """What the run with this `identity` saved, shaped as `state` and `cache`.
+def unpacked(stored: Stored, path: PathLike, state: PyTree, cache: PyTree) -> Checkpoint:
+    """What the checkpoint at `path` holds, shaped as `state` and `cache`.
 
     A cache of another version or layout comes back as None.
     """
-    stored = checked_file(path, identity)
     state = _shaped_as(state, stored.groups["state"])
     if state is None:
         raise InputError(f"The checkpoint {path} holds the state of another kind of run. {REMEDY}")
@@ -112,22 +106,3 @@ def _with_dimensions(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
         name: (tuple(f"{name}_axis_{axis}" for axis in range(values.ndim)), values)
         for name, values in arrays.items()
     }
-
-
-def _require_same_run(path: Path, saved: Identity, current: Identity) -> None:
-    for topic, facts in current.items():
-        for name, value in facts.items():
-            before = saved.get(topic, {}).get(name)
-            if not _same(before, value):
-                detail = f"{name} was {before}, not {value}"
-                if isinstance(value, list) or len(detail) > 100:
-                    detail = f"the {name} changed"
-                raise InputError(f"The checkpoint {path} belongs to {topic}: {detail}. {REMEDY}")
-
-
-def _same(before: Any, value: Any) -> bool:
-    if not (isinstance(value, list) and isinstance(before, list)):
-        return bool(before == value)
-    return len(before) == len(value) and np.allclose(
-        before, value, rtol=IDENTITY_RTOL, atol=0, equal_nan=True
-    )

@@ -9,6 +9,7 @@ import equinox as eqx
 import numpy as np
 
 from lcjax.arrays import xp
+from lcjax.compiling.snapshot import Snapshot
 from lcjax.custom_types import Real
 from lcjax.errors import InputError, number
 from lcjax.inference.arrays import log_gamma
@@ -114,6 +115,7 @@ class _Function(AbstractPrior):
     """A user's own log-density."""
 
     function: Callable[[Any], Any] = eqx.field(static=True)
+    snapshot: Snapshot | None = eqx.field(static=True)
     ends: tuple[float, float] = eqx.field(static=True)
 
     @property
@@ -121,7 +123,7 @@ class _Function(AbstractPrior):
         return self.ends
 
     def log_density(self, x: Real) -> Real:
-        return self.function(x)
+        return (self.snapshot or self.function)(x)
 
 
 def interval(ends: Any, what: str) -> tuple[np.ndarray, np.ndarray]:
@@ -142,7 +144,11 @@ def as_prior(prior: Any, name: str, support: tuple[float, float]) -> AbstractPri
     if isinstance(prior, AbstractPrior):
         return prior
     if callable(prior) and not isinstance(prior, type):
-        return _Function(prior, support)
+        try:
+            return _Function(prior, Snapshot.of(prior, ()), support)
+        except TypeError:
+            # It is written in NumPy or SciPy, and so is never compiled.
+            return _Function(prior, None, support)
     raise InputError(
         f"The prior of {name!r} must be a distribution, such as lcjax.priors.Uniform(0, 2), or a "
         f"function that returns a log-density, not {prior!r}."

@@ -85,6 +85,8 @@ class PlainTarget(eqx.Module):
     space: Space | None = None
     #: Whether the function takes a dictionary with the names of `space`, instead of a vector.
     named: bool = eqx.field(static=True, default=False)
+    #: Of what the function computes, so that compiled code is not kept after a global has changed.
+    digest: str = eqx.field(static=True, default="")
 
     def log_prior(self, position: Position) -> Real:
         return jnp.where(jnp.isfinite(position).all(), 0.0, -math.inf)

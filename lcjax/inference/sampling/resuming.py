@@ -9,38 +9,40 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from lcjax.cycles.fingerprint import (
+    MODEL,
+    SETTINGS,
+    Fingerprint,
+    describe_settings,
+    fingerprint,
+    merged,
+    numbers,
+)
 from lcjax.cycles.interface import without_solution
 from lcjax.data.stored.checkpoint import (
     Checkpoint,
-    Identity,
     checked_file,
     digest,
-    read_checkpoint,
+    unpacked,
     write_checkpoint,
 )
-from lcjax.data.stored.netcdf import PathLike
+from lcjax.data.stored.netcdf import PathLike, Stored
 from lcjax.devices import row_at, stacked
 from lcjax.errors import InputError, LcjaxWarning, NoCycleError
-from lcjax.flow import field
 from lcjax.inference.posterior.density import Posterior
 from lcjax.inference.posterior.outcomes import OUTCOMES, Cycles, succeeded
 from lcjax.inference.posterior.target import CycleTarget, PlainTarget, Target
 from lcjax.inference.posterior.unknowns import Space
 from lcjax.inference.sampling.loop import Chain, Run
-from lcjax.models.model import Model, theta_of
 
-#: Equations are told apart by their rates at states this far from the initial one.
-PROBE_SPREAD = 0.1
 #: Priors are told apart by their densities this far from the start, in free coordinates.
 PRIOR_PROBES = (-0.7, 0.0, 0.4)
-# The first checkpoints do not name these settings, so they count only where they are given.
-_LATER_SETTINGS = ("beats", "solver", "stepsize_controller", "root_finder")
 
 
 class Saver:
     """Writes a run to `path` every `interval` seconds."""
 
-    def __init__(self, path: PathLike, interval: float, identity: Identity) -> None:
+    def __init__(self, path: PathLike, interval: float, identity: Fingerprint) -> None:
         self.path, self.interval, self.identity = Path(path), interval, identity
         self.warnings: list[str] = []
         self._last = time.monotonic()
@@ -67,14 +69,14 @@ class Saver:
         if time.monotonic() - self._last >= self.interval:
             self.try_to_save(run)
 
-    def check(self) -> None:
-        """Refuse a damaged checkpoint, or another run's."""
-        checked_file(self.path, self.identity)
+    def read(self) -> Stored:
+        """The checkpoint. A damaged one is refused, as is another run's."""
+        return checked_file(self.path, self.identity)
 
-    def load(self, fresh: Run, target: Target) -> Run:
+    def load(self, stored: Stored, fresh: Run, target: Target) -> Run:
         """The saved run, in place of one that has just begun."""
         like = fresh.reached[0]
-        state, cycles, saved, notes = read_checkpoint(self.path, *_parted(like), self.identity)
+        state, cycles, saved, notes = unpacked(stored, self.path, *_parted(like))
         _, done, width = saved["rows"].shape
         if done > fresh.history.shape[1]:
             raise InputError(f"{self.path} holds {done} iterations already. Allow at least those.")
@@ -141,59 +143,35 @@ def should_resume(path: PathLike | None, resume: bool, overwrite: bool) -> bool:
     return resume and exists
 
 
-def identify(density: Posterior | PlainTarget, settings: dict[str, Any]) -> Identity:
+def identify(density: Posterior | PlainTarget, settings: dict[str, Any]) -> Fingerprint:
     """Everything that the chain depends on, by topic."""
     if isinstance(density, PlainTarget):
         assert density.space is not None
         probes = [density.log_likelihood(jax.device_put(x), ()) for x in _probes(density.space)]
-        function = {"names": str(density.space.names), "log-density": _numbers(probes)}
-        return {"another model": function, "other settings": settings}
+        function = {"names": str(density.space.names), "log-density": numbers(probes)}
+        return {MODEL: function, SETTINGS: settings}
     model, target = density.model, density.target
     space, experiments = target.space, target.experiments
-    return {
-        "another model": {
-            "states": str(model.state_names),
-            "parameter values": _numbers(model.values),
-            "initial state": _numbers(model.initial_vector),
-            "equations": _numbers(_rates(model)),
-        },
+    own: Fingerprint = {
         "other data": {
             "number of recordings": len(experiments),
             "recorded values": digest(*(each.values for each in density.observed)),
             "times or alignment": digest(*(each.times for each in density.observed)),
         },
-        "other settings": {
+        SETTINGS: {
             "the list of unknowns": ", ".join(space.names),
-            "method": _describe(target.method),
-            "noise": ", ".join(_describe(each.noise) for each in experiments),
-            "bounds": _numbers([space.lower, space.upper]),
-            "priors": _numbers([space.log_prior(x) for x in _probes(space)]),
+            "noise": ", ".join(describe_settings(each.noise) for each in experiments),
+            "bounds": numbers([space.lower, space.upper]),
+            "priors": numbers([space.log_prior(x) for x in _probes(space)]),
             "observed variables": str([getattr(e.readout, "name", "") for e in experiments]),
-            "recordings' conditions": _numbers([(e.conditions, e.readout) for e in experiments]),
-            "recordings' weights": _numbers([np.sum(e.misfit.near) for e in experiments]),
+            "recordings' conditions": numbers([(e.conditions, e.readout) for e in experiments]),
+            "recordings' weights": numbers([np.sum(e.misfit.near) for e in experiments]),
             **settings,
         },
     }
+    return merged(fingerprint(model, target.method), own)
 
 
 def _probes(space: Space) -> list[np.ndarray]:
     direction = np.linspace(1.0, 0.5, len(space.names))
     return [space.from_free(space.to_free(space.initial) + t * direction)[0] for t in PRIOR_PROBES]
-
-
-def _rates(model: Model) -> Any:
-    state = np.asarray(model.initial_vector)
-    state = state + PROBE_SPREAD * np.where(state == 0, 1, state) * np.cos(np.arange(state.size))
-    return field.rates(model.equations, theta_of(model.values), np.zeros(1), state[:, None])
-
-
-def _numbers(tree: PyTree) -> list[float]:
-    return [x for leaf in jax.tree.leaves(tree) for x in np.ravel(leaf).astype(float).tolist()]
-
-
-def _describe(settings: Any) -> str:
-    if settings is None:
-        return "the default"
-    given = {k: v for k, v in vars(settings).items() if v is not None or k not in _LATER_SETTINGS}
-    fields = ", ".join(f"{name}={value}" for name, value in sorted(given.items()))
-    return f"{type(settings).__name__}({fields})"

@@ -186,13 +186,12 @@ def _run(
 def _run_saved(
     plan: Plan, saver: resuming.Saver, resume: bool, progress: bool, watchers: list[Watcher]
 ) -> tuple[Run, _Beginning, int]:
-    if resume:
-        saver.check()
+    stored = saver.read() if resume else None
     # Starts again also gives the array shapes that the saved cycles have.
     run, beginning = _begin(plan, progress)
     saver.warnings = beginning.warnings
-    if resume:
-        run = saver.load(run, plan.target)
+    if stored:
+        run = saver.load(stored, run, plan.target)
     else:
         saver.save(run)
     try:

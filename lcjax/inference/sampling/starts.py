@@ -1,5 +1,6 @@
 """Where chains start, and the posterior's covariance there."""
 
+import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Mapping
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from lcjax.compiling.snapshot import Snapshot
 from lcjax.cycles.cycle import Cycle
 from lcjax.cycles.find import solve
 from lcjax.cycles.interface import has_larger_mesh
@@ -120,7 +122,9 @@ def plain_target(function: Callable[[Any], Any], start: Any) -> PlainTarget:
         Unknown(name, float(number(x, f"The start of {name}")), 1.0, Uniform(-math.inf))
         for name, x in values.items()
     ]
-    return PlainTarget(function, build_space(unknowns, {}, {})[0], named)
+    target = PlainTarget(function, build_space(unknowns, {}, {})[0], named)
+    snapshot = Snapshot.of(lambda position: target.log_likelihood(position, ()), (len(unknowns),))
+    return dataclasses.replace(target, digest=snapshot.digest)
 
 
 def begin_plain(target: PlainTarget) -> Starts:

@@ -7,6 +7,7 @@ points. Only when it is compiled does it become a tape on a CPU, or straight-lin
 
 import dataclasses
 import functools
+import hashlib
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -71,6 +72,19 @@ class Formula:
             both = Formula(graph, self.arguments, (*self.outputs, *nodes.tolist()))
             self._jacobians[arguments] = Jacobian(both, rows, columns)
         return self._jacobians[arguments]
+
+    @functools.cached_property
+    def digest(self) -> str:
+        """Of the expressions, whatever the order in which they were added to the graph."""
+        digests: dict[int, str] = {}
+        for node in self.graph.needed(self.outputs):
+            op, operands, label = self.graph.nodes[node]
+            parts = [digests[operand] for operand in operands]
+            parts = sorted(parts) if op in ("add", "mul") else parts
+            # A number that was measured, such as a carrier's gain, can differ in its last digits.
+            text = f"{op} {label:.9g}" if op == "number" else f"{op} {label} {parts}"
+            digests[node] = hashlib.sha256(text.encode()).hexdigest()
+        return hashlib.sha256("".join(digests[node] for node in self.outputs).encode()).hexdigest()
 
     @functools.cached_property
     def _needed(self) -> frozenset[int]:
