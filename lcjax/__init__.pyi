@@ -73,8 +73,8 @@ from .plot.preparation import plot_preparation as plot_preparation
 from .plot.responses import plot_phase_response as plot_phase_response
 from .plot.responses import plot_sensitivities as plot_sensitivities
 from .populations.parameter_sets import sample_parameters as sample_parameters
-from .populations.population import Population as Population
 from .populations.population import solve_population as solve_population
+from .populations.solved import Population as Population
 from .results import FALLBACKS as FALLBACKS
 from .results import RESULTS as RESULTS
 from .results import result_name as result_name

@@ -31,6 +31,20 @@ def noble_reference(shared):
     return json.loads((shared / "noble" / "reference.json").read_text())
 
 
+@pytest.fixture
+def run(capsys, monkeypatch):
+    """Call a command in this process, without touching the user's cache."""
+    from lcjax.cli import main
+
+    monkeypatch.setattr("lcjax.cli.app._set_up_jax", lambda options: None)
+
+    def call(*arguments):
+        status = main(list(map(str, arguments)))
+        return status, *capsys.readouterr()
+
+    return call
+
+
 def pytest_configure(config):
     """Share compiled code between workers, subprocesses and runs: compiling is most of the time."""
     # Tracing makes millions of objects that live on, and looking through them is slow.

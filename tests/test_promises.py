@@ -118,13 +118,31 @@ def test_a_population_of_version_1_opens():
     np.testing.assert_allclose(population.biomarkers["peak"], [0.5, 1, 0], atol=1e-5)
 
 
+def test_a_population_of_version_2_opens():
+    population = lcjax.load_population(STORED / "population_2.nc")
+    assert population.results.tolist() == ["successful", "not_excited", "successful"]
+    assert population.rhythms.tolist() == ["successful", "not_excited", "longer_pattern"]
+    assert population.fingerprint["another model"]["parameter values"]["currents.g_in"] == [1.2]
+
+
+@pytest.mark.slow
+def test_an_estimate_of_version_1_resumes(run, tmp_path, monkeypatch):
+    shutil.copy(STORED / "estimate_1.nc", tmp_path / "estimate.nc")
+    monkeypatch.setattr("lcjax.cli.estimate.fit", None)
+    job = STORED / "paced_cell.mmt", STORED / "paced_cell.csv", "--parameters", "g_in,g_out"
+    job += "--stimulus-time", 0, "--period", 0.4, "--iterations", 0, "--out", tmp_path, "--resume"
+    status, out, _ = run("fit", *job)
+    assert (status, "1.19389" in out, "0.597543" in out) == (0, True, True)
+
+
 @pytest.mark.filterwarnings("ignore:Poor mixing")
-def test_samples_and_a_checkpoint_of_version_1_open(tmp_path):
+@pytest.mark.parametrize("version", [1, 3])
+def test_samples_and_a_checkpoint_open(version, tmp_path):
     samples = lcjax.load_samples(STORED / "samples_1.nc")
     squares = sum(draws**2 for draws in samples.draws.values())
     np.testing.assert_allclose(samples.stats["lp"], -squares / 2)
-    # This checkpoint is from part of the way through the run that gave those samples.
-    checkpoint = shutil.copy(STORED / "checkpoint_1.nc", tmp_path)
+    # These are of the run that gave those samples: from part of the way through, and from its end.
+    checkpoint = shutil.copy(STORED / f"checkpoint_{version}.nc", tmp_path)
     options = {"start": np.ones(2), "checkpoint": checkpoint, "resume": True, "progress": False}
     resumed = lcjax.sample(lambda x: -x @ x / 2, 0, 60, **options)
     for name, draws in samples.draws.items():

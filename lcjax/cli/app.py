@@ -5,6 +5,7 @@ import contextlib
 import gc
 import importlib.metadata
 import json
+import os
 import signal
 import sys
 import warnings
@@ -80,6 +81,14 @@ def _interrupt(*_: Any) -> NoReturn:
     raise KeyboardInterrupt
 
 
+def _print(text: str) -> None:
+    """A reader that has had enough, as `head` has, does not stop the files from being written."""
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def _fail(status: int, message: str, as_json: bool) -> int:
     say(f"lcjax: {' '.join(message.split())}")
     if as_json:
@@ -90,7 +99,7 @@ def _fail(status: int, message: str, as_json: bool) -> int:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 for success, 1 if there is no cycle, and 2 for bad input."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
-    as_json = "--json" in arguments
+    as_json, options = "--json" in arguments, argparse.Namespace()
     try:
         options = _parser(arguments).parse_args(arguments)
         _set_up_jax(options)
@@ -101,8 +110,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 stack.callback(
                     signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, _interrupt)
                 )
-            with exhaustion_as_input_error():
-                report = options.run(options)
+            stack.enter_context(exhaustion_as_input_error())
+            report = options.run(options)
+            if jax.process_index() == 0:
+                _print(json.dumps(report.values, allow_nan=False) if as_json else report.text)
+            # The one JSON object has been printed.
+            as_json = False
+            if report.finish and options.folder.writes:
+                report.finish()
     except InputError as error:
         return _fail(BAD_INPUT, str(error), as_json)
     except NoCycleError as error:
@@ -110,10 +125,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except OSError as error:
         return _fail(BAD_INPUT, f"{error}. Check the path, its access and the free space.", as_json)
     except KeyboardInterrupt:
-        resumable = "--out" in arguments and arguments[0] in ("fit", "population", "drug")
-        return _fail(INTERRUPTED, "Stopped." + " Add --resume to carry on." * resumable, as_json)
-    if jax.process_index() == 0:
-        print(json.dumps(report.values, allow_nan=False) if as_json else report.text)
+        resumes = "folder" in options and "resume" in options
+        advice = options.folder.how_to_go_on() if resumes else ""
+        return _fail(INTERRUPTED, f"Stopped. {advice}".rstrip(), as_json)
     return SUCCESS if report.found else NO_CYCLE
 
 

@@ -16,6 +16,7 @@ from lcjax.cycles.cycle import Cycle
 from lcjax.cycles.find import solve, warn_about
 from lcjax.cycles.interface import is_solved
 from lcjax.cycles.policy import SINGLE_ANSWER
+from lcjax.cycles.rhythms import ABNORMAL, never_repolarises
 from lcjax.measures.biomarkers import biomarkers
 from lcjax.models.files.file_model import FileModel, suffixes_for
 from lcjax.names import short_names
@@ -53,13 +54,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _values(cycle: Cycle) -> dict[str, Any]:
     model, beating = cycle.model, bool(is_solved(cycle) and float(cycle.period) > 0)
+    rhythm = cycle.rhythm
+    untimed = never_repolarises(rhythm, cycle)
     beats = [
-        {name: float(value) for name, value in biomarkers(cycle, beat=beat).items()}
+        {
+            name: None if untimed and name.startswith("apd") else float(value)
+            for name, value in biomarkers(cycle, beat=beat).items()
+        }
         for beat in range(int(cycle.beats) if beating else 0)
     ]
     stats = {name: np.asarray(value).item() for name, value in cycle.stats.items()}
     return {
         "result": result_name(cycle.result),
+        "rhythm": rhythm,
         "message": cycle.message,
         "period": float(cycle.period),
         "beats": int(cycle.beats),
@@ -83,6 +90,8 @@ def _text(cycle: Cycle, values: dict[str, Any]) -> str:
         f"{re:.6g}{im:+.3g}i" if im else f"{re:.6g}" for re, im in values["multipliers"][:3]
     )
     rows = [("period", f"{values['period']:.9g} {equations.time_unit}"), ("beats", values["beats"])]
+    if values["rhythm"] in ABNORMAL:
+        rows.append(("rhythm", f"{values['rhythm']}. {ABNORMAL[values['rhythm']]}"))
     if values["result"] != "not_settled":
         rows += [
             ("stable", "yes" if values["stable"] else "no"),
@@ -123,28 +132,34 @@ def run(options: argparse.Namespace) -> Report:
     cycle = solve(model, None, method_of(options), SINGLE_ANSWER)
     warn_about(cycle, cold=True)
     values, rivals = _values(cycle), []
+    found = values["result"] in ("successful", "not_settled")
+    copies = [copies[bool(options.beats)]] if found and suffix else []
+
+    def save() -> None:
+        values["seconds"] = time.perf_counter() - began
+        if folder.writes:
+            folder.write("cycle.json", json.dumps(values, indent=2))
+
+    save()
+    for name in copies if folder.writes else ():
+        lcjax.save_model(model, cycle.y0_vector, folder / name, overwrite=options.overwrite)
+    folder.keep_only(["cycle.json", *copies])
+    if options.rivals or options.phase_response or options.sensitivities:
+        say(f"{model.equations.name}: {values['result']}, with period {values['period']:.9g}.")
     if options.rivals:
         rivals = lcjax.find_attractors(model, options.rivals)
         values["attractors"] = [_values(rival) for rival in rivals]
+        save()
     if is_solved(cycle) and values["result"] != "neutral":
         values |= responses.values(options, cycle)
-    values["seconds"] = time.perf_counter() - began
-    found = values["result"] in ("successful", "not_settled")
-    if folder.writes:
-        folder.write("cycle.json", json.dumps(values, indent=2))
-        figures = {}
+        save()
+
+    def finish() -> None:
+        responses.write(folder, cycle, values)
         if is_solved(cycle):
-            figures = {
-                "cycle.png": lcjax.plot_cycle(cycle),
-                "phase_plane.png": lcjax.plot_phase_plane(rivals or cycle),
-            }
+            folder.draw("cycle.png", lcjax.plot_cycle(cycle))
+            folder.draw("phase_plane.png", lcjax.plot_phase_plane(rivals or cycle))
         if is_solved(cycle) and not options.beats:
-            figures["multipliers.png"] = lcjax.plot_multipliers(np.asarray(cycle.multipliers))
-        for name, figure in figures.items():
-            folder.draw(name, figure)
-        written = responses.write(folder, cycle, values)
-        copies = [copies[bool(options.beats)]] if found and suffix else []
-        for name in copies:
-            lcjax.save_model(model, cycle.y0_vector, folder / name, overwrite=options.overwrite)
-        folder.keep_only(["cycle.json", *figures, *written, *copies])
-    return Report(_text(cycle, values), values, found)
+            folder.draw("multipliers.png", lcjax.plot_multipliers(np.asarray(cycle.multipliers)))
+
+    return Report(_text(cycle, values), values, found, finish)

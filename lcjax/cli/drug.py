@@ -1,6 +1,7 @@
 """`lcjax drug`: dose-response, and the CiPA score, from tables of drugs."""
 
 import argparse
+import functools
 import json
 import time
 from pathlib import Path
@@ -9,16 +10,16 @@ from typing import Any
 import lcjax
 from lcjax.cli.options import add_device_options, add_model_options, add_named, method_of, model_of
 from lcjax.cli.output import Folder, Report, add_output_options, say, table
-from lcjax.cli.population import saving
+from lcjax.cli.population import saving, stopped_run
 from lcjax.data.reading.table import write_csv
 from lcjax.drugs.drug import channel_named
 from lcjax.drugs.reading.units import NANOMOLAR
-from lcjax.drugs.response import RISKS, DoseResponse, Score
+from lcjax.drugs.response import RISKS, DoseResponse
 from lcjax.drugs.tables import read_with_summary
 
 _STORED = "doses.nc"
-_ALWAYS = [_STORED, "doses.csv", "drugs.json", "dose_response.png", "beats.png"]
-_SCORES, _SAMPLES = ["scores.csv", "scores.png"], "samples.csv"
+_NAMES = [_STORED, "doses.csv", "drugs.json", "dose_response.png", "beats.png"]
+_NAMES += ["scores.csv", "scores.png", "samples.csv"]
 
 
 def _numbers(text: str) -> list[float]:
@@ -60,11 +61,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _score_row(drug: str, score: Score) -> dict[str, Any]:
+def _score_row(response: DoseResponse, drug: str) -> dict[str, Any]:
+    score = response.scores[drug]
     low, high = score.interval or (None, None)
     row = {"drug": drug, "score": score.score, "risk": score.risk, "low": low, "high": high}
     row |= {f"share_{risk}": (score.shares or {}).get(risk) for risk in RISKS}
-    return row | {"samples": score.samples, "unscored": score.unscored, "flagged": score.flagged}
+    row |= {"samples": score.samples, "unscored": score.unscored, "flagged": score.flagged}
+    own = next(each for each in response.rows if each["drug"] == drug)
+    return row | {"absent_channels": own["absent_channels"]}
 
 
 def _columns(rows: list[dict[str, Any]]) -> dict[str, list[Any]]:
@@ -72,7 +76,7 @@ def _columns(rows: list[dict[str, Any]]) -> dict[str, list[Any]]:
 
 
 def _shown(rows: list[dict[str, Any]], names: list[str]) -> str:
-    cells = (["-" if row[name] is None else row[name] for name in names] for row in rows)
+    cells = ([row[name] for name in names] for row in rows)
     return table([names, *cells], "  ")
 
 
@@ -84,6 +88,7 @@ def _text(response: DoseResponse, seconds: float) -> str:
         for row in response.rows
     ]
     names = ["drug", "concentration", "result", "beat", "apd90", "apd90_change", "qnet"]
+    names += ["absent_channels"] * any(row["absent_channels"] for row in rows)
     units = f"nM, {equations.time_unit or 'units of time'} and uC/uF"
     lines = [
         f"{equations.name}: {len(response.population):,} cycles in {seconds:.3g} s, compiling "
@@ -92,8 +97,8 @@ def _text(response: DoseResponse, seconds: float) -> str:
     ]
     if any(row["may_differ"] for row in rows):
         lines.append("* 1,000 beats of pacing may give another value: a slow mode, or the rhythm.")
-    if scores := [_score_row(*each) for each in response.scores.items()]:
-        shown = list(scores[0]) if sampled else ["drug", "score", "risk", "flagged"]
+    if scores := [_score_row(response, drug) for drug in response.scores]:
+        shown = list(scores[0])[:-1] if sampled else ["drug", "score", "risk", "flagged"]
         lines += ["Mean qNet at 1 to 4 Cmax, for research only:", _shown(scores, shown)]
     return "\n".join(lines)
 
@@ -102,21 +107,23 @@ def _write(folder: Folder, response: DoseResponse, values: dict[str, Any]) -> No
     lcjax.save_population(response.population, folder / _STORED, overwrite=True)
     write_csv(folder / "doses.csv", _columns(response.rows))
     folder.write("drugs.json", json.dumps(values, indent=2))
-    if sampled := any(row["samples"] > 1 for row in response.rows):
-        write_csv(folder / _SAMPLES, {name: each[1:] for name, each in response.members.items()})
+    if any(row["samples"] > 1 for row in response.rows):
+        write_csv(
+            folder / "samples.csv", {name: each[1:] for name, each in response.members.items()}
+        )
     if response.scores:
         write_csv(
-            folder / "scores.csv", _columns([_score_row(*s) for s in response.scores.items()])
+            folder / "scores.csv",
+            _columns([_score_row(response, drug) for drug in response.scores]),
         )
         folder.draw("scores.png", lcjax.plot_drug_scores(response))
     folder.draw("dose_response.png", lcjax.plot_dose_response(response))
     folder.draw("beats.png", lcjax.plot_drug_beats(response))
-    folder.keep_only(_ALWAYS + _SCORES * bool(response.scores) + [_SAMPLES] * sampled)
 
 
 def run(options: argparse.Namespace) -> Report:
     began = time.perf_counter()
-    folder = Folder(options, [*_ALWAYS, *_SCORES, _SAMPLES])
+    folder = Folder(options, _NAMES, [_STORED])
     reading = {n: getattr(options, n) for n in ("unit", "cmax", "delimiter", "decimal", "encoding")}
     by_name, summary = read_with_summary(options.tables, options.drug, **reading)
     say(*summary)
@@ -125,7 +132,7 @@ def run(options: argparse.Namespace) -> Report:
         drugs = [drug.blocking(options.block) for drug in drugs]
     channels = {channel_named(name): given for name, given in options.channel}
     model = model_of(options, options.period, options.observe)
-    earlier = lcjax.load_population(folder / _STORED) if options.resume else None
+    earlier = stopped_run(folder, _STORED)
     say(*model.equations.notes)
     with saving(folder, [_STORED]) as after_chunk:
         response = lcjax.dose_response(
@@ -144,6 +151,5 @@ def run(options: argparse.Namespace) -> Report:
         "notes": response.notes,
         "seconds": time.perf_counter() - began,
     }
-    if folder.writes:
-        _write(folder, response, values)
-    return Report(_text(response, values["seconds"]), values)
+    finish = functools.partial(_write, folder, response, values)
+    return Report(_text(response, values["seconds"]), values, finish=finish)

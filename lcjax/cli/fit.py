@@ -7,7 +7,7 @@ import time
 from typing import Any
 
 import lcjax
-from lcjax.cli.estimate import estimate
+from lcjax.cli.estimate import ESTIMATES, SAMPLED, Estimate, estimate, estimate_table
 from lcjax.cli.options import (
     add_device_options,
     add_model_options,
@@ -35,8 +35,8 @@ _PRIORS = {name.lower(): getattr(priors, name) for name in priors.__all__}
 _MOST_HELD = 3
 # Draws behind the predictive band and the stored predictions. Each costs a solve.
 _PREDICTED = 40
-_ALWAYS = ["summary.json", "fit.png"]
-_SAMPLED = ["samples.nc", "checkpoint.nc", "corner.png", "traces.png"]
+_SAMPLES, _CHECKPOINT = SAMPLED
+_SUMMARY, _FIGURES = "summary.json", ["fit.png", "corner.png", "traces.png"]
 
 
 def _prior(text: str) -> Any:
@@ -102,7 +102,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="store each sample's log-likelihood at up to 1,000 draws, to compare models in ArviZ",
     )
     output.add_argument(
-        "--resume", action="store_true", help="carry on from the checkpoint in --out"
+        "--resume", action="store_true", help="carry on from the estimate or checkpoint in --out"
     )
 
 
@@ -143,15 +143,10 @@ def _text(posterior: Posterior, best: Fit, samples: Samples | None, seconds: flo
             "There is no posterior: the sampler was still climbing.",
         ]
     elif samples is None:
-        rows: list[Any] = [("", "estimate", "sd (Laplace)")]
-        lines = [
-            table(
-                rows + [(name, best.position[name], f"{best.sd[name]:.3g}") for name in best.names]
-            )
-        ]
+        lines = [estimate_table(best)]
     else:
         summaries = ((name, samples.posterior[name]) for name in samples.names)
-        rows = [("", "estimate", "mean", "sd", "ESS", "R-hat")]
+        rows: list[Any] = [("", "estimate", "mean", "sd", "ESS", "R-hat")]
         for name, each in summaries:
             spread = f"{each['sd']:.3g}", f"{each['ess']:.0f}", f"{each['rhat']:.3f}"
             rows.append((name, best.position[name], each["mean"], *spread))
@@ -168,8 +163,7 @@ def _text(posterior: Posterior, best: Fit, samples: Samples | None, seconds: flo
     return "\n".join([*lines, f"{seconds:.3g} s, compiling included"])
 
 
-def _draw(folder: Folder, posterior: Posterior, best: Fit, samples: Samples | None) -> list[str]:
-    """Draw every figure, and give the names of those of the preparation."""
+def _draw(folder: Folder, posterior: Posterior, best: Fit, samples: Samples | None) -> None:
     predictions = lcjax.predict(
         posterior, best if samples is None else samples, num_draws=_PREDICTED
     )
@@ -177,21 +171,17 @@ def _draw(folder: Folder, posterior: Posterior, best: Fit, samples: Samples | No
     if samples is not None:
         folder.draw("corner.png", lcjax.plot_corner(samples))
         folder.draw("traces.png", lcjax.plot_traces(samples))
-    names = []
     for number, (recording, observed) in enumerate(
         zip(posterior.recordings, posterior.observed, strict=True), 1
     ):
         if observed.prepared is not None and observed.prepared.alignment != "as_is":
-            names.append(f"preparation_{number}.png")
-            folder.draw(names[-1], lcjax.plot_preparation(recording.data, observed.prepared))  # type: ignore[arg-type]
-    return names
+            figure = lcjax.plot_preparation(recording.data, observed.prepared)  # type: ignore[arg-type]
+            folder.draw(f"preparation_{number}.png", figure)
 
 
-def _save(
+def _add_predictions(
     options: argparse.Namespace, folder: Folder, posterior: Posterior, samples: Samples
 ) -> None:
-    """The draws go first, so that a prediction that fails or is stopped does not lose them."""
-    samples.save(folder / "samples.nc", overwrite=True)
     try:
         samples = lcjax.with_predictions(
             posterior,
@@ -203,11 +193,10 @@ def _save(
     except NoCycleError as error:
         warn([f"samples.nc holds no predictions. {error}"])
     else:
-        samples.save(folder / "samples.nc", overwrite=True)
+        samples.save(folder / _SAMPLES, overwrite=True)
 
 
-def run(options: argparse.Namespace) -> Report:
-    began = time.perf_counter()
+def _checked_folder(options: argparse.Namespace) -> Folder:
     if min(options.iterations or 0, options.seed) < 0:
         raise InputError("--iterations and --seed must be zero or more.")
     if options.ess and options.iterations == 0:
@@ -216,7 +205,25 @@ def run(options: argparse.Namespace) -> Report:
         raise InputError("--log-likelihood is stored with the samples. Sample, and give --out.")
     sampler_for(options.sampler, options.ess)
     earlier = [path.name for path in options.out.glob("preparation_*.png")] if options.out else []
-    folder = Folder(options, [*_SAMPLED, *_ALWAYS, *earlier])
+    sampled = options.out and (options.out / _SAMPLES).exists()
+    # Without their checkpoint, carrying on would replace the samples.
+    stages = [_CHECKPOINT] if sampled else [_CHECKPOINT, *ESTIMATES, _SUMMARY]
+    folder = Folder(options, [*SAMPLED, *ESTIMATES, _SUMMARY, *_FIGURES, *earlier], stages)
+    if folder.resume and folder.holds(*SAMPLED) and options.iterations == 0:
+        say(f"{folder.path} holds a sampler's run, so nothing in it is changed.")
+        folder.writes = False
+    return folder
+
+
+def _values(found: Estimate, notes: list[str]) -> dict[str, Any]:
+    values = found.best.summary()
+    if found.start is not found.best:
+        values["posterior_mode"] = found.start.summary()
+    return values | {"notes": [*notes, *found.posterior.notes]}
+
+
+def _estimated(options: argparse.Namespace, folder: Folder) -> tuple[Estimate, dict[str, Any]]:
+    """The estimate and its summary, which are printed and saved as soon as they exist."""
     recordings = recordings_of(options)
     model, notes = model_for(options, recordings)
     names = [name.strip() for name in options.parameters.split(",") if name.strip()]
@@ -226,17 +233,23 @@ def run(options: argparse.Namespace) -> Report:
     say(*notes, "Solving; the first run on a model also compiles it.")
     posterior = _posterior(options, model, recordings, names, notes)
     say(*posterior.notes)
-    held, cycles = posterior.model, posterior.cycles
-    posterior, best, start = estimate(
-        options,
-        posterior,
-        lambda data: _posterior(options, held, data, names, notes, cycles),
-        notes,
-    )
-    values, samples = best.summary(), None
-    if start is not best:
-        values["posterior_mode"] = start.summary()
-    values["notes"] = [*notes, *posterior.notes]
+
+    def rebuilt(data: list[Recording]) -> Posterior:
+        return _posterior(options, posterior.model, data, names, notes, posterior.cycles)
+
+    for found in estimate(options, folder, posterior, rebuilt, notes):
+        if folder.writes and not folder.holds(*SAMPLED):
+            folder.write(_SUMMARY, json.dumps(_values(found, notes), indent=2))
+        if options.iterations != 0:
+            say(estimate_table(found.best))
+    warn(found.best.warnings)
+    return found, _values(found, notes)
+
+
+def run(options: argparse.Namespace) -> Report:
+    began, folder = time.perf_counter(), _checked_folder(options)
+    (posterior, best, start), values = _estimated(options, folder)
+    samples = None
     if options.iterations != 0:
         samples = lcjax.sample(
             posterior,
@@ -246,20 +259,23 @@ def run(options: argparse.Namespace) -> Report:
             num_chains=options.chains,
             sampler=options.sampler,
             start=start,
-            checkpoint=folder.path and folder / "checkpoint.nc",
-            resume=options.resume,
+            checkpoint=folder.path and folder / _CHECKPOINT,
+            resume=folder.resume and folder.holds(_CHECKPOINT),
             overwrite=options.overwrite,
         )
         values |= samples.summary() | {
             "warnings": list(dict.fromkeys(best.warnings + samples.warnings))
         }
-    if folder.writes:
-        if samples is not None:
-            _save(options, folder, posterior, samples)
-        folder.write(
-            "summary.json", json.dumps(values | {"seconds": time.perf_counter() - began}, indent=2)
-        )
-        figures = _draw(folder, posterior, best, samples)
-        folder.keep_only([*_ALWAYS, *figures, *(_SAMPLED if samples else ())])
     values["seconds"] = time.perf_counter() - began
-    return Report(_text(posterior, best, samples, values["seconds"]), values)
+    if folder.writes:
+        # The draws go first, so that a prediction that fails or is stopped does not lose them.
+        if samples is not None:
+            samples.save(folder / _SAMPLES, overwrite=True)
+        folder.write(_SUMMARY, json.dumps(values, indent=2))
+
+    def finish() -> None:
+        if samples is not None:
+            _add_predictions(options, folder, posterior, samples)
+        _draw(folder, posterior, best, samples)
+
+    return Report(_text(posterior, best, samples, values["seconds"]), values, finish=finish)

@@ -4,7 +4,7 @@ import argparse
 import io
 import sys
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,11 +15,12 @@ from lcjax.errors import InputError
 
 
 class Report(NamedTuple):
-    """A command's result, for people and as JSON."""
+    """A command's result, for people and as JSON. `finish` then writes the remaining files."""
 
     text: str
     values: dict[str, Any]
     found: bool = True
+    finish: Callable[[], None] | None = None
 
 
 def say(*lines: str) -> None:
@@ -28,11 +29,13 @@ def say(*lines: str) -> None:
         print(line, file=sys.stderr, flush=True)
 
 
+def _cell(value: Any) -> str:
+    return "-" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
 def table(rows: Iterable[Sequence[Any]], indent: str = "") -> str:
     """Aligned columns, with numbers to six digits."""
-    cells = [
-        [f"{cell:.6g}" if isinstance(cell, float) else str(cell) for cell in row] for row in rows
-    ]
+    cells = [list(map(_cell, row)) for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join((indent + "  ".join(map(str.ljust, row, widths))).rstrip() for row in cells)
 
@@ -48,25 +51,40 @@ def add_output_options(parser: argparse.ArgumentParser, holds: str) -> argparse.
 
 
 class Folder:
-    """The output folder, checked before any work. Of several processes, only the first writes."""
+    """The output folder, checked before any work. Of several processes, only the first writes.
 
-    def __init__(self, options: argparse.Namespace, names: Sequence[str]) -> None:
+    `names` are the files that the command writes, and `--resume` carries on from any of `stages`.
+    It is kept as `options.folder`, so that a command that is stopped can say what was saved.
+    """
+
+    def __init__(
+        self, options: argparse.Namespace, names: Sequence[str], stages: Sequence[str] = ()
+    ) -> None:
+        options.folder = self
         self.path: Path | None = options.out
         self.writes = self.path is not None and jax.process_index() == 0
-        resume = getattr(options, "resume", False)
-        if resume and (self.path is None or options.overwrite):
+        self._stages, self._overwrite = stages, options.overwrite
+        self.resume = getattr(options, "resume", False)
+        if self.resume and (self.path is None or options.overwrite):
             raise InputError(
                 "--resume needs the --out folder of the earlier run, and no --overwrite."
             )
+        earlier = [self / name for name in names if self.holds(name)]
+        # The files to remove. A table or a model that is read from the folder is not among them.
+        given = filter(None, (options.model, getattr(options, "table", None)))
+        inputs = {Path(each).resolve() for each in given}
+        self._replaced = [x for x in earlier if options.overwrite and x.resolve() not in inputs]
         if self.path is None:
             return
-        self.earlier = [self.path / name for name in names if (self.path / name).exists()]
-        if self.earlier and not (options.overwrite or resume):
-            remedy = "--resume to carry on, or " * hasattr(options, "resume")
+        if earlier and not (options.overwrite or (self.resume and self.holds(*stages))):
+            remedy = "--resume to carry on, or " * self.holds(*stages)
             raise InputError(
-                f"{self.path} holds an earlier run ({self.earlier[0].name}). Choose another "
-                f"folder, or add {remedy}--overwrite to replace it."
+                f"{self.path} holds an earlier run ({earlier[0].name})"
+                f"{', but nothing to resume it from' * self.resume}. Choose another folder, or "
+                f"{'give' if self.resume else 'add'} {remedy}--overwrite to replace it."
             )
+        if self.resume and not earlier:
+            say(f"{self.path} holds nothing to resume, so the run starts from the beginning.")
         existing = next(
             folder for folder in (self.path, *self.path.absolute().parents) if folder.exists()
         )
@@ -81,15 +99,30 @@ class Folder:
         assert self.path is not None
         return self.path / name
 
+    def how_to_go_on(self) -> str:
+        """What to say when a command that can resume is stopped."""
+        if self.path is None:
+            return "Nothing was saved. With --out, the work is saved as it goes."
+        if self._replaced or not self.holds(*self._stages):
+            return "Nothing had been saved yet. Run the same command again."
+        if self.resume:
+            return "Run the same command again to carry on."
+        return f"{'Replace --overwrite with' if self._overwrite else 'Add'} --resume to carry on."
+
+    def holds(self, *names: str) -> bool:
+        """Whether any of these files is there."""
+        return self.path is not None and any((self / name).exists() for name in names)
+
     def _put(self, name: str, contents: bytes) -> None:
         (self / name).parent.mkdir(parents=True, exist_ok=True)
         write_whole(self / name, contents)
 
-    def keep_only(self, names: Iterable[str]) -> None:
-        """Remove what an overwritten run left and this one did not replace, so none is mistaken."""
-        for path in self.earlier if self.writes else ():
+    def keep_only(self, names: Iterable[str] = ()) -> None:
+        """Remove the other files of an overwritten run, so that none is taken for this one's."""
+        for path in self._replaced if self.writes else ():
             if path.name not in names:
                 path.unlink(missing_ok=True)
+        self._replaced = []
 
     def write(self, name: str, text: str) -> None:
         self._put(name, text.encode())

@@ -4,6 +4,7 @@ import argparse
 import collections
 import contextlib
 import json
+import math
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -25,7 +26,10 @@ from lcjax.cli.output import Folder, Report, add_output_options, say, table
 from lcjax.errors import InputError, unknown_name
 from lcjax.measures.biomarkers import biomarker_names
 from lcjax.models.model import Model
-from lcjax.populations.population import Population
+from lcjax.populations.parameter_sets import split_table
+from lcjax.populations.solved import Population
+
+Columns = dict[str, np.ndarray]
 
 # Seconds between saves of the members solved so far.
 _SAVE_INTERVAL = 10.0
@@ -60,16 +64,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _members(options: argparse.Namespace, model: Model) -> dict[str, np.ndarray]:
+def _scaled(options: argparse.Namespace, model: Model, given: Columns) -> Columns:
+    """Columns of parameter values replace the model's own, so `--scale` must reach them too."""
+    columns, labels = split_table(model, given)
+    for name, _ in options.set:
+        if (full := model.parameter_name(name)) in columns:
+            raise InputError(
+                f"--set {name} would have no effect, since each member has its own {full}. Leave "
+                "it out, or multiply those values with --scale."
+            )
+    for name in ("period", "duration", "amplitude"):
+        if getattr(options, name) is not None and f"pacing.{name}" in columns:
+            say(f"Each member has its own pacing.{name}, so --{name} is only where solving starts.")
+    for name, factor in options.scale:
+        if (full := model.parameter_name(name)) in columns:
+            columns[full] = factor * columns[full]
+    return labels | columns
+
+
+def _members(options: argparse.Namespace, model: Model) -> Columns:
     if bool(options.table) == bool(options.vary or options.range):
         raise InputError("Give either --table FILE, or ranges such as --vary g_Kr,g_Ks=0.5:2.")
     if options.table:
-        return lcjax.read_table(
-            options.table,
-            delimiter=options.delimiter,
-            decimal=options.decimal,
-            encoding=options.encoding,
-        )
+        reading = {name: getattr(options, name) for name in ("delimiter", "decimal", "encoding")}
+        return _scaled(options, model, lcjax.read_table(options.table, **reading))
     if options.seed < 0:
         raise InputError("--seed must be zero or more.")
     ranges = {model.parameter_name(name): ends for name, ends in options.range}
@@ -79,6 +97,8 @@ def _members(options: argparse.Namespace, model: Model) -> dict[str, np.ndarray]
         for name in names.split(",")
     }
     columns = lcjax.sample_parameters(ranges | factors, options.members, seed=options.seed)
+    if values := {name: column for name, column in columns.items() if name not in factors}:
+        columns |= _scaled(options, model, values)
     return columns | {name: columns[name] * float(model.parameters[name]) for name in factors}
 
 
@@ -104,10 +124,10 @@ def _values(population: Population, kept: np.ndarray) -> dict[str, Any]:
         for name, values in population.biomarkers.items()
         if kept.any()
     }
-    results = dict(collections.Counter(population.results).most_common())
     return {
         "members": len(population),
-        "results": results,
+        "results": dict(collections.Counter(population.results).most_common()),
+        "rhythms": dict(collections.Counter(population.rhythms).most_common()),
         "kept": int(kept.sum()),
         "biomarkers": quantiles,
     }
@@ -117,12 +137,14 @@ def _values(population: Population, kept: np.ndarray) -> dict[str, Any]:
 def saving(folder: Folder, names: list[str]) -> Iterator[Callable[[Population], None]]:
     """Gives an `after_chunk` that saves now and then. The last is saved however the run ends."""
     latest: list[Population] = []
-    saved_at = time.perf_counter()
+    saved_at = -math.inf
 
     def save() -> None:
         nonlocal saved_at
         for name in names if folder.writes and latest else ():
+            folder.keep_only()
             lcjax.save_population(latest[0], folder / name, overwrite=True)
+        latest.clear()
         saved_at = time.perf_counter()
 
     def after_chunk(population: Population) -> None:
@@ -136,13 +158,17 @@ def saving(folder: Folder, names: list[str]) -> Iterator[Callable[[Population], 
         save()
 
 
+def stopped_run(folder: Folder, name: str) -> Population | None:
+    return lcjax.load_population(folder / name) if folder.resume and folder.holds(name) else None
+
+
 def run(options: argparse.Namespace) -> Report:
     began = time.perf_counter()
-    folder = Folder(options, _NAMES)
+    folder = Folder(options, _NAMES, _NAMES[:1])
     model = model_of(options, options.period, options.observe)
     members = _members(options, model)
     ranges, levels = _checked_ranges(options, model)
-    earlier = lcjax.load_population(folder / _NAMES[0]) if options.resume else None
+    earlier = stopped_run(folder, _NAMES[0])
     say(*model.equations.notes, "Solving; the first run on a model also compiles it.")
     with saving(folder, _NAMES[:2]) as after_chunk:
         population = lcjax.solve_population(
@@ -153,22 +179,26 @@ def run(options: argparse.Namespace) -> Report:
             resume=earlier,
             after_chunk=after_chunk,
         )
-        after_chunk(population)
+        if earlier is not None:
+            # It may have been complete, and stopped between its two files.
+            after_chunk(population)
     kept = population.within(ranges)
     values = _values(population, kept)
     values["seconds"] = time.perf_counter() - began
-    if folder.writes:
+
+    def finish() -> None:
         folder.write("population.json", json.dumps(values, indent=2))
-        folder.draw("population.png", lcjax.plot_population(population, ranges))
         if ranges:
             lcjax.save_population(population.select(kept), folder / "kept.csv", overwrite=True)
-        folder.keep_only(_NAMES[: 4 + bool(ranges)])
+        folder.draw("population.png", lcjax.plot_population(population, ranges))
+
+    abnormal = int((population.rhythms[kept] != "successful").sum())
     rows = [(name, *quantiles.values()) for name, quantiles in values["biomarkers"].items()]
     text = [
         f"{model.equations.name}: {len(population)} members in "
         f"{values['seconds']:.3g} s, compiling included",
-        table(values["results"].items(), "  "),
-        f"{values['kept']} kept",
+        table(values["rhythms"].items(), "  "),
+        f"{values['kept']} kept" + f", {abnormal} of them with an abnormal rhythm" * bool(abnormal),
         table([("biomarker", "min", "median", "max"), *rows], "  ") if rows else "",
     ]
-    return Report("\n".join(text).rstrip(), values, "successful" in values["results"])
+    return Report("\n".join(text).rstrip(), values, "successful" in values["results"], finish)

@@ -60,8 +60,8 @@ def text(values: dict[str, Any]) -> list[str]:
     return lines
 
 
-def write(folder: Folder, cycle: Cycle, values: dict[str, Any]) -> list[str]:
-    """Write the tables and figures, and give their names."""
+def write(folder: Folder, cycle: Cycle, values: dict[str, Any]) -> None:
+    """Write the tables and figures."""
     if response := values.get("phase_response"):
         time = "time" + "_" * ("time" in response["states"])
         write_csv(folder / "phase_response.csv", {time: response["times"]} | response["states"])
@@ -74,4 +74,3 @@ def write(folder: Folder, cycle: Cycle, values: dict[str, Any]) -> list[str]:
         columns = {each: [row.get(name, np.nan) for name in names] for each, row in found.items()}
         write_csv(folder / "sensitivities.csv", {"parameter": names} | columns)
         folder.draw("sensitivities.png", lcjax.plot_sensitivities(found))
-    return [name for name in FILES if values.get(name.partition(".")[0])]

@@ -50,7 +50,8 @@ class _Digests:
         return re.sub(r"0x[0-9a-f]+", "", repr(value)).encode()
 
     def _of_jaxpr(self, closed: Any) -> bytes:
-        jaxpr, numbers = getattr(closed, "jaxpr", closed), {}
+        jaxpr = getattr(closed, "jaxpr", closed)
+        numbers: dict[Any, int] = {}
 
         def operand(variable: Any) -> bytes:
             if isinstance(variable, jax_core.Literal):

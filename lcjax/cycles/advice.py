@@ -9,6 +9,7 @@ from lcjax.cycles.carrying import charge_of
 from lcjax.cycles.cycle import Cycle
 from lcjax.cycles.drift import NEAR, Outlook, neutral_states
 from lcjax.cycles.methods import AbstractSimulation
+from lcjax.cycles.rhythms import NOT_CAPTURED, escapes_pacing
 from lcjax.cycles.switching import Slide, runaway_in, slide_at, slide_in
 from lcjax.cycles.totals import running_totals
 from lcjax.cycles.tracking import Rhythm, rhythm_from
@@ -241,6 +242,8 @@ def explained(cycle: Cycle) -> str:
     result, model = result_name(cycle.result), cycle.model
     if result in _UNSOLVED and (text := _at_switch(cycle)):
         return text
+    if escapes_pacing(cycle):
+        return NOT_CAPTURED
     if result == "drifting" and cycle.method.periodic:
         return _drifting(cycle)
     if result in _UNSOLVED and result != "nonfinite" and (totals := _unconserved_totals(cycle)):

@@ -165,9 +165,16 @@ class Cycle(eqx.Module):
         return explained(self)
 
     @property
+    def rhythm(self) -> str:
+        """The name of an abnormal rhythm, such as "alternans", or else that of `result`."""
+        from lcjax.cycles.rhythms import rhythm_name
+
+        return rhythm_name(self)
+
+    @property
     def drifting(self) -> tuple[str, ...]:
         """If the result is `drifting`, the states to hold so that it ends, the chief one first."""
-        if result_name(self.result) != "drifting":
+        if result_name(self.result) != "drifting" or self.rhythm != "drifting":
             return ()
         problem, point = self._carried[:2]
         blame, totals = np.asarray(self._carried.drift), running_totals(self.model, self.y0_vector)

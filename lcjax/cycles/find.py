@@ -26,6 +26,7 @@ from lcjax.cycles.methods import (
     fixed_beats,
 )
 from lcjax.cycles.policy import FULL, Policy
+from lcjax.cycles.rhythms import warn_if_without_apd
 from lcjax.cycles.search import FROM_START, SIMULATE, finished, new_search, with_guess
 from lcjax.cycles.settle import settle
 from lcjax.cycles.tracking import guess_integrator, rule_for, track
@@ -150,7 +151,7 @@ def _is_periodic(cycle: Cycle) -> bool:
 
 
 def warn_about(cycle: Cycle, cold: bool) -> None:
-    """Warn of a jump that derivatives would miss, and after a `cold` start of a remote cycle."""
+    """Warn of a jump that derivatives would miss, and after a `cold` start of an odd cycle."""
     if not (_is_periodic(cycle) and cycle._carried.solved):
         return
     with on_host():
@@ -158,6 +159,7 @@ def warn_about(cycle: Cycle, cold: bool) -> None:
         warn_of(cycle.model.equations, jump)
         if cold and is_result(cycle.result, RESULTS.successful, RESULTS.not_excited):
             warn_if_remote(cycle)
+            warn_if_without_apd(cycle)
 
 
 def _check(model: object, start: object, method: object) -> None:

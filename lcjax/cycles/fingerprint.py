@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -31,7 +31,7 @@ PROBE_SPREAD = 0.1
 _EXPRESSIONS = "text of the equations"
 # The first checkpoints do not name these settings, so they count only where they are given.
 _LATER_SETTINGS = ("beats", "solver", "stepsize_controller", "root_finder")
-_LONGEST_DETAIL = 120
+_LONGEST_DETAIL = 100
 
 
 def numbers(tree: PyTree) -> list[float]:
@@ -111,18 +111,22 @@ def _same(before: Any, value: Any) -> bool:
     return len(before) == len(value) and np.allclose(before, value, RTOL, 0, equal_nan=True)
 
 
-def _differences(before: Any, value: Any) -> Iterator[str]:
+def _difference(fact: str, before: Any, value: Any) -> str:
+    """How a fact changed, as far as that can be said briefly."""
+    fact, details = f"the {fact.removeprefix('the ')}", []
     if isinstance(before, dict) and isinstance(value, dict):
         for name in (name for name in value if name in before):
             old, new = numbers(before[name]), numbers(value[name])
             if not _same(old, new):
-                yield f"{name} was {old[0]:.10g}, not {new[0]:.10g}" if len(new) == 1 else name
+                change = f" was {old[0]:.10g}, not {new[0]:.10g}" if len(new) == 1 else ""
+                return f"{fact} changed ({name}{change})"
     elif not isinstance(value, list | dict):
-        old, new = (re.split(r"\(|\)|, ", str(each)) for each in (before, value))
-        if len(old) == len(new) > 1 and old[0] == new[0]:
-            yield from (f"{a}, not {b}" for a, b in zip(old, new, strict=True) if a != b)
-        else:
-            yield f"it was {before}, not {value}"
+        was, now = (re.split(r"\(|\)|, ", str(each)) for each in (before, value))
+        if len(was) == len(now) > 1 and was[0] == now[0]:
+            pairs = zip(was, now, strict=True)
+            details = [f"{fact} had {a}, not {b}" for a, b in pairs if a != b]
+        details.append(f"{fact} was {before}, not {value}")
+    return next((each for each in details if len(each) <= _LONGEST_DETAIL), f"{fact} changed")
 
 
 def require_same(what: str, saved: Mapping[str, Any], current: Fingerprint) -> None:
@@ -138,9 +142,7 @@ def require_same(what: str, saved: Mapping[str, Any], current: Fingerprint) -> N
                     raise InputError(f"{what} belongs to {topic}: the equations changed. {REMEDY}")
                 unchecked += [name] * (before != digest)
             elif not _same(saved[topic][name], value):
-                detail = next(_differences(saved[topic][name], value), "")
-                detail = f" ({detail})" if 0 < len(detail) <= _LONGEST_DETAIL else ""
-                changed = f"the {name.removeprefix('the ')} changed{detail}"
+                changed = _difference(name, saved[topic][name], value)
                 raise InputError(f"{what} belongs to {topic}: {changed}. {REMEDY}")
     if unchecked:
         warnings.warn(

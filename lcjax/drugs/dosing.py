@@ -56,6 +56,12 @@ class Target(NamedTuple):
         replaced = "IKr" if self.binds(drug) else None
         return [name for name in self.channels if name in drug.ic50 and name != replaced]
 
+    def absent(self, drug: Drug) -> list[str]:
+        """The channels whose block by this drug is left out, since the model cannot show it."""
+        given = dict.fromkeys([*drug.ic50, *["IKr"] * bool(drug.binding)])
+        shown = *self.blocked(drug), *["IKr"] * self.binds(drug)
+        return [name for name in given if name not in shown]
+
     def shares(self, drug: Drug, dose: Reals) -> dict[str, Any]:
         """What each conductance is multiplied by."""
         shares: dict[str, Any] = {}

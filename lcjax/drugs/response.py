@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lcjax.models.model import Model
-from lcjax.populations.population import Population
+from lcjax.populations.solved import Population, has_cycle
 
 #: A score is the mean qNet at these multiples of Cmax.
 SCORED_MULTIPLES = (1.0, 2.0, 3.0, 4.0)
@@ -19,13 +19,7 @@ RISKS = ("high", "intermediate", "low")
 USUAL_BEATS = 1000
 # A row is flagged if that protocol leaves more than this share of the slowest transient.
 _UNSETTLED = 0.005
-# Shares of the control's amplitude. A beat that ends this far above the control's rest has not
-# repolarised, and one whose peak is no higher than that has not fired.
-_RECOVERED = 0.2
-# A hump must be this much higher than any of the control's: about 1 mV, far above the error.
-_HUMP = 0.008
 _INTERVAL = (2.5, 97.5)
-_SHAPE = ("hump", "highest_onset", "lowest_peak")
 
 
 class Score(NamedTuple):
@@ -55,25 +49,6 @@ def _classes(scores: Any) -> Any:
     return np.searchsorted(THRESHOLDS, scores, side="right")
 
 
-def named_results(population: Population) -> np.ndarray:
-    """The solver's results, with abnormal beats named. The first member is the control."""
-    measures, results = population.biomarkers, population.results.copy()
-    height = measures["amplitude"][0]
-    level = measures["rest"][0] + _RECOVERED * height
-    found = population.results == "successful"
-    results[found & (population.beats == 2)] = "alternans"
-    results[found & (population.beats > 2)] = "longer_pattern"
-    # These tests take a spike to point upwards, as it does in every model of a heart cell.
-    if measures["peak"][0] > measures["rest"][0]:
-        humped = measures["hump"] > measures["hump"][0] + _HUMP * height
-        results[found & (measures["lowest_peak"] < level)] = "skipped_beats"
-        results[found & humped] = "afterdepolarisation"
-        if measures["highest_onset"][0] < level:
-            results[found & (measures["highest_onset"] > level)] = "not_repolarised"
-        results[(population.results == "at_rest") & (measures["rest"] > level)] = "not_repolarised"
-    return results
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class DoseResponse:
     """The cycles of a model at doses of drugs. Times are in the model's unit.
@@ -97,16 +72,11 @@ class DoseResponse:
         Measures are those of beat 1 of `beats`, which is the one that stays depolarised longest.
         """
         population = self.population
-        solved = np.isin(population.results, ["successful", "not_excited"])
-        measures = {n: v for n, v in population.biomarkers.items() if n not in _SHAPE}
+        solved = has_cycle(population.results)
+        measures = {name: population.measured(name) for name in population.biomarkers}
         left = np.minimum(population.multipliers, 1) ** (
             USUAL_BEATS / np.maximum(population.beats, 1)
         )
-        results = named_results(population)
-        # The time that a beat takes to recover has no meaning if it does not.
-        timed = ~np.isin(results, ["not_excited", "not_repolarised"])
-        for name in (name for name in measures if name.startswith("apd")):
-            measures[name] = np.where(timed, measures[name], np.nan)
         first = {
             "apd90": measures["apd90"],
             "apd90_change": measures["apd90"] - measures["apd90"][0],
@@ -120,8 +90,9 @@ class DoseResponse:
             "sample": labels["sample"].astype(int),
             "concentration": labels["concentration"].astype(float),
             "multiple": labels["multiple"].astype(float),
-            "result": results,
+            "result": population.rhythms,
             "may_differ": ~solved | (population.beats > 1) | (left > _UNSETTLED),
+            "absent_channels": labels.get("absent_channels", np.full(len(population), "", object)),
         } | {name: np.where(solved, column, np.nan) for name, column in numbers.items()}
 
     @functools.cached_property
@@ -149,6 +120,7 @@ class DoseResponse:
                 row["multiple"] = _percentile(columns["multiple"][members], 50)
                 row["result"], alike = results.most_common(1)[0]
                 row["may_differ"] = bool(columns["may_differ"][members].any())
+                row["absent_channels"] = columns["absent_channels"][doses[max(doses)][0]]
                 row |= {n: _percentile(columns[n][members], 50) for n in columns if n not in row}
                 del row["sample"]
                 row |= {n: row[n] and int(row[n]) for n in ("beat", "beats")}

@@ -11,15 +11,16 @@ import numpy as np
 
 from lcjax.cycles.find import find_cycle
 from lcjax.cycles.methods import AbstractSimulation, Method
+from lcjax.cycles.rhythms import normal_beat
 from lcjax.drugs.channels import describe_channels
 from lcjax.drugs.dosing import Target
 from lcjax.drugs.drug import Drug
 from lcjax.drugs.measures import DrugFamily, net_currents
-from lcjax.drugs.response import SCORED_MULTIPLES, DoseResponse, named_results
+from lcjax.drugs.response import SCORED_MULTIPLES, DoseResponse
 from lcjax.errors import InputError, LcjaxWarning, NoCycleError
-from lcjax.measures.biomarkers import biomarkers
 from lcjax.models.model import Model
-from lcjax.populations.population import Plan, Population, solve_family
+from lcjax.populations.population import Plan, solve_family
+from lcjax.populations.solved import Population, has_cycle
 
 Columns = dict[str, np.ndarray]
 
@@ -27,8 +28,6 @@ Columns = dict[str, np.ndarray]
 _CIPA_PERIOD = 2.0
 # Members that are solved in a row. Each but the first saves a Jacobian.
 _RUN = 8
-# A notch and its dome are over by this share of the control's APD90.
-_DOME = 0.5
 # Rough weights, which only choose neighbours: what counts as much as an e-fold block. The first
 # keeps a complete block at a finite distance.
 _LEAST_SHARE, _PER_E_FOLD_OF_RATE, _PER_MILLIVOLT = 0.02, 0.3, 0.005
@@ -69,13 +68,14 @@ def _members(target: Target, drugs: list[Drug], doses: list[np.ndarray]) -> tupl
     """The parameters that vary, and the labels. The control is first."""
     varied = [name for drug in drugs for name in target.shares(drug, 0.0)]
     control: dict[str, Any] = dict.fromkeys(varied, 1.0) | target.bound(None, 0.0)
-    rows = [control | {"drug": "control", "sample": 0, "concentration": 0.0, "multiple": 0.0}]
+    undosed = {"drug": "control", "sample": 0, "concentration": 0.0, "multiple": 0.0}
+    rows = [control | undosed | {"absent_channels": ""}]
     shapes = [(1, 1)]
     for drug, dose in zip(drugs, doses, strict=True):
         # Doses go down and samples across.
         dose = dose[:, None]
         labels: dict[str, Any] = {"drug": drug.name, "sample": np.arange(drug.samples) + 1}
-        labels["concentration"] = dose
+        labels |= {"concentration": dose, "absent_channels": " ".join(target.absent(drug))}
         labels["multiple"] = np.round(dose / drug.cmax, 12) if drug.cmax else None
         rows.append(control | target.shares(drug, dose) | target.bound(drug, dose) | labels)
         shapes.append((len(dose), drug.samples))
@@ -183,14 +183,11 @@ def dose_response(
         base = find_cycle(target.base(), method=method)
     except NoCycleError as error:
         raise NoCycleError(f"The model has no cycle without a drug. {error}") from None
-    late = np.asarray(_DOME * float(biomarkers(base)["apd90"]))
-    family = DrugFamily(base, tuple(columns), (50.0, 90.0), late, net_currents(target.channels))
-    resume = resume and dataclasses.replace(resume, labels=labels)
+    normal, currents = normal_beat(base, is_cell=True), net_currents(target.channels)
+    family = DrugFamily(base, tuple(columns), (50.0, 90.0), normal, currents)
     plan = Plan(places_of(target, columns), _RUN)
     population = solve_family(family, columns, labels, plan, resume, after_chunk, progress)
-    if population.results[0] != "successful":
+    if population.results[0] == "not_excited" or not has_cycle(population.results)[0]:
         raise NoCycleError(f"The model has no cycle without a drug: {population.results[0]}.")
-    population = dataclasses.replace(
-        population, labels=labels | {"rhythm": named_results(population)}
-    )
+    population = dataclasses.replace(population, labels=labels | {"rhythm": population.rhythms})
     return DoseResponse(base.model, population, classified, notes)

@@ -12,6 +12,7 @@ from lcjax.errors import InputError
 from lcjax.flow import field
 from lcjax.models.model import theta_of
 from lcjax.plot.style import BLUE, GREEN, GREY, INK, ORANGE, panels, time_label, with_unit
+from lcjax.populations.solved import has_cycle
 
 _COLUMNS, _MOST_BEATS = 4, 4
 _RISK_COLOURS = dict(zip(RISKS, (ORANGE, BLUE, GREEN), strict=True))
@@ -65,7 +66,7 @@ def _beats(response: DoseResponse, member: int) -> tuple[np.ndarray, np.ndarray]
     population = response.population
     values = {name: column[member] for name, column in population.parameters.items()}
     model = response.model.with_parameters(values)
-    repeats = population.results[member] in ("successful", "not_excited")
+    repeats = has_cycle(population.results[member])
     beats = min(int(population.beats[member]), _MOST_BEATS) if repeats else _MOST_BEATS
     times, states = simulated_beats(model, population.y0[member], beats)
     equations = model.equations

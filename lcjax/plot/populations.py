@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from lcjax.plot.style import BLUE, GREY, panel_labels, panels
-from lcjax.populations.population import Population
+from lcjax.populations.solved import Population
 
 _COLUMNS, _MOST_PARAMETERS = 4, 12
 

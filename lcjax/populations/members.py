@@ -12,8 +12,16 @@ from lcjax.control import select
 from lcjax.custom_types import AnyArray, Integer, Real, Result
 from lcjax.cycles.cycle import Cycle
 from lcjax.cycles.find import solve
-from lcjax.cycles.interface import Solution, has_same_shapes, solution_of, with_solution
+from lcjax.cycles.fingerprint import Fingerprint, fingerprint
+from lcjax.cycles.interface import (
+    Solution,
+    has_same_shapes,
+    solution_of,
+    with_solution,
+    without_solution,
+)
 from lcjax.cycles.policy import NO_SIMULATION, SHORT_PATH
+from lcjax.cycles.rhythms import NormalBeat, rhythm_code
 from lcjax.devices import stacked
 from lcjax.measures.biomarkers import biomarkers
 from lcjax.models.model import Model
@@ -29,6 +37,7 @@ class Row(NamedTuple):
     y0: Float[AnyArray, " n"]
     multiplier: Real
     biomarkers: dict[str, AnyArray]
+    rhythm: Integer  # an index into `RHYTHMS`
 
 
 class Job(NamedTuple):
@@ -52,6 +61,10 @@ class Family(eqx.Module):
     base: Cycle
     names: tuple[str, ...] = eqx.field(static=True)
     levels: tuple[float, ...] = eqx.field(static=True)
+    normal: NormalBeat | None
+
+    def fingerprint(self) -> Fingerprint:
+        return fingerprint(self.base.model, self.base.method)
 
     def model_at(self, values: Array | np.ndarray) -> Model:
         return self.base.model.with_parameters(dict(zip(self.names, values, strict=True)))
@@ -61,8 +74,16 @@ class Family(eqx.Module):
 
     def row_of(self, cycle: Cycle) -> Row:
         leading = xp.abs(xp.asarray(cycle.multipliers)).max(initial=0.0)
-        measures = self.measure(cycle)
-        return Row(cycle.result, cycle.period, cycle.beats, cycle.y0_vector, leading, measures)
+        measures = self.measure(cycle), rhythm_code(cycle, self.normal)
+        return Row(cycle.result, cycle.period, cycle.beats, cycle.y0_vector, leading, *measures)
+
+
+def solved_again(family: Family, values: np.ndarray, y0: np.ndarray) -> Solution:
+    """The solution of a member of which only the state was stored, or else that of the base."""
+    base = family.base
+    cycle = solve(family.model_at(values), without_solution(base, y0), base.method, SHORT_PATH)
+    usable = is_result(cycle.result, RESULTS.successful) and has_same_shapes(cycle, base)
+    return solution_of(cycle if usable else base)
 
 
 def solve_run(family: Family, run: Job) -> Member:

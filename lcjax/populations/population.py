@@ -1,6 +1,5 @@
 """`solve_population`: the cycles of many parameter sets."""
 
-import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,83 +9,33 @@ import numpy as np
 from lcjax.cycles.find import find_cycle
 from lcjax.cycles.interface import Solution, solution_of
 from lcjax.cycles.methods import AbstractSimulation, Method
+from lcjax.cycles.rhythms import (
+    normal_beat,
+)
 from lcjax.devices import on_accelerator, row_at, spread, spread_compiled
-from lcjax.errors import InputError, NoCycleError, unknown_name
+from lcjax.errors import InputError, NoCycleError
 from lcjax.measures.biomarkers import checked_levels
 from lcjax.models.model import Model
 from lcjax.models.parameters import theta_of, value_of
 from lcjax.nearest import NearestStore
-from lcjax.populations.members import Family, Job, Member, Row, continue_run, solve_run
+from lcjax.populations.members import (
+    Family,
+    Job,
+    Member,
+    continue_run,
+    solve_run,
+    solved_again,
+)
 from lcjax.populations.parameter_sets import split_table
+from lcjax.populations.resuming import resumed
+from lcjax.populations.solved import NOT_SOLVED, Population, has_cycle
 from lcjax.progress import progress_bar
-from lcjax.results import result_name
 
-#: The result of a member that a stopped run did not reach.
-NOT_SOLVED = "not_solved"
 # Members solved together. Each starts from a member of an earlier chunk, so this, and not the
 # number of cores or devices, decides the results.
 _CHUNK = 32
 # Solutions kept for later members to start from.
 _MOST_STARTS = 4096
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Population:
-    """Solved members, one a row, in the order in which they were given.
-
-    Attributes:
-        model_name: the name of the model.
-        state_names: the columns of `y0`.
-        base: the model's own parameter values, then its initial state.
-        parameters: the values that vary, by full name.
-        labels: the table's columns of text.
-        results: the name of each member's result, or "not_solved" if the run was stopped first.
-        periods: as in `Cycle`.
-        beats: as in `Cycle`.
-        y0: the state at time zero; after a failure, the last state reached.
-        multipliers: the modulus of the leading multiplier.
-        biomarkers: those of the first beat, by name; zero where there is no solution.
-    """
-
-    model_name: str
-    state_names: tuple[str, ...] = dataclasses.field(repr=False)
-    base: tuple[float, ...] = dataclasses.field(repr=False)
-    parameters: dict[str, np.ndarray] = dataclasses.field(repr=False)
-    labels: dict[str, np.ndarray] = dataclasses.field(repr=False)
-    results: np.ndarray
-    periods: np.ndarray = dataclasses.field(repr=False)
-    beats: np.ndarray = dataclasses.field(repr=False)
-    y0: np.ndarray = dataclasses.field(repr=False)
-    multipliers: np.ndarray = dataclasses.field(repr=False)
-    biomarkers: dict[str, np.ndarray] = dataclasses.field(repr=False)
-
-    def __len__(self) -> int:
-        return len(self.results)
-
-    def within(self, ranges: Mapping[str, tuple[float, float]]) -> np.ndarray:
-        """Which members have a cycle whose biomarkers lie in all of these `(low, high)` ranges."""
-        kept = self.results == "successful"
-        for name, (low, high) in ranges.items():
-            if name not in self.biomarkers:
-                raise unknown_name("biomarker", name, self.biomarkers)
-            if not low <= high:
-                raise InputError(f"The range of {name} is reversed. Give its lower end first.")
-            kept &= (low <= self.biomarkers[name]) & (self.biomarkers[name] <= high)
-        return kept
-
-    def select(self, rows: Any) -> "Population":
-        """The members at these indices, or where this mask is true."""
-        names = [field.name for field in dataclasses.fields(self)][3:]
-        columns = {name: getattr(self, name) for name in names}
-        return dataclasses.replace(self, **row_at(columns, rows))
-
-    def _put(self, members: np.ndarray, rows: Row) -> None:
-        self.periods[members], self.beats[members], self.y0[members] = rows[1:4]
-        self.multipliers[members] = rows.multiplier
-        for name, values in rows.biomarkers.items():
-            self.biomarkers[name][members] = values
-        # Last, so that Ctrl-C cannot leave a member marked as solved but half written.
-        self.results[members] = result_name(rows.result)
 
 
 class Plan(NamedTuple):
@@ -102,31 +51,17 @@ class Plan(NamedTuple):
 
 
 def _blank(
-    model: Model, parameters: dict[str, np.ndarray], labels: dict[str, np.ndarray], like: Row
+    family: Family, parameters: dict[str, np.ndarray], labels: dict[str, np.ndarray]
 ) -> Population:
-    size = len(next(iter(parameters.values())))
-    period, beats, y0, multiplier, measures = jax.tree.map(
-        lambda leaf: np.zeros((size, *leaf.shape), leaf.dtype), tuple(like[1:])
+    model, size = family.base.model, len(next(iter(parameters.values())))
+    periods, beats, y0, multipliers, measures = jax.tree.map(
+        lambda leaf: np.zeros((size, *leaf.shape), leaf.dtype), family.row_of(family.base)[1:-1]
     )
     results = np.full(size, NOT_SOLVED, dtype=object)
     base = np.concatenate([theta_of(model.values), model.initial_vector])
     names = model.equations.name, model.state_names, tuple(base.tolist())
-    return Population(*names, parameters, labels, results, period, beats, y0, multiplier, measures)
-
-
-def _resumed(blank: Population, earlier: Population) -> Population:
-    def same(a: Mapping[str, np.ndarray], b: Mapping[str, np.ndarray]) -> bool:
-        return a.keys() == b.keys() and all(np.array_equal(a[name], b[name]) for name in a)
-
-    if earlier.state_names != blank.state_names or not same(earlier.parameters, blank.parameters):
-        raise InputError(
-            "The population to resume has another model or other members. Start afresh."
-        )
-    if earlier.base != blank.base:
-        raise InputError("The population to resume has other parameter values. Start afresh.")
-    if earlier.biomarkers.keys() != blank.biomarkers.keys():
-        raise InputError("The population to resume has other biomarkers. Give the same `levels`.")
-    return earlier.select(np.arange(len(earlier)))
+    columns = results, periods, beats, y0, multipliers, measures, results.copy()
+    return Population(*names, parameters, labels, *columns, family.fingerprint())
 
 
 def _places(values: np.ndarray, base: np.ndarray) -> np.ndarray:
@@ -172,18 +107,54 @@ def _solved(family: Family, runs: list[Job]) -> list[Member]:
     return results
 
 
+class _Stored(NamedTuple):
+    member: int
+    y0: np.ndarray
+
+
+class _Starts:
+    """Solutions for members to start from, by place. They are those that an unbroken run has."""
+
+    def __init__(self, family: Family, values: np.ndarray, places: np.ndarray) -> None:
+        self._family, self._values, self._places = family, values, places
+        # A member that an earlier run solved has only its state, until it is needed as a start.
+        self._store: NearestStore[Solution | _Stored] = NearestStore(_MOST_STARTS)
+        self._store.add(np.zeros(places.shape[1]), solution_of(family.base))
+
+    def add(self, member: int, solution: Solution | _Stored) -> None:
+        self._store.add(self._places[member], solution)
+
+    def nearest(self, members: list[int]) -> list[Solution]:
+        found = [self._store.nearest(self._places[member])[0] for member in members]
+        states = dict(each for each in found if isinstance(each, _Stored))
+
+        def solve(member: int) -> Solution:
+            return solved_again(self._family, self._values[member], states[member])
+
+        restored = dict(zip(states, spread(solve, list(states)), strict=True))
+        for member, solution in restored.items():
+            self.add(member, solution)
+        return [restored[each.member] if isinstance(each, _Stored) else each for each in found]
+
+
 def _run(family: Family, population: Population, plan: Plan, report: Callable[[int], None]) -> None:
     known = family.base.model.parameters
     values = np.column_stack([population.parameters[name] for name in family.names])
     own = np.array([value_of(known, name) for name in family.names])
     places = _places(values, own) if plan.places is None else plan.places
-    starts: NearestStore[Solution] = NearestStore(_MOST_STARTS)
-    starts.add(np.zeros(places.shape[1]), solution_of(family.base))
-    groups = _runs(places, np.flatnonzero(population.results == NOT_SOLVED), plan.run)
+    starts, left = _Starts(family, values, places), population.results == NOT_SOLVED
+    groups = _runs(places, np.arange(len(population)), plan.run)
+    kept = has_cycle(population.results) & (population.results != "not_excited")
     size = max(min(_CHUNK // plan.run, len(groups)), 1)
     for begin in range(0, len(groups), size):
-        chunk = groups[begin : begin + size]
-        runs = [Job(values[group], starts.nearest(places[group[0]])[0]) for group in chunk]
+        planned = groups[begin : begin + size]
+        chunk = [group[left[group]] for group in planned if left[group].any()]
+        nearest = starts.nearest([group[0] for group in chunk])
+        for member in filter(kept.__getitem__, np.concatenate(planned)):
+            starts.add(member, _Stored(member, population.y0[member]))
+        if not chunk:
+            continue
+        runs = [Job(values[group], start) for group, start in zip(chunk, nearest, strict=True)]
         if on_accelerator() or jax.process_count() > 1:
             # Stacked runs have one shape, so a short run repeats its end, and a chunk its last run.
             runs = [run._replace(values=_filled(run.values, plan.run)) for run in runs]
@@ -191,7 +162,7 @@ def _run(family: Family, population: Population, plan: Plan, report: Callable[[i
         for group, members in zip(chunk, _solved(family, runs), strict=False):
             population._put(group, row_at(members.row, slice(len(group))))
             for row in np.flatnonzero(members.is_start[: len(group)]):
-                starts.add(places[group[row]], row_at(members.solution, row))
+                starts.add(group[row], row_at(members.solution, row))
         report(sum(map(len, chunk)))
 
 
@@ -217,7 +188,8 @@ def solve_population(
             Columns of text are kept as labels.
         method: `Collocation` by default.
         levels: percentages of recovery for the biomarkers.
-        resume: an unfinished population of the same members, whose solved ones are kept.
+        resume: an unfinished population of the same members, whose solved ones are kept. One of
+            another model, method or observed variable is refused.
         after_chunk: called with the population so far after each chunk, to save it.
         progress: show progress and the time left on stderr.
     """
@@ -231,7 +203,7 @@ def solve_population(
         raise NoCycleError(
             f"The model itself has no cycle for members to start from. {error}"
         ) from None
-    family = Family(base, tuple(parameters), levels)
+    family = Family(base, tuple(parameters), levels, normal_beat(base))
     return solve_family(family, parameters, labels, Plan(), resume, after_chunk, progress)
 
 
@@ -245,9 +217,9 @@ def solve_family(
     progress: bool,
 ) -> Population:
     """`solve_population`, for columns that have been checked and a base that has been solved."""
-    population = _blank(family.base.model, parameters, labels, family.row_of(family.base))
+    population = _blank(family, parameters, labels)
     if resume is not None:
-        population = _resumed(population, resume)
+        population = resumed(population, resume, family.normal)
     solved = int((population.results != NOT_SOLVED).sum())
     with progress_bar(progress, "Solving", len(population), initial=solved) as bar:
 

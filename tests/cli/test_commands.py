@@ -11,21 +11,8 @@ import pytest
 from systems import approx, noble
 
 import lcjax
-from lcjax.cli import main
 
 NOBLE = "noble-concentration"
-
-
-@pytest.fixture
-def run(capsys, monkeypatch):
-    """Call a command in this process, without touching the user's cache."""
-    monkeypatch.setattr("lcjax.cli.app._set_up_jax", lambda options: None)
-
-    def call(*arguments):
-        status = main(list(map(str, arguments)))
-        return status, *capsys.readouterr()
-
-    return call
 
 
 @pytest.fixture(scope="module")
@@ -103,7 +90,7 @@ def test_an_estimate_alone(run, recording, tmp_path):
     status, out, _ = run("fit", NOBLE, recording, *arguments, "--json")
     assert status == 0
     assert json.loads(out)["mle"] == approx({"g_na": 1, "g_k": 1}, abs=0.01)
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["fit.png", "summary.json"]
+    assert {path.name for path in tmp_path.iterdir()} == {"estimate.nc", "fit.png", "summary.json"}
 
 
 @pytest.mark.slow

@@ -27,32 +27,33 @@ def test_runs_hold_each_member_once_and_only_one_is_short(count, length):
     assert all(len(run) <= length for run in runs)
 
 
-def made_up(qnets, results=None, **changes):
+def made_up(qnets, rhythms=None, results=None, **changes):
     """A response of a control and of samples at 1 to 4 Cmax, with measures set by member."""
     size = 1 + np.size(qnets)
-    normal = {"apd90": 300, "rest": -85, "peak": 40, "amplitude": 125, "hump": 0}
-    normal |= {"highest_onset": -85, "lowest_peak": 40, "beats": 1, "multipliers": 0.9}
+    normal = {"apd90": 300, "beats": 1, "multipliers": 0.9}
     columns = {name: np.full(size, float(value)) for name, value in normal.items()}
-    columns |= {"qnet": np.append(0.07, qnets), "results": np.full(size, "successful", object)}
-    for name, by_member in (changes | {"results": results or {}}).items():
+    columns |= {name: np.full(size, "successful", object) for name in ("results", "rhythms")}
+    columns["qnet"] = np.append(0.07, qnets)
+    named = {"results": results or {}, "rhythms": (results or {}) | (rhythms or {})}
+    for name, by_member in (changes | named).items():
         columns[name][list(by_member)] = list(by_member.values())
     multiples = np.append(0, np.tile([1.0, 2, 3, 4], len(qnets)))
     labels = {"drug": np.array(["control"] + ["x"] * (size - 1), object), "multiple": multiples}
     labels |= {"sample": (np.arange(size) + 3) // 4, "concentration": 10 * multiples}
-    results, beats, multipliers = (columns.pop(n) for n in ("results", "beats", "multipliers"))
+    results, beats, multipliers, rhythms = map(
+        columns.pop, ("results", "beats", "multipliers", "rhythms")
+    )
     arrays = results, np.ones(size), beats, np.zeros((size, 1)), multipliers
-    population = lcjax.Population("cell", ("V",), (), {}, labels, *arrays, columns)
+    population = lcjax.Population("cell", ("V",), (), {}, labels, *arrays, columns, rhythms)
     return lcjax.DoseResponse(None, population, True, ())
 
 
-def test_abnormal_beats_are_named_and_flagged():
+def test_abnormal_beats_are_flagged():
     response = made_up(
         np.full((2, 4), 0.06),
-        {6: "not_periodic", 7: "not_excited"},
+        {1: "alternans", 2: "longer_pattern", 3: "afterdepolarisation", 4: "skipped_beats"},
+        {5: "not_repolarised", 6: "not_periodic", 7: "not_excited"},
         beats={1: 2, 2: 3, 4: 2},
-        hump={3: 5},
-        lowest_peak={4: -70},
-        highest_onset={5: -20},
         multipliers={8: 0.999},
     )
     members = response.members
@@ -103,7 +104,7 @@ def paced_qnet(g_out):
 @pytest.mark.slow
 def test_the_command_agrees_with_scipy_and_resumes(tmp_path, capsys):
     table, out = tmp_path / "drugs.csv", tmp_path / "out"
-    table.write_text("drug,cmax_nM,hERG_IC50\nx,10,80\nx,10,100\nx,10,120\ny,5,200\n")
+    table.write_text("drug,cmax_nM,hERG_IC50,IKs_IC50\nx,10,80,\nx,10,100,\nx,10,120,\ny,5,200,7\n")
     command = ["drug", str(STORED / "paced_cell.mmt"), str(table), "--out", str(out), "--json"]
     command += ["--channel", "IKr=g_out:i_out"]
     assert main(command) == 0
@@ -115,6 +116,9 @@ def test_the_command_agrees_with_scipy_and_resumes(tmp_path, capsys):
     assert values["scores"]["x"]["risk"] is None
     assert len(lcjax.read_table(out / "samples.csv")["qnet"]) == 16
     assert len(list(out.glob("*.png"))) == 3
+    for name in ("doses.csv", "samples.csv", "scores.csv"):
+        saved = lcjax.read_table(out / name)
+        assert list(saved["absent_channels"] == "IKs") == list(saved["drug"] == "y")
 
     stopped = lcjax.load_population(out / "doses.nc")
     stopped.results[7:], stopped.biomarkers["qnet"][7:] = "not_solved", 0

@@ -13,11 +13,12 @@ from lcjax.branches.special import SpecialPoint
 from lcjax.data.reading.table import write_csv
 from lcjax.data.stored.netcdf import PathLike, read_netcdf, variable_names, write_netcdf
 from lcjax.errors import InputError
-from lcjax.populations.population import Population
+from lcjax.populations.solved import Population, has_cycle
 
 BRANCH_VERSION = 2
 LOCUS_VERSION = 1
-POPULATION_VERSION = 1
+#: Version 2 added the rhythms and the fingerprint.
+POPULATION_VERSION = 2
 #: The axes of each array of a branch, after the first, "point".
 _BRANCH_AXES = {
     "values": (),
@@ -98,12 +99,15 @@ def save_population(population: Population, path: PathLike, *, overwrite: bool =
             raise InputError(f"{path} exists already. Choose another name, or ask to overwrite it.")
         write_csv(path, _columns(population))
         return
-    kinds, codes = np.unique(population.results.astype(str), return_inverse=True)
+    named = np.concatenate([population.results, population.rhythms]).astype(str)
+    kinds, codes = np.unique(named, return_inverse=True)
     members = {
         name: (("member", *axes), getattr(population, name))
         for name, axes in _POPULATION_AXES.items()
     }
-    groups = {"members": members | {"result": (("member",), codes)}}
+    for name, column in zip(("result", "rhythm"), np.split(codes, 2), strict=True):
+        members[name] = ("member",), column
+    groups = {"members": members}
     for group in ("parameters", "biomarkers"):
         columns = getattr(population, group)
         names = variable_names(columns)
@@ -115,6 +119,7 @@ def save_population(population: Population, path: PathLike, *, overwrite: bool =
         "parameters": list(population.parameters),
         "biomarkers": list(population.biomarkers),
         "result_names": kinds.tolist(),
+        "fingerprint": population.fingerprint,
         "labels": {name: column.tolist() for name, column in population.labels.items()},
     }
     write_netcdf(
@@ -130,6 +135,7 @@ def load_population(path: PathLike) -> Population:
         names = variable_names(metadata[group])
         return {name: groups[group][stored] for name, stored in names.items()}
 
+    members, kinds = groups["members"], np.array(metadata["result_names"], dtype=object)
     return Population(
         model_name=metadata["model_name"],
         state_names=tuple(metadata["state_names"]),
@@ -138,25 +144,21 @@ def load_population(path: PathLike) -> Population:
         labels={
             name: np.array(column, dtype=object) for name, column in metadata["labels"].items()
         },
-        results=np.array(metadata["result_names"], dtype=object)[groups["members"]["result"]],
+        results=kinds[members["result"]],
+        rhythms=kinds[members["rhythm"]] if "rhythm" in members else None,  # type: ignore[arg-type]
+        fingerprint=metadata.get("fingerprint", {}),
         biomarkers=columns("biomarkers"),
-        **{name: groups["members"][name] for name in _POPULATION_AXES},
+        **{name: members[name] for name in _POPULATION_AXES},
     )
 
 
 def _columns(population: Population) -> dict[str, np.ndarray]:
     """One row a member. Cells that have no meaning for a member's result are empty."""
-    solved = np.isin(population.results, ["successful", "not_excited"])
-    measures = {
-        "beats": population.beats,
-        "multiplier": population.multipliers,
-    } | population.biomarkers
-    measures |= {
-        f"state:{name}": column
+    own = {"result": population.results, "rhythm": population.rhythms}
+    own |= {n: population.measured(n) for n in ("beats", "multiplier", *population.biomarkers)}
+    own |= {
+        f"state:{name}": np.where(has_cycle(population.results), column, np.nan)
         for name, column in zip(population.state_names, population.y0.T, strict=True)
-    }
-    own = {"result": population.results} | {
-        name: np.where(solved, column, np.nan) for name, column in measures.items()
     }
     given = population.labels | population.parameters
     return {

@@ -22,7 +22,7 @@ from lcjax.inference.estimating.optimisers import (
     nelder_mead,
 )
 from lcjax.inference.estimating.predictive import at_samples
-from lcjax.inference.posterior.density import Posterior
+from lcjax.inference.posterior.density import Posterior, abnormal_rhythm
 from lcjax.inference.posterior.noise import Discrepancy
 from lcjax.inference.posterior.outcomes import Cycles
 from lcjax.progress import progress_bar
@@ -218,21 +218,15 @@ def _residuals(posterior: Posterior, point: Evaluation) -> list[np.ndarray]:
 
 
 def fit_problems(posterior: Posterior, point: Evaluation) -> list[str]:
-    """Sentences on what the likelihood assumes of the traces, and `point` does not bear out."""
+    """Sentences on what the likelihood assumes of the data, and `point` does not bear out."""
     messages = []
     recordings = posterior.target.experiments, posterior.observed, _residuals(posterior, point)
     for each, observed, residuals, cycle in zip(*recordings, point.cycles, strict=True):
-        if observed.prepared is None:
-            continue
-        if not isinstance(each.noise, Discrepancy):
+        if observed.prepared is not None and not isinstance(each.noise, Discrepancy):
             noise = each.noise_at(point.position)
             white = each.noise.whiten(residuals[:, None], residuals, each.misfit.layout, noise)
             messages += diagnostics.correlated_residuals(observed.name, white[:, 0])
-        if cycle.model.equations.paced and int(cycle.beats) > 1:
-            messages.append(
-                f"The model repeats only every {int(cycle.beats)} beats for {observed.name}, and "
-                "every beat of the data is compared with the first of them."
-            )
+        messages += abnormal_rhythm(cycle, observed.name, "the estimate")
     return messages
 
 

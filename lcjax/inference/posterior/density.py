@@ -15,6 +15,7 @@ from lcjax.custom_types import PositionLike, Real
 from lcjax.cycles.cycle import Cycle
 from lcjax.cycles.find import find_cycle
 from lcjax.cycles.methods import Method, fixed_beats
+from lcjax.cycles.rhythms import ABNORMAL
 from lcjax.errors import InputError, NoCycleError, require_float64
 from lcjax.inference.posterior.assembly import Assembly, Observed, require_biomarkers
 from lcjax.inference.posterior.charge import CHARGE, charge_carrier, means_charge
@@ -105,6 +106,8 @@ class Posterior:
             _settle_readout(*each, unknowns)
         space, moved = build_space(unknowns, priors or {}, bounds or {})
         self.target = CycleTarget(space, experiments, method)
+        for cycle, recorded in zip(self.cycles, self.observed, strict=True):
+            notes += abnormal_rhythm(cycle, recorded.name, "the starting values")
         self.notes = (*notes, *moved)
 
     def _with_charge(
@@ -184,6 +187,19 @@ class Posterior:
 
 
 _log_likelihood = eqx.filter_jit(CycleTarget.log_likelihood)
+
+
+def abnormal_rhythm(cycle: Cycle, recording: str, where: str) -> list[str]:
+    """What to say if the cycle that a recording is compared with has an abnormal rhythm."""
+    if (name := cycle.rhythm) not in ABNORMAL:
+        return []
+    text = f"At {where}, the model's rhythm for {recording} is {name}. {ABNORMAL[name]}"
+    if (beats := int(cycle.beats)) > 1:
+        text += (
+            f" The model repeats only every {beats} beats, and every beat of the data is compared "
+            "with the first of them."
+        )
+    return [text]
 
 
 def _model_unknowns(model: Model, parameters: Any) -> list[Unknown]:
