@@ -90,7 +90,7 @@ def test_samplers(whole, real, tmp_path):
     def draws(whole, real, name):
         options = {"num_chains": whole(2), "warmup": whole(100), "checkpoint_interval": real(1)}
         options |= {"start": np.ones(2), "checkpoint": tmp_path / name}
-        return lcjax.sample(density, whole(1), whole(200), **options).draws
+        return lcjax.sample(density, whole(1), whole(200), **options).draws["x0"]
 
     np.testing.assert_array_equal(draws(whole, real, "a.nc"), draws(int, float, "b.nc"))
     algorithm = lcjax.adaptive_metropolis(density, whole(200), adapt_after=whole(20))

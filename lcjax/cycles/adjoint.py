@@ -17,6 +17,7 @@ from lcjax.models.equations import Theta
 from lcjax.models.model import theta_of
 from lcjax.periodic.collocation import dual
 from lcjax.periodic.collocation.equations import CollocationProblem
+from lcjax.periodic.conserved.review import unbalancing
 from lcjax.periodic.problem import AbstractProblem
 
 #: Some numbers, from a cycle and its count of beats.
@@ -61,7 +62,10 @@ def gradients(
     """What `measure` gives, and its derivatives by every entry of the model's `values`."""
     theta = theta_of(cycle.model.values)
     carried = cycle._carried._replace(problem=cycle._carried.problem.following(cycle.model))
-    return _gradients(carried, theta, cycle.y0_vector, cycle.beats, measure)
+    values, slopes = _gradients(carried, theta, cycle.y0_vector, cycle.beats, measure)
+    states = np.stack([cycle.model.initial_vector, cycle.y0_vector])
+    no_cycle = np.isin(np.arange(len(theta)), unbalancing(carried.problem.conserved, theta, states))
+    return values, np.where(no_cycle, np.nan, slopes)
 
 
 @kernel("moved", hot=False)
