@@ -13,9 +13,10 @@ from lcjax.cycles.rhythms import NOT_CAPTURED, escapes_pacing
 from lcjax.cycles.switching import Slide, runaway_in, slide_at, slide_in
 from lcjax.cycles.totals import running_totals
 from lcjax.cycles.tracking import Rhythm, rhythm_from
-from lcjax.errors import InputError, LcjaxWarning, resolve_name
+from lcjax.errors import LcjaxWarning
 from lcjax.models.model import Model
 from lcjax.models.structure import structure_of
+from lcjax.names import short_names
 from lcjax.results import message_of, result_name
 
 # The results in which a switch or a running total can end a search.
@@ -42,12 +43,7 @@ _TAKES_PART = 0.3
 
 def _short(model: Model, index: int) -> str:
     """The shortest name by which a state can be given."""
-    name = model.state_names[index]
-    try:
-        short = name.rpartition(".")[2]
-        return short if resolve_name("state", short, model.state_names) == name else name
-    except InputError:
-        return name
+    return short_names(model.state_names)[index]
 
 
 def _amount(model: Model, index: int, value: float, sign: str = "") -> str:
@@ -247,7 +243,8 @@ def explained(cycle: Cycle) -> str:
     if result == "drifting" and cycle.method.periodic:
         return _drifting(cycle)
     if result in _UNSOLVED and result != "nonfinite" and (totals := _unconserved_totals(cycle)):
-        return _hold_totals(model, totals)
+        irregular = f"{message_of(cycle.result)} " if result == "not_periodic" else ""
+        return irregular + _hold_totals(model, totals)
     if result == "drifting" and cycle.drifting:
         return f"These states drift: {', '.join(cycle.drifting)}. No equilibrium lies ahead."
     if result == "neutral":

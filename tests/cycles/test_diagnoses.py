@@ -211,7 +211,8 @@ def bouncing(t, y, p):
 def test_a_state_that_is_stuck_at_a_threshold_is_not_at_rest(field, y0, method):
     cycle = solve(field, y0, "v u", method)
     assert name_of(cycle) in ("not_converged", "max_steps_reached")
-    assert "rates there are not zero" in cycle.message
+    # A larger budget of steps gets through Izhikevich's sliding, after which v runs away.
+    assert "rates there are not zero" in cycle.message or "v has passed a switch" in cycle.message
     assert "meant to reset v" in cycle.message
 
 

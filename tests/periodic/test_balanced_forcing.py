@@ -62,6 +62,13 @@ def test_derivatives_are_exact_or_warn_that_there_is_none(cycle):
 
 
 @pytest.mark.exhaustive
+def test_sensitivities_leave_out_what_upsets_the_balance(cycle):
+    with pytest.warns(lcjax.LcjaxWarning, match="no finite derivative by first, second"):
+        found = lcjax.sensitivities(cycle, "peak")["peak"]
+    assert {"g", "volume"} <= found.keys() and not {"first", "second"} & found.keys()
+
+
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("method", [lcjax.Shooting(), lcjax.Standard()])
 def test_other_methods_keep_the_charge(cycle, method):
     assert lcjax.find_cycle(cycle.model, method=method).y0 == approx(paced_in_scipy(), rel=1e-6)
