@@ -4,6 +4,8 @@ import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from lcjax.control import has_tracers
 from lcjax.custom_types import Real, Reals
 from lcjax.drugs.channels import Channel, find_binding, survey_channels, uncertainty
@@ -33,7 +35,10 @@ class Target(NamedTuple):
         lacking: dict[str, list[str]] = {}
         for drug in drugs:
             bound = bool(binding and drug.binding)
-            for channel in (name for name in drug.ic50 if not (bound and name == "IKr")):
+            for channel, ic50 in drug.ic50.items():
+                is_no_block = not has_tracers(ic50) and np.isinf(ic50).all()
+                if is_no_block or (bound and channel == "IKr"):
+                    continue
                 if channel not in found:
                     lacking.setdefault(f"{channel}, so its block", []).append(drug.name)
                 elif not found[channel].conductances:

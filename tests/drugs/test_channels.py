@@ -298,7 +298,7 @@ def test_an_uncertain_channel_is_refused_and_not_called_absent(tmp_path, way):
     with pytest.warns(lcjax.LcjaxWarning, match=f"has no {channel}"):
         lcjax.with_drug(model, drug, 1.0, channels={channel: "none"})
     with pytest.warns(lcjax.LcjaxWarning, match="has no Ito"):
-        lcjax.with_drug(model, lcjax.Drug("x", {"Ito": 1.0}), 1.0)
+        lcjax.with_drug(model, lcjax.Drug("x", {"Ito": 1.0, channel: np.inf}), 1.0)
 
 
 def test_the_command_refuses_an_uncertain_channel(tmp_path, capsys):
