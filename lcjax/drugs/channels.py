@@ -61,6 +61,10 @@ def _by_names_alone(model: Model, channel: str) -> Channel | None:
     sure = [name for name in equations.parameter_names if is_surely_conductance(spelling, name)]
     if len(sure) == 1:
         return Channel(tuple(sure), current, "name")
+    # The slow inward current of the first ventricular models, with a conductance of its own.
+    slow = {short(name): name for name in (*equations.variable_names, *equations.parameter_names)}
+    if channel == "ICaL" and not (currents or sure) and {"is", "gs"} <= slow.keys():
+        return Channel((slow["gs"],), slow["is"], "name")
     signs = [*currents, *sure]
     for name in (*equations.variable_names, *equations.parameter_names):
         is_permeability = short(name).startswith("p") and is_conductance(spelling, name)

@@ -18,6 +18,12 @@ from lcjax.models.model import Model
 _UNBOUND = {"Kmax": 0.0, "Ku": 1e-2, "Vhalf": -100.0, "Kt": TRAPPING_RATE}
 # A `Kmax` that binds about a hundredth of the channels, which shows that those states can move.
 _TRACE = 0.02
+_NO_SCHEME = "scheme of hERG binding, and there is no hERG IC50, so the hERG block"
+
+
+def _blocks(drug: Drug) -> list[str]:
+    """The channels for which it has an IC50 that is not infinite."""
+    return [name for name, x in drug.ic50.items() if has_tracers(x) or not np.isinf(x).all()]
 
 
 class Target(NamedTuple):
@@ -32,26 +38,21 @@ class Target(NamedTuple):
         """It warns of what the drugs do that the model cannot show, and refuses to guess."""
         drugs, found = list(drugs), survey_channels(model, channels)
         binding = find_binding(model) if any(drug.binding for drug in drugs) else None
+        target = Target(model, found, binding)
         lacking: dict[str, list[str]] = {}
         for drug in drugs:
-            bound = bool(binding and drug.binding)
-            for channel, ic50 in drug.ic50.items():
-                is_no_block = not has_tracers(ic50) and np.isinf(ic50).all()
-                if is_no_block or (bound and channel == "IKr"):
-                    continue
-                if channel not in found:
-                    lacking.setdefault(f"{channel}, so its block", []).append(drug.name)
-                elif not found[channel].conductances:
+            for channel in filter(_blocks(drug).__contains__, target.blocked(drug)):
+                if not found[channel].conductances:
                     doubt = uncertainty(model, channel, found[channel])
                     raise InputError(f"{drug.name} blocks {channel}. {doubt}")
-            if drug.binding and not bound and "IKr" not in drug.ic50:
-                cause = "scheme of hERG binding, and there is no hERG IC50, so the hERG block"
+            for channel in target.absent(drug):
+                cause = f"{channel}, so its block" if channel in drug.ic50 else _NO_SCHEME
                 lacking.setdefault(cause, []).append(drug.name)
         for cause, names in sorted(lacking.items()):
             message = f"{model.equations.name} has no {cause} by {', '.join(names)} is left out."
             advice = " If it has that channel, name it with `channels` (`--channel`)."
             warnings.warn(message + advice * ("scheme" not in cause), LcjaxWarning, stacklevel=3)
-        return Target(model, found, binding)
+        return target
 
     def binds(self, drug: Drug) -> bool:
         return bool(self.binding and drug.binding)
@@ -63,7 +64,7 @@ class Target(NamedTuple):
 
     def absent(self, drug: Drug) -> list[str]:
         """The channels whose block by this drug is left out, since the model cannot show it."""
-        given = dict.fromkeys([*drug.ic50, *["IKr"] * bool(drug.binding)])
+        given = dict.fromkeys(_blocks(drug) + ["IKr"] * bool(drug.binding))
         shown = *self.blocked(drug), *["IKr"] * self.binds(drug)
         return [name for name in given if name not in shown]
 

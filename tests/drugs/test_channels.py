@@ -310,11 +310,13 @@ def test_the_command_refuses_an_uncertain_channel(tmp_path, capsys):
 
 
 def test_a_function_whose_channel_is_uncertain_is_blocked_as_it_is_told():
-    model, drug = lcjax.models.BeelerReuter(), lcjax.Drug("x", {"ICaL": 1.0, "INa": 1.0})
+    model = lcjax.ode(lambda t, y, p: -y, [1.0], {"g_Ca": 3.0, "g_Na": 4.0})
+    drug = lcjax.Drug("x", {"ICaL": 1.0, "INa": 1.0})
     with pytest.raises(lcjax.InputError, match="--channel ICaL"):
         lcjax.with_drug(model, drug, 1.0)
-    dosed = lcjax.with_drug(model, drug, 1.0, channels={"ICaL": "g_s"}).parameters
-    assert (dosed["g_s"], dosed["g_na"]) == (0.045, 2.0)
+    dosed = lcjax.with_drug(model, drug, 1.0, channels={"ICaL": "g_Ca"}).parameters
+    assert (dosed["g_Ca"], dosed["g_Na"]) == (1.5, 2.0)
+    assert lcjax.with_drug(lcjax.models.BeelerReuter(), drug, 1.0).parameters["g_s"] == 0.045
 
 
 # For INa, INaL, ICaL, IKr, IKs, IK1 and Ito in each file, from its equations: the parameters, and
