@@ -42,7 +42,7 @@ def static_field(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static_field,))
+@dataclass_transform(frozen_default=True, field_specifiers=(static_field, dataclasses.field))
 def tree_class(cls: type[Tree]) -> type[Tree]:
     """Make a frozen dataclass that is a pytree.
 

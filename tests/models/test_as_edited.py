@@ -8,6 +8,7 @@ import pytest
 from systems import approx
 
 import lcjax
+from lcjax.branches.axis import Axis
 
 pytest.importorskip("libsbml")
 from test_sbml import NETWORK, assert_same_flow, light_of, listed, lit, reaction, sbml, species
@@ -107,6 +108,13 @@ def test_a_conserved_total_follows_in_a_gradient_and_a_population(binding):
     assert population.y0[:, 0] == approx(6 / sizes)
 
 
+@pytest.mark.slow
+def test_a_conserved_total_follows_along_a_branch(binding):
+    branch = lcjax.trace_branch(binding, "cell", (1, 5), method=lcjax.Equilibrium())
+    assert branch.values[[0, -1]] == approx([1, 5])
+    assert branch.y0[:, 0] == approx(6 / branch.values)
+
+
 MMT = """[[model]]
 c.x = c.total
 c.y = 0
@@ -121,7 +129,7 @@ dot(y) = drive * x - y
 """
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_conserved_total_follows_in_sensitivities(tmp_path):
     cycle = lcjax.find_cycle(loaded(tmp_path, MMT.format(1, 1), "model.mmt"))
     assert lcjax.sensitivities(cycle, "peak")["peak"]["c.total"] == approx(1, rel=1e-6)
@@ -178,3 +186,33 @@ def test_forcing_that_is_off_cannot_be_differentiated(tmp_path):
     model = loaded(tmp_path, lit("1 + a * sin(time)", a=0))
     with pytest.raises(lcjax.InputError, match=r"a decides how model\.xml is forced"):
         jax.grad(lambda a: model.with_parameters({"a": a}).vector_field(0.0, np.ones(1))[0])(0.0)
+
+
+def test_a_branch_cannot_switch_forcing_on(tmp_path):
+    model = loaded(tmp_path, lit("1 + a * sin(time)", a=0))
+    with pytest.raises(lcjax.InputError, match="forced in another way"):
+        Axis(model, "a").across((0, 1))
+
+
+PULSED = """[[model]]
+c.V = -80
+c.w = 0
+[c]
+t = 0 bind time
+P = {P}
+mode = {mode}
+i_stim = if(t % P < 2, -30 * mode, 0)
+dot(V) = -(V + 80) / 10 - i_stim
+    label membrane_potential
+dot(w) = mode - w / P
+"""
+
+
+@pytest.mark.parametrize(("mode", "change"), [(1, {"P": 50}), (0, {"mode": 1})])
+def test_a_constant_that_the_cell_shares_with_its_stimulus_sets_both(mode, change, tmp_path):
+    values = {"P": 100, "mode": mode}
+    model = loaded(tmp_path, PULSED.format(**values), "model.mmt").with_parameters(change)
+    edited = loaded(tmp_path, PULSED.format(**values | change), "edited.mmt")
+    assert model.parameters == approx(edited.parameters)
+    paced = lcjax.load_model(tmp_path / "edited.mmt", period=70)
+    assert paced.with_parameters({"P": 30}).equations == paced.equations

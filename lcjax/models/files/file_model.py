@@ -173,8 +173,8 @@ class FileModel(Model):
             if not decision.holds(edits | {name: nudged(as_read[name])}):
                 raise InputError(
                     f"{name} decides how {decision.name} is forced, so it cannot be varied from "
-                    f"{as_read[name]:g} under jit, vmap or grad. Set another value first, or load "
-                    "the model with a period."
+                    f"{as_read[name]:g} under jit, vmap or grad. Set it outside them, one value "
+                    "at a time."
                 )
         return self if decision.holds(edits) else self._read_again(decision, edits, as_read)
 

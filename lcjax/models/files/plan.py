@@ -48,15 +48,16 @@ class Plan(NamedTuple):
     forcing: Forcing | None
     schedule: Schedule
 
-    @property
-    def choices(self) -> tuple[Any, ...]:
+    def choices(self, request: Request) -> tuple[Any, ...]:
         """What was fixed from the values of constants, and does not follow them."""
         pacing, forcing = self.pacing, self.forcing
         pulse = pacing.stimulus if pacing.settings else None
         return (
             tuple(pacing.settings),
             pacing.protocol and (pacing.protocol.origin, pacing.protocol.cautions),
-            pulse and (pulse.period, pulse.duration, not pulse.during),
+            pulse and not pulse.during,
+            pulse and not request.paced and pulse.period,
+            pulse and not request.one_pulse and pulse.duration,
             forcing and (forcing.held, forcing.switched),
         )
 
@@ -127,4 +128,4 @@ class Decision:
     def holds(self, values: Mapping[str, float]) -> bool:
         """Whether a file that gave its constants these values would be forced in the same way."""
         plan = plan_forcing(self.name, self.contents, self.with_edits(values))
-        return plan is not None and plan.choices == self.plan.choices
+        return plan is not None and plan.choices(self.request) == self.plan.choices(self.request)
