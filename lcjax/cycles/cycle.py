@@ -174,7 +174,7 @@ class Cycle(eqx.Module):
     @property
     def drifting(self) -> tuple[str, ...]:
         """If the result is `drifting`, the states to hold so that it ends, the chief one first."""
-        if result_name(self.result) != "drifting" or self.rhythm != "drifting":
+        if result_name(self.result) != "drifting":
             return ()
         problem, point = self._carried[:2]
         blame, totals = np.asarray(self._carried.drift), running_totals(self.model, self.y0_vector)

@@ -6,7 +6,7 @@ import functools
 import jax
 import numpy as np
 
-from lcjax.arrays import to_numpy, tracing, xp
+from lcjax.arrays import to_jax, to_numpy, tracing, xp
 from lcjax.compiling.host import numpy_or_jit, on_host
 from lcjax.control import has_tracers, is_traced, one_at_a_time, select
 from lcjax.custom_types import AnyArray
@@ -26,7 +26,7 @@ from lcjax.cycles.methods import (
     fixed_beats,
 )
 from lcjax.cycles.policy import FULL, Policy
-from lcjax.cycles.rhythms import warn_if_without_apd
+from lcjax.cycles.rhythms import escapes_pacing, warn_if_escaping, warn_if_without_apd
 from lcjax.cycles.search import FROM_START, SIMULATE, finished, new_search, with_guess
 from lcjax.cycles.settle import settle
 from lcjax.cycles.tracking import guess_integrator, rule_for, track
@@ -56,6 +56,8 @@ def _cold(model: Model, y0: AnyArray, method: Method, policy: Policy) -> Cycle:
         kernels.prepare(equations, theta)
     prepare_trials(equations)
     run, recording = track(*simulation)
+    if policy.attempts.start == 0 and not fixed_beats(method):
+        warn_if_escaping(model, *recording.trajectory[:2])
     task = first_task(model, method, recording, policy.continued)
     check_memory(model, method, getattr(task.problem, "intervals", 0), task.sizes.stiff)
     if isinstance(task.problem, CollocationProblem):
@@ -143,6 +145,10 @@ def solve(model: Model, start: Cycle | None, method: Method | None, policy: Poli
             cycle = _warm(model, warm, method, policy) if warm else _cold(model, y0, method, policy)
     # Making the module again would take a twentieth of a small solve.
     object.__setattr__(cycle, "model", model)
+    drifts = not has_tracers(cycle.result) and is_result(cycle.result, RESULTS.drifting)
+    if drifts and escapes_pacing(cycle):
+        # The states move because the cell's own beats slip against the stimuli.
+        object.__setattr__(cycle, "result", to_jax(RESULTS.not_periodic))
     return cycle
 
 

@@ -18,7 +18,7 @@ from lcjax.errors import LcjaxWarning
 from lcjax.flow import field
 from lcjax.models.equations import Equations, Theta, pacing_jumps
 from lcjax.models.membrane import spike_direction
-from lcjax.models.model import theta_of
+from lcjax.models.model import Model, theta_of
 from lcjax.results import RESULT_NAMES, RESULTS, is_result, result_code
 
 #: What each abnormal rhythm of a cycle is. Of those that apply, the first gives the name.
@@ -147,15 +147,15 @@ def _shape(beats: _Beats, normal: NormalBeat) -> Shape:
     return Shape(hump, depolarised > 0, -peak, escapes > 0)
 
 
-def _normal_beat(cycle: Cycle, beats: _Beats) -> NormalBeat | None:
-    equations, (times, voltage, *_) = cycle.model.equations, beats
+def _normal_beat(model: Model, beats: _Beats) -> NormalBeat | None:
+    equations, (times, voltage, *_) = model.equations, beats
     name = voltage_name(equations) or equations.observed
     rest, peak = voltage.min(), voltage.max()
     if not rest < peak or spike_direction(equations, name, times, voltage) < 0:
         return None
     if beats.pulse is not None and name in equations.state_names:
         # Only the initial state shows where a cell that never repolarises ought to rest.
-        initial = np.asarray(cycle.model.initial_vector)[equations.state_names.index(name)]
+        initial = np.asarray(model.initial_vector)[equations.state_names.index(name)]
         rest = initial if rest > initial + _RESTING * (peak - initial) else rest
     heights = (voltage - rest) / (peak - rest)
     upstroke = np.argmax(heights > _FIRING)
@@ -177,7 +177,7 @@ def normal_beat(control: Cycle, is_cell: bool = False) -> NormalBeat | None:
     known = is_cell or voltage_name(control.model.equations)
     if not (known and control.method.periodic and control._carried.solved):
         return None
-    return _normal_beat(control, _beats_of(to_numpy(control._view), int(control.beats)))
+    return _normal_beat(control.model, _beats_of(to_numpy(control._view), int(control.beats)))
 
 
 def code_of(
@@ -213,20 +213,35 @@ def _code(view: View, result: Integer, count: Integer, normal: NormalBeat) -> In
     )
 
 
+def _is_paced_cell(equations: Equations) -> bool:
+    return equations.jumps is pacing_jumps and voltage_name(equations) is not None
+
+
+def _escapes(model: Model, times: np.ndarray, states: np.ndarray) -> bool:
+    """Whether a paced cell fires on its own in these simulated beats."""
+    equations, theta = model.equations, theta_of(model.values)
+    name, (_, pulse, period) = voltage_name(equations), field.edges(equations, theta)
+    if not (np.isfinite(states).all() and (count := round(times[-1] / period))):
+        return False
+    voltage = field.variables(equations, (str(name),), theta, times, states.T)[0]
+    beats = _Beats(times, voltage, count, True, pulse)
+    normal = _normal_beat(model, beats)
+    return normal is not None and bool(_shape(beats, normal).escapes)
+
+
 @on_host()
 def escapes_pacing(cycle: Cycle) -> bool:
     """Whether a search found no cycle because the pacing does not capture. It simulates."""
-    model = cycle.model
-    equations, theta = model.equations, theta_of(model.values)
-    name, pulse = voltage_name(equations), _pulse(equations, theta)
-    if name is None or pulse is None or not is_result(cycle.result, *_IRREGULAR):
+    if not (_is_paced_cell(cycle.model.equations) and is_result(cycle.result, *_IRREGULAR)):
         return False
-    times, states = simulated_beats(model, cycle.y0_vector, _WATCHED)
-    voltage = field.variables(equations, (name,), theta, times, states.T)[0]
-    count = round(times[-1] / field.edges(equations, theta)[-1])
-    beats = _Beats(times, voltage, count, True, pulse)
-    normal = _normal_beat(cycle, beats) if count else None
-    return normal is not None and bool(_shape(beats, normal).escapes)
+    return _escapes(cycle.model, *simulated_beats(cycle.model, cycle.y0_vector, _WATCHED))
+
+
+def warn_if_escaping(model: Model, times: np.ndarray, states: np.ndarray) -> None:
+    """Warn after a search's first beats, since the rest of it can then take minutes."""
+    if _is_paced_cell(model.equations) and _escapes(model, times, states):
+        message = f"{NOT_CAPTURED} The search goes on for a rhythm that repeats, and may be long."
+        warnings.warn(message, LcjaxWarning, stacklevel=5)
 
 
 def rhythm_code(cycle: Cycle, normal: NormalBeat | None) -> Integer:

@@ -65,7 +65,7 @@ def test_a_cycle_a_population_and_a_fit_name_a_rhythm_alike():
     ]
     with pytest.warns(lcjax.LcjaxWarning, match="its APD has no meaning") as caught:
         cycles = [lcjax.find_cycle(model) for model in models]
-    assert len(caught) == 2
+    assert sum("no meaning" in str(each.message) for each in caught) == 2
     assert [(name_of(each), each.rhythm) for each in cycles] == [("successful", x) for x in names]
     for name, cycle in zip(names, cycles, strict=True):
         data = {"peak": (30.0, 1.0)}
@@ -102,5 +102,8 @@ def test_a_member_that_rests_at_minus_58_has_no_apd(shared, tmp_path, run):
 @pytest.mark.slow
 def test_a_fit_says_that_the_pacing_does_not_capture(shared, run):
     model = shared / "mmt" / "kernik-2019.mmt"
-    status, _, err = run("fit", model, "apd90=400+-20", "--period", 2, "--parameters", "ikr.g")
-    assert (status, "The pacing does not capture" in err, "drift" in err) == (1, True, False)
+    status, _, err = run("fit", model, "apd90=400+-20", "--period", 2, "--parameters", "g_Kr")
+    early, last = err.splitlines()[-2:]
+    assert (status, "drift" in err) == (1, False)
+    assert early.startswith("warning: The pacing does not capture")
+    assert "not_periodic: The pacing does not capture" in last
