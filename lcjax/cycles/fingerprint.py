@@ -54,7 +54,8 @@ def _expressions(equations: Equations) -> str:
     def everything(t: Array, y: Array, theta: Array) -> Array:
         parts = [equations.rate(t, y, theta)]
         if isinstance(program, Program):
-            parts.append(program.evaluate(tuple(program.variables[n] for n in names), t, y, theta))
+            nodes = *map(program.variables.__getitem__, names), *program.initial.values()
+            parts.append(program.evaluate(nodes, t, y, theta))
         else:
             parts += [equations.read(name, t, y, theta) for name in names]
         if equations.paced:
