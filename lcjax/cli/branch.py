@@ -19,6 +19,8 @@ from lcjax.models.model import Model
 
 # Special points whose values agree to this share of the bounds are one.
 _SAME = 1e-5
+#: The curves that start from a special point, by the name of their files.
+_FURTHER = {"cycles": "branch of cycles", "doubled": "doubled branch", "locus": "locus"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -118,13 +120,25 @@ def _plane(options: argparse.Namespace, model: Model) -> dict[str, Any]:
     return {names[0]: options.bounds, names[1]: second.checked(options.locus[1:], second.value)}
 
 
-def _from_each(points: Iterable[SpecialPoint], what: str, trace: Callable[..., Any]) -> list[Any]:
+def _save(folder: Folder, name: str, curve: Branch | Locus) -> None:
+    if folder.writes:
+        save: Any = lcjax.save_locus if isinstance(curve, Locus) else lcjax.save_branch
+        save(curve, folder / name, overwrite=True)
+
+
+def _from_each(
+    points: Iterable[SpecialPoint], kind: str, trace: Callable[..., Any], folder: Folder
+) -> list[Any]:
+    """A curve from each point, which is reported and saved as soon as it ends."""
     curves = []
     for point in points:
         try:
             curves.append(trace(point))
         except NoCycleError:
-            say(f"warning: the {what} at {point.value:.6g} could not be started.")
+            say(f"warning: the {_FURTHER[kind]} at {point.value:.6g} could not be started.")
+        else:
+            _save(folder, f"{kind}_{len(curves)}.nc", curves[-1])
+            say(f"The {_FURTHER[kind]} from {point.value:.6g} has {len(curves[-1].y0)} points.")
     return curves
 
 
@@ -145,7 +159,7 @@ def _unreached(
 
 def run(options: argparse.Namespace) -> Report:
     began = time.perf_counter()
-    numbered = (f"{kind}_*.nc" for kind in ("doubled", "cycles", "locus"))
+    numbered = (f"{kind}_*.nc" for kind in _FURTHER)
     earlier = (
         [path.name for each in numbered for path in options.out.glob(each)] if options.out else []
     )
@@ -174,40 +188,42 @@ def run(options: argparse.Namespace) -> Report:
 
     say(*model.equations.notes, "Tracing; the first run on a model also compiles it.")
     first = trace(None)
+    _save(folder, "branch.nc", first)
+    folder.keep_only(["branch.nc"])
+    if options.cycles or options.doubled or plane:
+        say(_text(model.equations.name, _values(first)))
     starts = _unreached(points(["hopf"] * options.cycles, first), reached, span)
-    cycles = _from_each(starts, "branch of cycles", trace)
+    cycles = _from_each(starts, "cycles", trace, folder)
     doubled = _from_each(
-        points(["period_doubling"] * options.doubled, first, *cycles), "doubled branch", trace
+        points(["period_doubling"] * options.doubled, first, *cycles), "doubled", trace, folder
     )
     branches = [first, *cycles, *doubled]
     starts = _unreached(points(KINDS if plane else (), *branches), [], span)
     loci = _from_each(
-        starts, "locus", lambda each: lcjax.trace_locus(model, each, plane, **settings(each))
+        starts,
+        "locus",
+        lambda each: lcjax.trace_locus(model, each, plane, **settings(each)),
+        folder,
     )
     if plane and not points(KINDS, *branches):
         say("warning: the branch has no special point, so there is no locus.")
     more = {"cycles": cycles, "doubled": doubled}
     values = _values(first) | {kind: list(map(_values, each)) for kind, each in more.items()}
     values |= {"loci": list(map(_locus_values, loci)), "seconds": time.perf_counter() - began}
-    if folder.writes:
-        files = {"branch.nc": first}
-        for kind, curves in (more | {"locus": loci}).items():
-            files |= {f"{kind}_{number}.nc": each for number, each in enumerate(curves, 1)}
-        for name, curve in files.items():
-            save: Any = lcjax.save_locus if isinstance(curve, Locus) else lcjax.save_branch
-            save(curve, folder / name, overwrite=options.overwrite)
+
+    def finish() -> None:
         folder.write("branch.json", json.dumps(values, indent=2))
-        figures = {"branch.png": lcjax.plot_branch(branches)}
-        figures["multipliers.png"] = lcjax.plot_multipliers(first.multipliers)
-        figures |= {"apd.png": lcjax.plot_restitution(branches)} if model.equations.paced else {}
-        figures |= {"locus.png": lcjax.plot_locus(loci)} if loci else {}
-        for name, figure in figures.items():
-            folder.draw(name, figure)
-        folder.keep_only(["branch.json", *files, *figures])
+        folder.draw("branch.png", lcjax.plot_branch(branches))
+        folder.draw("multipliers.png", lcjax.plot_multipliers(first.multipliers))
+        if model.equations.paced:
+            folder.draw("apd.png", lcjax.plot_restitution(branches))
+        if loci:
+            folder.draw("locus.png", lcjax.plot_locus(loci))
+
     texts = [
         _text(model.equations.name, values),
         *(_text("cycles from a Hopf point", each) for each in values["cycles"]),
         *(_text("doubled branch", each) for each in values["doubled"]),
         *map(_locus_text, loci),
     ]
-    return Report("\n".join(texts), values)
+    return Report("\n".join(texts), values, finish=finish)

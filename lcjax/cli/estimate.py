@@ -73,6 +73,7 @@ def estimate(
     with _without_warnings():
         wrong = _correlated(posterior, best) if options.ess else {}
     if not wrong:
+        diagnostics.warn(best.warnings)
         return
     notes.append(
         f"The residuals of {', '.join(posterior.observed[i].name for i in wrong)} are "
@@ -87,7 +88,9 @@ def estimate(
     with _without_warnings():
         posterior = rebuilt(recordings)
     find_mode = functools.partial(_fitted, options, folder, ESTIMATES[1], posterior, use_prior=True)
-    yield _with_discrepancy(posterior, best, set(wrong.values()), find_mode)
+    found = _with_discrepancy(posterior, best, set(wrong.values()), find_mode)
+    diagnostics.warn(found.best.warnings)
+    yield found
 
 
 def _correlated(posterior: Posterior, best: Fit) -> dict[int, str]:

@@ -242,7 +242,6 @@ def _estimated(options: argparse.Namespace, folder: Folder) -> tuple[Estimate, d
             folder.write(_SUMMARY, json.dumps(_values(found, notes), indent=2))
         if options.iterations != 0:
             say(estimate_table(found.best))
-    warn(found.best.warnings)
     return found, _values(found, notes)
 
 

@@ -146,3 +146,12 @@ def test_scale_multiplies_a_column_and_set_is_refused(run, population, tmp_path)
     for members in (population[2:], ("--range", "g_na=0.9:1.1")):
         status, _, err = run("population", NOBLE, *members, "--set", "g_na=1.05")
         assert (status, "each member has its own g_na" in err) == (2, True)
+
+
+@pytest.mark.slow
+def test_a_branch_is_printed_and_saved_before_its_loci(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(lcjax, "trace_locus", stop)
+    command = "branch", NOBLE, "--parameter", "g_na", "--bounds", 0.8, 1.6, "--out", tmp_path
+    status, _, err = run(*command, "--locus", "g_k", 0.5, 2)
+    assert (status, "1.1995" in err, "--resume" in err) == (130, True, False)
+    assert len(lcjax.load_branch(tmp_path / "branch.nc").special_points) == 3

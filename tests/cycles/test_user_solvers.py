@@ -14,8 +14,8 @@ from systems import approx, name_of, noble, pulsed, pulsed_onset, rotor, rotor_p
 
 import lcjax
 from lcjax.compiling.description import UndescribableError, describe
+from lcjax.cycles.fingerprint import describe_settings
 from lcjax.flow.integrator import Integrator
-from lcjax.inference.sampling.resuming import _describe
 
 NEWTON, CHORD = optx.Newton(rtol=1e-9, atol=1e-9), optx.Chord(rtol=1e-9, atol=1e-9)
 PID = diffrax.PIDController
@@ -88,10 +88,12 @@ def test_no_stored_program_serves_two_solvers():
 
 
 def test_checkpoints_name_solvers_only_where_they_are_given():
-    assert _describe(lcjax.Shooting()) == "Shooting(atol=1e-10, max_steps=100000, rtol=1e-08)"
+    assert (
+        describe_settings(lcjax.Shooting()) == "Shooting(atol=1e-10, max_steps=100000, rtol=1e-08)"
+    )
     methods = [lcjax.Shooting(solver=each()) for each in (diffrax.Dopri5, diffrax.Kvaerno5)]
     methods += [lcjax.Shooting(root_finder=each) for each in (NEWTON, CHORD, optx.Chord(1, 1))]
-    texts = set(map(_describe, methods))
+    texts = set(map(describe_settings, methods))
     assert len(texts) == len(methods)
     assert not any("0x" in text for text in texts)
 

@@ -11,6 +11,7 @@ from scipy import optimize, signal, stats
 
 import lcjax
 from lcjax.cli.estimate import estimate
+from lcjax.cli.output import Folder
 from lcjax.data.trace import Trace
 from lcjax.errors import InputError, LcjaxWarning
 from lcjax.inference.estimating.evaluator import NumpyLogDensity
@@ -241,9 +242,10 @@ def test_only_ess_chooses_the_discrepancy_and_its_intervals_then_cover(build, es
     trace = recorded(noise=error + 0.5 * np.random.default_rng(0).normal(size=1200))
     data = Recording(trace, stimulus_time=0.0, period=0.4, noise=noise)
     options = argparse.Namespace(optimiser="levenberg_marquardt", starts=1, seed=0, ess=ess)
+    folder = Folder(argparse.Namespace(out=None, overwrite=False, model=None), [])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        _, best, _ = estimate(options, build(data), build, notes := [])
+        *_, (_, best, _) = estimate(options, folder, build(data), build, notes := [])
     chosen = bool(ess) and noise is None
     assert ("discrepancy" in best.names) == any("discrepancy" in x for x in notes) == chosen
     assert any("are correlated" in str(each.message) for each in caught) != chosen

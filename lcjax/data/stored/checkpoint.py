@@ -62,11 +62,14 @@ def checked_file(path: PathLike, identity: Fingerprint) -> Stored:
     return stored
 
 
-def unpacked(stored: Stored, path: PathLike, state: PyTree, cache: PyTree) -> Checkpoint:
-    """What the checkpoint at `path` holds, shaped as `state` and `cache`.
+def read_checkpoint(
+    path: PathLike, state: PyTree, cache: PyTree, identity: Fingerprint
+) -> Checkpoint:
+    """What the run with this `identity` saved, shaped as `state` and `cache`.
 
     A cache of another version or layout comes back as None.
     """
+    stored = checked_file(path, identity)
     state = _shaped_as(state, stored.groups["state"])
     if state is None:
         raise InputError(f"The checkpoint {path} holds the state of another kind of run. {REMEDY}")

@@ -23,10 +23,10 @@ from lcjax.data.stored.checkpoint import (
     Checkpoint,
     checked_file,
     digest,
-    unpacked,
+    read_checkpoint,
     write_checkpoint,
 )
-from lcjax.data.stored.netcdf import PathLike, Stored
+from lcjax.data.stored.netcdf import PathLike
 from lcjax.devices import row_at, stacked
 from lcjax.errors import InputError, LcjaxWarning, NoCycleError
 from lcjax.inference.posterior.density import Posterior
@@ -69,14 +69,14 @@ class Saver:
         if time.monotonic() - self._last >= self.interval:
             self.try_to_save(run)
 
-    def read(self) -> Stored:
-        """The checkpoint. A damaged one is refused, as is another run's."""
-        return checked_file(self.path, self.identity)
+    def check(self) -> None:
+        """Refuse a damaged checkpoint, or another run's."""
+        checked_file(self.path, self.identity)
 
-    def load(self, stored: Stored, fresh: Run, target: Target) -> Run:
-        """The saved run, in place of one that has just begun."""
+    def load(self, fresh: Run, target: Target) -> Run:
+        """The saved run, which has passed `check`, in place of one that has just begun."""
         like = fresh.reached[0]
-        state, cycles, saved, notes = unpacked(stored, self.path, *_parted(like))
+        state, cycles, saved, notes = read_checkpoint(self.path, *_parted(like), {})
         _, done, width = saved["rows"].shape
         if done > fresh.history.shape[1]:
             raise InputError(f"{self.path} holds {done} iterations already. Allow at least those.")

@@ -186,12 +186,13 @@ def _run(
 def _run_saved(
     plan: Plan, saver: resuming.Saver, resume: bool, progress: bool, watchers: list[Watcher]
 ) -> tuple[Run, _Beginning, int]:
-    stored = saver.read() if resume else None
+    if resume:
+        saver.check()
     # Starts again also gives the array shapes that the saved cycles have.
     run, beginning = _begin(plan, progress)
     saver.warnings = beginning.warnings
-    if stored:
-        run = saver.load(stored, run, plan.target)
+    if resume:
+        run = saver.load(run, plan.target)
     else:
         saver.save(run)
     try:
