@@ -12,6 +12,8 @@ from lcjax.cycles.branching.stepper import VERTICAL, BranchPoint, Stepper
 _NEARLY_TOGETHER = 1e-2
 # They do if they cross within the first arclength, or their levels there agree to the second.
 _TOGETHER, _SAME_LEVEL = 1e-7, 1e-8
+# A mode whose level gets no nearer to zero than this has jumped across the boundary.
+_NEUTRAL = 1e-4
 # A symmetry makes modes equal. They are taken to be so if they agree to this many tolerances.
 _EQUAL = 10.0
 # Two modes that trade places both come within this share of their first distance from +1.
@@ -75,6 +77,8 @@ def _one_by_one(
         if (solution := neutral_point(stepper, first, last, int(left.argmax()))) is None:
             return None
         spectrum = solution.spectrum
+        if abs(spectrum.levels[left.argmax()]) > _NEUTRAL:
+            return None
         gaps = np.abs(spectrum.levels - spectrum.levels[left.argmax()])
         together = gaps <= _TOGETHER * slopes + _SAME_LEVEL
         while (left & together).any():

@@ -10,14 +10,14 @@ from lcjax.cycles.branching.stepper import BranchPoint, Stepper
 # A special point is located to this arclength, or this growth rate.
 _LOCATED = 1e-9
 _MOST_PROBES = 25
-# Each probe of a branch point is this share as far from it as the last.
-_APPROACH = 0.1
-# A probe whose level is not below this share of the last one's has left the branch.
+# Each probe of a branch point goes this share of the way that is left.
+_APPROACH = 0.9
+# A probe whose growth is not below this share of the last one's has left the branch.
 _FALLING = 0.5
 # The discretisation error grows as a branch point nears. Beyond this many tolerances it would move
 # a multiplier by more than the probe gains.
-_LARGEST_ERROR = 100.0
-# A cycle whose multiplier is within this many tolerances of +1 may be too singular to solve.
+_LARGEST_ERROR = 30.0
+# Within this many tolerances of a branch point, or of a multiplier of +1, Newton's method may fail.
 _SINGULAR = 100.0
 # The probes that an interpolation passes through.
 _NODES = 4
@@ -25,9 +25,13 @@ _INTERPOLATED = "position", "place", "period", "y0", "low", "high", "observed", 
 
 
 class _Probe(NamedTuple):
-    distance: float
-    level: float
+    position: float
+    growth: float
     solution: BranchPoint
+
+
+def _probe_of(solution: BranchPoint, mode: int) -> _Probe:
+    return _Probe(float(solution.summary.position), solution.spectrum.growth[mode], solution)
 
 
 def distance_along(origin: BranchPoint, other: BranchPoint) -> float:
@@ -74,14 +78,14 @@ def neutral_point(
 
 
 def _weights(probes: list[_Probe]) -> np.ndarray:
-    """Lagrange's weights for the value at a level of zero."""
-    levels = np.array([probe.level for probe in probes])
-    ratios = levels / (levels - levels[:, None])
-    return np.where(np.eye(len(levels)), 1.0, ratios).prod(axis=1)
+    """Lagrange's weights for the value at a growth of zero."""
+    growths = np.array([probe.growth for probe in probes])
+    ratios = growths / (growths - growths[:, None])
+    return np.where(np.eye(len(growths)), 1.0, ratios).prod(axis=1)
 
 
 def _interpolated(probes: list[_Probe]) -> BranchPoint:
-    """The nearest probe, with its numbers moved to where the level is zero."""
+    """The nearest probe, with its numbers moved to where the growth is zero."""
     weights, (iterate, summary, spectrum) = _weights(probes), probes[0].solution
     fields = {
         name: weights @ np.array([getattr(probe.solution.summary, name) for probe in probes])
@@ -99,29 +103,28 @@ def branch_point(
     them. The point is therefore never solved for, but interpolated from probes that approach it.
     None if the probes do not confirm it.
     """
-    length = distance_along(first, last)
-    probes = [_Probe(0.0, first.spectrum.levels[mode], first)]
-    probes.append(_Probe(length, last.spectrum.levels[later_mode], last))
-    root = np.inf
+    probes = [_probe_of(first, mode), _probe_of(last, later_mode)]
+    begin, end, root = probes[0].position, probes[1].position, np.inf
     for _ in range(_MOST_PROBES):
-        probes = sorted(probes, key=lambda probe: abs(probe.level))[:_NODES]
+        probes = sorted(probes, key=lambda probe: abs(probe.growth))[:_NODES]
         nearest, earlier = probes[0], root
-        root = _weights(probes) @ [probe.distance for probe in probes]
-        if min(abs(root - earlier), abs(root - nearest.distance)) < _LOCATED:
+        root = _weights(probes) @ [probe.position for probe in probes]
+        way = root - nearest.position
+        if min(abs(root - earlier), abs(way)) < _LOCATED:
             break
-        distance = root + _APPROACH * (nearest.distance - root)
+        if (root - begin) * (root - end) > 0:
+            return None
         # Only a guess from the nearest probe is closer to this branch than to the other.
-        cosine = nearest.solution.summary.tangent @ first.summary.tangent
-        step = (distance - nearest.distance) / cosine
-        solution = stepper.advance(nearest.solution, step) if 0 < distance < length else None
+        solution = stepper.advance(nearest.solution, _APPROACH * way, by_arclength=False)
         if solution is not None and solution.summary.error > _LARGEST_ERROR:
             break
-        if solution is not None and _lies_between(solution, first, last):
-            level = solution.spectrum.levels[mode if distance < root else later_mode]
-            if solution.spectrum.trusted and abs(level) < _FALLING * abs(nearest.level):
-                probes.append(_Probe(distance_along(first, solution), level, solution))
+        if solution and solution.spectrum.trusted and _lies_between(solution, first, last):
+            probe = _probe_of(solution, mode if way * (end - begin) > 0 else later_mode)
+            if abs(probe.growth) < _FALLING * abs(nearest.growth):
+                probes.append(probe)
                 continue
-        if stepper.periodic and abs(nearest.level) < _SINGULAR * stepper.rtol:
-            break
-        return None
+        gap = min(abs(way), abs(nearest.growth)) if stepper.periodic else abs(way)
+        if gap > _SINGULAR * stepper.rtol:
+            return None
+        break
     return _interpolated(probes)

@@ -56,8 +56,7 @@ def pitchfork_ahead(stepper: Stepper, previous: BranchPoint, here: BranchPoint) 
         return None
     if (middle := stepper.beside(here, 2 * way)) is None:
         return None
-    middle = middle if way > 0 else reversed_point(middle)
-    if (beyond := stepper.advance(middle, 2 * way / middle.summary.tangent[-1])) is None:
+    if (beyond := stepper.advance(middle, 2 * way, by_arclength=False)) is None:
         return None
     fewest, most = sorted(end.spectrum.unstable for end in (middle, beyond))
     if fewest == most or not fewest <= here.spectrum.unstable <= most:

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lcjax.branches.crossings import Crossing, crossings, exchange
+from lcjax.branches.crossings import Crossing
 from lcjax.branches.ending import amplitudes, is_endless, is_halving, is_stalled, lingers
-from lcjax.branches.locating import distance_along
 from lcjax.branches.pitchfork import pitchfork_ahead
-from lcjax.continuation.spectrum import change_between, strain
-from lcjax.cycles.branching.stepper import VERTICAL, BranchPoint, Stepper, reversed_point
+from lcjax.branches.step import Step
+from lcjax.continuation.spectrum import steps_to_resonance, strain
+from lcjax.cycles.branching.stepper import BranchPoint, Stepper, reversed_point
 from lcjax.cycles.branching.summary import Summary
 
 # Lengths are arclength in the features, with the range of the parameter as one.
@@ -24,21 +24,21 @@ _CRAWL = 100
 _OUTGROWN = 3.0
 # The sharpest turn in one step, in radians.
 _SHARPEST_TURN = 0.45
-# A level this near zero is within its error of it, so its trend foretells nothing.
-_NOISE = 1e-5
-# A step that ends within this share of its start's distance from +1 has all but landed there.
-_LANDED = 3e-3
-# A step is retraced if it leaves a real mode less than the first share of its distance from +1; or,
-# with no trend to go by, if that mode's level is within the second.
-_HALFWAY, _IN_REACH = 0.5, 0.8
-# A retraced step ends on the branch to within this many tolerances, and this share of how far it
-# is out along the branch.
-_RETRACED, _BEND = 100.0, 0.1
+# A step goes at most this share of the way to a resonance, or to the end of an amplitude.
+_NEARING = 0.7
+# An unstable stretch at a resonance is not looked for if it is shorter than this.
+_NARROWEST_TONGUE = 1e-4
 # An amplitude that would vanish within this many steps accounts for a multiplier near +1.
 _FEW_STEPS = 4.0
 # An orbit whose spread has fallen to this, relative to its states' size, is near enough to a Hopf
 # point to extrapolate there: the error is of its fourth power.
 _VANISHED = 2e-3
+# A degenerate doubling brings a multiplier within tolerance of +1 long before that, and can be
+# approached no further. It is taken to be one if the amplitude is below this.
+_FLAT = 0.1
+# A step that leaves less than this share of an amplitude has fallen onto the equilibrium or the
+# parent cycle.
+_COLLAPSED = 0.02
 # As an orbit vanishes, a multiplier tends to +1. Below this spread and within this many tolerances
 # of +1, the solver's error decides on which side it falls.
 _SMALL, _BLURRED = 2e-2, 200.0
@@ -56,6 +56,10 @@ class Found(NamedTuple):
 
 def _light(solution: BranchPoint) -> BranchPoint:
     return solution._replace(iterate=None)  # type: ignore[arg-type]
+
+
+def _gaps_from_one(solutions: list[BranchPoint]) -> list[float]:
+    return [float(np.abs(each.spectrum.values - 1).min()) for each in solutions]
 
 
 @dataclasses.dataclass
@@ -117,22 +121,24 @@ class Walk:
             if not self._rounded_pitchfork(length):
                 self.length = length * (max(0.7 / effort, 0.2) if 1 < effort < np.inf else 0.5)
             return
-        before, after = self.here.spectrum, trial.spectrum
-        self.slopes = (after.levels - before.levels) / max(length, 1e-12)
-        # Modes that have traded places have no trend in their sorted levels.
-        if not (before.trusted and after.trusted) or (
-            crossed and before.unstable == after.unstable
-        ):
-            self.slopes = None
-        self.length = min(
-            max(length, self.length / 2) * min(0.75 / max(effort, 1e-9), 2.0), _LONGEST_STEP
-        )
-        if trial.summary.jacobians > 3:
-            self.length = min(self.length, length)
+        self._plan_next(trial, length, effort, bool(crossed))
         self._move_to(trial, crossed)
         endless = is_endless(self.stepper, [self.solutions[0], self.before], trial, self.limits)
         self.end = ending or ("infinite_period" if endless else None)
         self._rescale()
+
+    def _plan_next(self, trial: BranchPoint, length: float, effort: float, special: bool) -> None:
+        """Take the modes' trend and the next length from a step that has been accepted."""
+        before, after = self.here.spectrum, trial.spectrum
+        # Modes that have traded places have no trend in their sorted levels.
+        traded = special and before.unstable == after.unstable
+        known = before.trusted and after.trusted and not traded
+        self.slopes = (after.levels - before.levels) / max(length, 1e-12) if known else None
+        grown = max(length, self.length / 2) * min(0.75 / max(effort, 1e-9), 2.0)
+        resonant = max(_NEARING * length * steps_to_resonance(before, after), _NARROWEST_TONGUE)
+        self.length = min(grown, resonant, _LONGEST_STEP)
+        if trial.summary.jacobians > 3:
+            self.length = min(self.length, length)
 
     def _move_to(self, solution: BranchPoint, crossed: list[Crossing]) -> None:
         """Keep the special points on the way to `solution`, and then that."""
@@ -170,10 +176,11 @@ class Walk:
         if abs(room) < 1e-12:
             self.end = "bound"
         for kind, size, slope in self._amplitudes(summary):
-            if slope < 0 and size < _VANISHED:
+            flat = kind == "period_doubling" and size < _FLAT and self._stays_at_one()
+            if slope < 0 and (size < _VANISHED or flat):
                 self._vanish(kind, size, slope)
             elif slope < 0:
-                length = min(length, 0.7 * size / -slope)
+                length = min(length, _NEARING * size / -slope)
         if length * abs(speed) >= abs(room) > 0:
             return float(room / speed), "bound"
         back = self.first.place - summary.place
@@ -182,6 +189,10 @@ class Walk:
         if closing and 0 < ahead <= length and np.linalg.norm(back) < 1.1 * ahead:
             return float(ahead), "closed_loop"
         return length, None
+
+    def _stays_at_one(self) -> bool:
+        last, now = _gaps_from_one([self.before, self.here])
+        return now < self.stepper.rtol and last < _BLURRED * self.stepper.rtol
 
     def _amplitudes(self, summary: Summary) -> list[tuple[str, float, float]]:
         halving = self.halving or is_halving(self.stepper, self.here)
@@ -195,6 +206,14 @@ class Walk:
         larger = next(each for name, each, _ in self._amplitudes(self.previous) if name == kind)
         if larger > size:
             change = (summary.place - self.previous.place) * size**2 / (larger**2 - size**2)
+        if size >= _VANISHED:
+            # At a degenerate doubling it is the multiplier that they are linear in.
+            last, now = _gaps_from_one([self.before, self.here])
+            change = (
+                (summary.place - self.previous.place)
+                * now
+                / max(last - now, now, np.finfo(float).eps)
+            )
         position, period = summary.position + change[-1], summary.period * np.exp(change[-2])
         while self.found and self._is_blurred(self.found[-1]):
             del self.solutions[self.found.pop().row :]
@@ -209,8 +228,7 @@ class Walk:
         spread = min(size for _, size, _ in self._amplitudes(found.solution.summary))
         if found.kind not in ("fold", "branch_point") or spread > _SMALL:
             return False
-        gaps = [np.abs(each.spectrum.values - 1).min() for each in self.solutions[found.row :]]
-        return bool(max(gaps) < _BLURRED * self.stepper.rtol)
+        return max(_gaps_from_one(self.solutions[found.row :])) < _BLURRED * self.stepper.rtol
 
     def _reach(self, length: float, ending: str | None) -> BranchPoint | None:
         if ending != "bound":
@@ -229,6 +247,9 @@ class Walk:
         before, after = self.here.summary, trial.summary
         if np.linalg.norm(after.place - before.place) > 1.5 * length + 1e-5:
             return np.inf
+        sizes = zip(self._amplitudes(before), self._amplitudes(after), strict=True)
+        if any(last < _COLLAPSED * first for (_, first, _), (_, last, _) in sizes):
+            return np.inf
         turn = np.arccos(np.clip(before.tangent @ after.tangent, -1, 1)) / _SHARPEST_TURN
         predicted = (
             None if self.slopes is None else self.here.spectrum.levels + length * self.slopes
@@ -239,67 +260,14 @@ class Walk:
 
     def _crossed(self, trial: BranchPoint, length: float) -> list[Crossing] | None:
         """The special points in this step, or None if it must be shorter."""
-        here, shortest = self.here, length < _SHORT_STEP
-        speeds = np.array([here.summary.tangent[-1], trial.summary.tangent[-1]])
-        vertical = (np.abs(speeds) < VERTICAL).all()
-        guarded = not (shortest or vertical or self._is_vanishing(length))
-        guarded &= here.spectrum.trusted and trial.spectrum.trusted
-        if guarded and self._lands_on_one(trial):
-            return None
-        unmet = self._unmet_crossings(trial, length) if guarded else np.zeros(0)
-        if change_between(here.spectrum, trial.spectrum) != "none":
-            return None if len(unmet) else crossings(self.stepper, here, trial, shortest)
-        if speeds.prod() < 0 and not (vertical or shortest):
-            # Close in on a turn, which `turning.turns` then finds among the points.
-            return None
-        if len(unmet):
-            trades = unmet.tolist() == [here.spectrum.unstable - 1, here.spectrum.unstable]
-            return exchange(self.stepper, here, trial) if trades else None
-        return None if guarded and self._has_changed_branch(trial) else []
+        at_bound = np.abs(np.subtract(self.limits, trial.summary.position)).min() < 1e-12
+        moves = None if self.slopes is None else length * self.slopes
+        step = Step(self.stepper, self.here, trial, moves, bool(at_bound))
+        return step.crossed(length < _SHORT_STEP, self._is_vanishing(length))
 
     def _is_vanishing(self, length: float) -> bool:
         sizes = self._amplitudes(self.here.summary)
         return any(size < _FEW_STEPS * length * abs(slope) for _, size, slope in sizes)
-
-    def _lands_on_one(self, trial: BranchPoint) -> bool:
-        """Whether the step ends so near a passage of +1 that its tangent may be any branch's."""
-        mode = trial.spectrum.nearest_to_one()
-        if mode is None or self._is_at_bound(trial):
-            return False
-        return bool(abs(trial.spectrum.levels[mode] / self.here.spectrum.levels[mode]) < _LANDED)
-
-    def _is_at_bound(self, solution: BranchPoint) -> bool:
-        return bool(np.abs(np.subtract(self.limits, solution.summary.position)).min() < 1e-12)
-
-    def _unmet_crossings(self, trial: BranchPoint, length: float) -> np.ndarray:
-        """The modes that were heading across the boundary in this step, and end on their own side.
-
-        Two may have crossed in opposite directions, or the step may have changed branch.
-        """
-        if self.slopes is None:
-            return np.zeros(0)
-        first, last = self.here.spectrum.levels, trial.spectrum.levels
-        due = (first * (first + length * self.slopes) < 0) & (np.abs(first) > _NOISE)
-        return np.flatnonzero(due & (first * last > 0))
-
-    def _has_changed_branch(self, trial: BranchPoint) -> bool:
-        """Whether a step that may have passed a branch point fails to lead back to its start."""
-        here, mode = self.here, self.here.spectrum.nearest_to_one()
-        if mode is None:
-            return False
-        first, last = (abs(end.spectrum.levels[mode]) for end in (here, trial))
-        if first < _NOISE or (
-            first > _IN_REACH if self.slopes is None else last > _HALFWAY * first
-        ):
-            return False
-        back = self.stepper.advance(trial, distance_along(trial, here))
-        if back is None or change_between(here.spectrum, back.spectrum) != "none":
-            return True
-        along = distance_along(here, back)
-        aside = np.linalg.norm(
-            back.summary.place - here.summary.place - along * here.summary.tangent
-        )
-        return bool(aside > _RETRACED * self.stepper.rtol + _BEND * abs(along))
 
     def _rounded_pitchfork(self, length: float) -> bool:
         """Go on along the other arm, if a step has failed because a pitchfork is just ahead."""

@@ -15,6 +15,8 @@ _AT_BOUNDARY = 1e-3
 # of its distance from the boundary; or else below the second, for multipliers, or the third, as a
 # share of the largest eigenvalue.
 _SPLIT, _SPLIT_MULTIPLIER, _SPLIT_EIGENVALUE = 1e-3, 1e-6, 1e-13
+# A complex pair whose growth is within this of zero could split into real values that reach it.
+_NEAR_BOUNDARY = 0.5
 #: Multipliers are trusted if their `distance` from the true ones is estimated to be below this.
 TRUSTED = 1e-2
 
@@ -66,6 +68,15 @@ class Spectrum(NamedTuple):
         modes = map(int, np.argsort(np.abs(self.growth), kind="stable")) if self.trusted else ()
         return next((mode for mode in modes if self.kind_of(mode) == "+1"), None)
 
+    def resonance_gaps(self) -> np.ndarray:
+        """How far the pairs near the boundary are from where it meets the real axis."""
+        near = np.flatnonzero((self.values.imag > 0) & (np.abs(self.growth) < _NEAR_BOUNDARY))
+        pairs = self.values[
+            [mode for mode in near if self.trusted and self.kind_of(mode) == "pair"]
+        ]
+        targets = np.array([[1.0], [-1.0]] if self.periodic else [[0.0]])
+        return np.abs(pairs - targets).min(axis=1, initial=np.inf)
+
     def distance(self, other: "Spectrum") -> float:
         """The largest change in a multiplier's modulus: relative, or absolute for one below 1."""
         own, others = np.abs(self.values), np.abs(other.values)
@@ -91,6 +102,17 @@ def change_between(before: Spectrum, after: Spectrum) -> str | None:
     if count == 1 and plus != minus:
         return "+1" if plus else "-1"
     return None
+
+
+def steps_to_resonance(before: Spectrum, after: Spectrum) -> float:
+    """After how many more such steps a pair would reach +1 or -1, or for an equilibrium zero.
+
+    Its modulus gives no sign of that, yet it may split there and leave the boundary for a short
+    stretch, as in a tongue of Mathieu's equation.
+    """
+    first, last = before.resonance_gaps(), after.resonance_gaps()
+    closing = np.isfinite(first) & (last < first)
+    return float((last[closing] / (first[closing] - last[closing])).min(initial=np.inf))
 
 
 def strain(before: Spectrum, after: Spectrum, predicted: np.ndarray | None) -> float:

@@ -44,6 +44,8 @@ def _draw(axes: Axes, branch: Branch, heights: np.ndarray) -> None:
         marker, colour, label = _MARKS[point.kind]
         row = heights[point.index]
         axes.plot(np.full(len(row), point.value), row, marker, color=colour, label=label, zorder=3)
+    for between in branch.missed:
+        axes.axvspan(*between, color=PINK, alpha=0.5, linewidth=2, label="missed bifurcation")
 
 
 def _label_points(axes: Axes, branches: list[Branch], heights: list[np.ndarray]) -> None:

@@ -10,10 +10,13 @@ from scipy.integrate import solve_ivp
 from systems import approx, noble
 
 import lcjax
+from lcjax.arrays import to_numpy
 from lcjax.branches import walk
 from lcjax.branches.turning import turns
+from lcjax.compiling.host import on_host
 from lcjax.continuation.spectrum import Spectrum, change_between
 from lcjax.cycles.branching import refinement, stepper
+from lcjax.periodic.collocation.pivoted import PivotedProblem
 from lcjax.periodic.product import block_form
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -83,6 +86,32 @@ def test_the_canards_of_fitzhugh_nagumo():
     assert branch.stable[first + 1 : second].all()
     assert not branch.stable[:first].any()
     assert not branch.stable[second + 1 :].any()
+
+
+@pytest.mark.slow
+def test_a_stiff_canard_takes_few_steps():
+    branch = lcjax.trace_branch(planar(rate=0.07, b=0.75), "i", (-2, 2), max_points=100)
+    assert (kinds(branch), branch.ends) == (["hopf", "fold", "fold", "hopf"], ("hopf", "hopf"))
+    values = [point.value for point in branch.special_points]
+    np.testing.assert_allclose(values, [-0.631896, -0.637408, 0.637408, 0.631896], atol=1e-6)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("rate", [0.05, 0.02])
+def test_stiffer_canards(rate):
+    branch = lcjax.trace_branch(planar(rate=rate, b=0.75), "i", (-2, 2), max_points=150)
+    assert kinds(branch) == ["hopf", "fold", "fold", "hopf"]
+    v = np.sqrt(1 - 0.75 * rate)
+    assert branch.special_points[-1].value == approx(v / 0.75 - v + v**3 / 3, abs=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rate", [0.05, pytest.param(0.01, marks=pytest.mark.exhaustive)])
+def test_van_der_pols_canard_lies_where_its_series_says(rate):
+    branch = lcjax.trace_branch(planar(rate=rate, a=0.9, b=0.0), "a", (0.9, 1.5), max_points=100)
+    assert (kinds(branch), branch.ends) == (["hopf"], ("bound", "hopf"))
+    series = 1 - rate / 8 - 3 * rate**2 / 32 - 173 * rate**3 / 1024
+    assert branch.values[branch.periods.argmax()] == approx(series, abs=rate**4 + 1e-7)
 
 
 @pytest.mark.slow
@@ -178,3 +207,21 @@ def test_the_factors_of_the_monodromy_include_jumps_and_many_pieces():
     assert refined.trusted
     assert abs(cycle.multipliers[0] / np.exp(-0.6 * np.pi) - 1) > 0.05
     np.testing.assert_allclose(refined.values, cycle.multipliers, rtol=1e-5)
+
+
+def solves_agree(cycle):
+    """Whether the pivoted linear solve gives what the ordinary one does, on an easy orbit."""
+    problem, point = to_numpy((cycle._carried.problem, cycle._carried.point))
+    right = np.random.default_rng(0).normal(size=len(point.x))
+    with on_host():
+        expected, found = (
+            each.solve(point._replace(linearisation=each.linearise(point)), right)
+            for each in (problem, PivotedProblem.of(problem))
+        )
+    return np.abs(found - expected).max() < 1e-5 * np.abs(expected).max()
+
+
+@pytest.mark.slow
+def test_the_pivoted_solve_with_a_phase_conserved_quantities_switches_and_pieces():
+    assert solves_agree(lcjax.find_cycle(noble()))
+    assert solves_agree(lcjax.find_cycle(lcjax.ode(sampled_relay, [0.0], period=2 * np.pi)))
