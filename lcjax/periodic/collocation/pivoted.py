@@ -44,7 +44,8 @@ class PivotedProblem(CollocationProblem):
     @staticmethod
     def of(problem: CollocationProblem) -> "PivotedProblem":
         fields = {each.name: getattr(problem, each.name) for each in dataclasses.fields(problem)}
-        return PivotedProblem(**fields | {"small": False})
+        fields["small"] = False
+        return PivotedProblem(**fields)
 
     @staticmethod
     def unpivoted(point: Point) -> Point:
