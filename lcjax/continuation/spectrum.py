@@ -72,7 +72,7 @@ class Spectrum(NamedTuple):
         """How far the pairs near the boundary are from where it meets the real axis."""
         near = np.flatnonzero((self.values.imag > 0) & (np.abs(self.growth) < _NEAR_BOUNDARY))
         pairs = self.values[
-            [mode for mode in near if self.trusted and self.kind_of(mode) == "pair"]
+            [mode for mode in near if self.trusted and self.kind_of(int(mode)) == "pair"]
         ]
         targets = np.array([[1.0], [-1.0]] if self.periodic else [[0.0]])
         return np.abs(pairs - targets).min(axis=1, initial=np.inf)
