@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax
 import jaxtyping
+import numpy as np
 import pytest
 import shapes
 from hypothesis import settings
@@ -29,6 +30,19 @@ def shared():
 @pytest.fixture(scope="session")
 def noble_reference(shared):
     return json.loads((shared / "noble" / "reference.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def noble_csv(tmp_path_factory):
+    """A file with a noisy beat of the Noble concentration model."""
+    from systems import noble
+
+    import lcjax
+
+    trace = lcjax.synthetic_trace(noble(), jax.random.key(0))
+    path = tmp_path_factory.mktemp("data") / "recording.csv"
+    np.savetxt(path, np.column_stack([trace.times, trace.values]), delimiter=",")
+    return path
 
 
 @pytest.fixture

@@ -212,6 +212,9 @@ def _checked_folder(options: argparse.Namespace) -> Folder:
     if folder.resume and folder.holds(*SAMPLED) and options.iterations == 0:
         say(f"{folder.path} holds a sampler's run, so nothing in it is changed.")
         folder.writes = False
+    elif folder.resume and sampled:
+        # The samples are saved anew, and must keep what they held.
+        options.log_likelihood |= bool(lcjax.load_samples(folder / _SAMPLES).log_likelihood)
     return folder
 
 

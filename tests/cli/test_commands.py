@@ -5,22 +5,13 @@ import os
 import subprocess
 import sys
 
-import jax
 import numpy as np
 import pytest
-from systems import approx, noble
+from systems import approx
 
 import lcjax
 
 NOBLE = "noble-concentration"
-
-
-@pytest.fixture(scope="module")
-def recording(tmp_path_factory):
-    trace = lcjax.synthetic_trace(noble(), jax.random.key(0))
-    path = tmp_path_factory.mktemp("data") / "recording.csv"
-    np.savetxt(path, np.column_stack([trace.times, trace.values]), delimiter=",")
-    return path
 
 
 def test_cycle(run, tmp_path):
@@ -69,14 +60,14 @@ def test_cycle(run, tmp_path):
         (f"population {NOBLE} --vary g_na=0.5:2 --keep apd=0:1", "Did you mean"),
     ],
 )
-def test_bad_input_gets_one_line(arguments, remedy, run, recording):
-    status, out, err = run(*(recording if word == "DATA" else word for word in arguments.split()))
+def test_bad_input_gets_one_line(arguments, remedy, run, noble_csv):
+    status, out, err = run(*(noble_csv if word == "DATA" else word for word in arguments.split()))
     assert (status, out) == (2, "")
     assert remedy in err.splitlines()[-1]
     assert err.splitlines()[-1].startswith("lcjax: ")
 
 
-def test_an_estimate_alone(run, recording, tmp_path):
+def test_an_estimate_alone(run, noble_csv, tmp_path):
     arguments = (
         "--parameters",
         "g_na,g_k",
@@ -87,7 +78,7 @@ def test_an_estimate_alone(run, recording, tmp_path):
         "--out",
         tmp_path,
     )
-    status, out, _ = run("fit", NOBLE, recording, *arguments, "--json")
+    status, out, _ = run("fit", NOBLE, noble_csv, *arguments, "--json")
     assert status == 0
     assert json.loads(out)["mle"] == approx({"g_na": 1, "g_k": 1}, abs=0.01)
     assert {path.name for path in tmp_path.iterdir()} == {"estimate.nc", "fit.png", "summary.json"}

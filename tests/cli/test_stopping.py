@@ -3,7 +3,6 @@
 import json
 import shutil
 
-import jax
 import numpy as np
 import pytest
 from conftest import STORED
@@ -15,12 +14,9 @@ from lcjax.atomic import write_whole
 NOBLE = "noble-concentration"
 
 
-@pytest.fixture(scope="module")
-def fit(tmp_path_factory):
-    trace = lcjax.synthetic_trace(noble(), jax.random.key(0))
-    path = tmp_path_factory.mktemp("data") / "recording.csv"
-    np.savetxt(path, np.column_stack([trace.times, trace.values]), delimiter=",")
-    return "fit", NOBLE, path, "--parameters", "g_na,g_k"
+@pytest.fixture
+def fit(noble_csv):
+    return "fit", NOBLE, noble_csv, "--parameters", "g_na,g_k"
 
 
 @pytest.fixture
@@ -71,6 +67,10 @@ def test_a_fit_that_is_killed_at_any_stage_gives_the_same_draws(run, fit, tmp_pa
             monkeypatch.setattr("lcjax.cli.estimate.fit", None)
         resumed = json.loads(run(*command, "--json", "--out", copy, "--resume")[1])
         assert (resumed["mle"], resumed["posterior"]) == (unbroken["mle"], unbroken["posterior"])
+
+    for more in (["--log-likelihood"], []):
+        assert run(*command, "--out", copies[-1], "--resume", *more)[0] == 0
+        assert lcjax.load_samples(copies[-1] / "samples.nc").log_likelihood
 
     folder = tmp_path / "unbroken"
     finished = contents(folder)
