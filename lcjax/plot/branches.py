@@ -19,6 +19,8 @@ _MARKS = {
     "hopf": ("^", GOLD, "Hopf"),
     "branch_point": ("X", INK, "branch point"),
 }
+# A curve is flat if it varies by less than this share of its size, plus the second.
+_FLAT, _ZERO = 1e-7, 1e-14
 
 
 def _listed(branches: Branch | Sequence[Branch]) -> list[Branch]:
@@ -26,6 +28,13 @@ def _listed(branches: Branch | Sequence[Branch]) -> list[Branch]:
     if len({branch.parameter for branch in branches}) != 1:
         raise InputError("Give one or more branches, all in the same parameter.")
     return branches
+
+
+def _levelled(heights: np.ndarray) -> np.ndarray:
+    """Heights that differ by the solver's error alone are made equal, lest the axis magnify it."""
+    if np.ptp(heights) > _FLAT * np.abs(heights).max() + _ZERO:
+        return heights
+    return np.full_like(heights, np.median(heights) if np.abs(heights).max() > _ZERO else 0.0)
 
 
 def _draw(axes: Axes, branch: Branch, heights: np.ndarray) -> None:
@@ -92,14 +101,15 @@ def plot_branch(branches: Branch | Sequence[Branch]) -> Figure:
     branches = _listed(branches)
     timed = [branch for branch in branches if branch.periods.any() and not branch.apd90.size]
     figure, grid = panels(1 + bool(timed), 1, 8.5, 7.5 if timed else 5, sharex=True)
-    for branch in branches:
-        _draw(grid[0, 0], branch, branch.observed)
+    heights = [_levelled(branch.observed) for branch in branches]
+    for branch, height in zip(branches, heights, strict=True):
+        _draw(grid[0, 0], branch, height)
     observed = labels([branches[0].parameter, branches[0].observed_name])[1]
     grid[0, 0].set_ylabel(f"lowest and highest {observed}")
-    _label_points(grid[0, 0], branches, [branch.observed for branch in branches])
+    _label_points(grid[0, 0], branches, heights)
     if timed:
         for branch in timed:
-            _draw(grid[1, 0], branch, branch.periods[:, None])
+            _draw(grid[1, 0], branch, _levelled(branch.periods[:, None]))
         grid[1, 0].set_ylabel("period")
     return _finish(figure, grid[-1, 0], branches[0])
 

@@ -1,5 +1,6 @@
 """Branch points from either side, modes that cross together, and points that are missed."""
 
+import dataclasses
 import json
 
 import jax.numpy as jnp
@@ -37,6 +38,14 @@ def test_the_lorenz_origin_has_one_branch_point(start, bounds):
     branch = lcjax.trace_branch(model, "rho", bounds, method=REST)
     check(branch, [("branch_point", 1.0)])
     assert np.abs(branch.y0).max() < 1e-9
+
+
+def test_a_flat_branch_is_not_drawn_as_its_rounding_errors():
+    model = lcjax.ode(lorenz, [1.0, 1.0, 1.0], {"rho": 0.5})
+    branch = lcjax.trace_branch(model, "rho", (0, 2), method=REST)
+    noisy = 2 + 1e-11 * np.random.default_rng(0).normal(size=branch.observed.shape)
+    for each in (branch, dataclasses.replace(branch, observed=noisy)):
+        assert np.ptp(lcjax.plot_branch(each).axes[0].get_ylim()) > 0.01
 
 
 def test_a_bound_may_be_a_branch_point():
