@@ -28,10 +28,11 @@ class _Probe(NamedTuple):
     position: float
     growth: float
     solution: BranchPoint
+    mode: int
 
 
 def _probe_of(solution: BranchPoint, mode: int) -> _Probe:
-    return _Probe(float(solution.summary.position), solution.spectrum.growth[mode], solution)
+    return _Probe(float(solution.summary.position), solution.spectrum.growth[mode], solution, mode)
 
 
 def distance_along(origin: BranchPoint, other: BranchPoint) -> float:
@@ -84,14 +85,29 @@ def _weights(probes: list[_Probe]) -> np.ndarray:
     return np.where(np.eye(len(growths)), 1.0, ratios).prod(axis=1)
 
 
+def _in_order_of(nearest: _Probe, probe: _Probe) -> np.ndarray:
+    """A probe's spectrum, with each mode where the nearest probe has it."""
+    from scipy.optimize import linear_sum_assignment
+
+    wanted, own = nearest.solution.spectrum.values[:, None], probe.solution.spectrum.values
+    gaps = np.abs(wanted - own) / (np.abs(wanted) + np.abs(own) + np.finfo(float).tiny)
+    gaps[nearest.mode, probe.mode] = -len(own)
+    return own[linear_sum_assignment(gaps)[1]]
+
+
 def _interpolated(probes: list[_Probe]) -> BranchPoint:
-    """The nearest probe, with its numbers moved to where the growth is zero."""
+    """The nearest probe, with its numbers moved to where the growth is zero.
+
+    The growth rates stay the probe's own, so that each mode is still on one side of the boundary.
+    """
     weights, (iterate, summary, spectrum) = _weights(probes), probes[0].solution
     fields = {
         name: weights @ np.array([getattr(probe.solution.summary, name) for probe in probes])
         for name in _INTERPOLATED
     }
-    return BranchPoint(iterate, summary._replace(**fields), spectrum)
+    values = weights @ np.array([_in_order_of(probes[0], probe) for probe in probes])
+    values = np.where(spectrum.values.imag == 0, values.real, values)
+    return BranchPoint(iterate, summary._replace(**fields), spectrum._replace(values=values))
 
 
 def branch_point(

@@ -38,6 +38,8 @@ def test_the_lorenz_origin_has_one_branch_point(start, bounds):
     branch = lcjax.trace_branch(model, "rho", bounds, method=REST)
     check(branch, [("branch_point", 1.0)])
     assert np.abs(branch.y0).max() < 1e-9
+    multipliers = branch.multipliers[branch.special_points[0].index]
+    assert np.log(multipliers.real) == approx([0, -8 / 3, -11], abs=1e-7)
 
 
 def test_a_flat_branch_is_not_drawn_as_its_rounding_errors():
@@ -132,6 +134,8 @@ def test_a_ring_at_rest_has_a_hopf_point_for_each_wave_number(cells):
 def test_a_ring_in_step_has_a_branch_point_for_each_wave_number(cells):
     branch = lcjax.trace_branch(ring(cells, 1.0, 0.55), "k", (0.1, 0.6))
     check(branch, [("branch_point", 1 / rate) for rate in laplacian_rates(cells)[:0:-1]])
+    gaps = np.abs(branch.multipliers[branch.special_points[-1].index] - 1)
+    assert np.sort(gaps)[:2] == approx([0, 0], abs=1e-4)
 
 
 def mathieu(t, y, p):

@@ -138,6 +138,7 @@ def test_advice_after_a_stop_fits_what_was_saved(run, population, tmp_path, monk
     assert "kept.csv" not in contents(out[1])
 
 
+@pytest.mark.slow
 def test_scale_multiplies_a_column_and_set_is_refused(run, population, tmp_path):
     assert run(*population, "--scale", "g_na=1.05", "--out", tmp_path)[0] == 0
     scaled = lcjax.load_population(tmp_path / "population.nc")

@@ -90,7 +90,7 @@ def test_a_stopped_run_resumes(population, members):
     np.testing.assert_allclose(resumed.periods, population.periods, rtol=1e-7)
     with pytest.raises(lcjax.InputError, match="other members"):
         lcjax.solve_population(noble(), {"g_na": [1.0]}, resume=seen[0])
-    with pytest.raises(lcjax.InputError, match="other parameter values"):
+    with pytest.raises(lcjax.InputError, match=r"parameter values changed \(g_k was 1, not 1.01"):
         lcjax.solve_population(noble(g_k=1.01), members, resume=seen[0])
 
 
