@@ -54,6 +54,8 @@ def plot_dose_response(response: DoseResponse) -> Figure:
             if doses[-1] > 50 * doses[1]:
                 axes.set_xscale("symlog", linthresh=doses[1], linscale=0.5)
                 axes.set_xlim(left=0)
+            elif doses[-1] >= 1e4:
+                axes.locator_params("x", nbins=3)  # longer labels would touch
             axes.set_ylabel(label)
         stack[-1].set_xlabel("concentration (nM)")
     abnormal = any(row["result"] != "successful" for row in response.rows)
@@ -85,7 +87,7 @@ def plot_drug_beats(response: DoseResponse) -> Figure:
         drawn = [m[np.argsort(columns["apd90"][m])[(len(m) - 1) // 2]] for m in doses.values()]
         for dose, member, colour in zip(doses, drawn, colours, strict=True):
             curve = _beats(response, member) if member else control
-            axes.plot(*curve, color=colour, linewidth=1.1, label=f"{dose:.5g} nM")
+            axes.plot(*curve, color=colour, linewidth=1.1, label=f"{dose:.6g} nM")
         if equations.paced and (columns["result"][drawn] == "successful").all():
             axes.set_xlim(0, min(1.8 * columns["apd90"][drawn].max(), control[0][-1]))
         axes.set(xlabel=time_label(equations), ylabel=with_unit(equations, equations.observed))
