@@ -82,7 +82,7 @@ class PivotedProblem(CollocationProblem):
         by_timing = [kernels.solve_stages(self.equations, eliminated, x) for x in eliminated.timing]
         by_border = np.einsum("tni,tib->inb", np.array(by_timing)[:, :, -1], timings)
         transitions = kernels.transitions_of(eliminated).mT
-        carried = sparse.block_diag([*transitions, np.zeros((0, size))])
+        carried = sparse.block_diag([*transitions, sparse.coo_array((0, size))])
         by_states = sparse.eye_array(ends, ends + size, k=size) - carried
         rest = np.hstack([-by_border.reshape(ends, -1), np.zeros((ends, self.conserved.count))])
         rows = sparse.hstack([by_states, rest]), self._border_rows(point, by_timing[0])
