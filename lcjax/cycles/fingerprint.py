@@ -1,5 +1,6 @@
 """What a stored result was computed from, so that a run resumes only its own."""
 
+import functools
 import re
 import warnings
 from collections.abc import Mapping
@@ -47,6 +48,7 @@ def describe_settings(settings: Any) -> str:
     return f"{type(settings).__name__}({fields})"
 
 
+@functools.lru_cache(maxsize=16)
 def _expressions(equations: Equations) -> str:
     """A digest of all that the model computes, which comments and a file's name do not change."""
     names, program = sorted(equations.variable_names), equations.field
