@@ -1,8 +1,8 @@
 """Instructions as data for one small loop, whose compile time does not depend on their number.
 
 The loop works on a file of registers. For many points, a register is a row with one entry a point.
-For one point, the processor's vector lanes are filled instead by a bundle of instructions of one
-kind that do not depend on one another.
+For one point, a step is instead a bundle of instructions of one kind that do not depend on one
+another.
 """
 
 import heapq
@@ -19,8 +19,8 @@ from lcjax.models.expressions.graph import Graph
 from lcjax.models.expressions.instructions import ONES, Instruction, select_instructions
 from lcjax.models.expressions.straight_line import OPERATIONS
 
-#: Instructions in a bundle: the doubles that one AVX2 register holds.
-BUNDLE = 4
+#: Instructions in a bundle. More share the loop's own work, but leave more bundles half empty.
+BUNDLE = 6
 # With this many points at a time, the registers of a large cell model stay in the second cache.
 _MOST_POINTS = 96
 
@@ -37,7 +37,7 @@ class Tape(NamedTuple):
     sources: Int[np.ndarray, "steps 4 width"]
     weights: Int[np.ndarray, "steps 2 width"]  # nodes of the graph
     outputs: Int[np.ndarray, " outputs"]
-    registers: int
+    registers: int  # a power of two, if there are bundles
 
 
 def record(
@@ -61,13 +61,15 @@ def record(
     targets = first + width * _allocated(bundles, rows - first, np.array(results, int) - first)
     register = np.arange(first + len(instructions))
     register[first + bundles] = targets[:, None] + np.arange(width)
+    count = int(targets.max()) + width
+    index_type = np.uint16 if count < 2**16 else np.uint32
     return Tape(
         kinds=tuple(kinds.tolist()),
-        code=np.column_stack([kind_of[bundles[:, 0]], targets]).astype(np.uint32),
-        sources=register[rows[bundles]].transpose(0, 2, 1).astype(np.uint32),
+        code=np.column_stack([kind_of[bundles[:, 0]], targets]).astype(index_type),
+        sources=register[rows[bundles]].transpose(0, 2, 1).astype(index_type),
         weights=weights[bundles].transpose(0, 2, 1),
         outputs=register[results].astype(np.int32),
-        registers=int(targets.max()) + width,
+        registers=count if width == 1 else 1 << (count - 1).bit_length(),
     )
 
 
@@ -130,7 +132,9 @@ def _play(tape: Tape, weights: ArrayLike, inputs: Float[Array, " inputs *points"
     def rows(registers: Array, sources: Array) -> Array:
         if points:
             return entry(registers, sources[0])[None]
-        return registers.at[sources].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        # XLA clamps every index, with five instructions, unless it can see that it is in range.
+        within = sources.astype(np.int32) & (tape.registers - 1)
+        return registers.at[within].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     def operation(kind: str) -> Callable[[Array, Array, Array], Array]:
         function = _OF_SUM.get(kind) or OPERATIONS[kind]

@@ -151,9 +151,14 @@ def one_model_at_a_time(function: Any) -> Any:
 
 
 def substitute(
-    table: np.ndarray, factors: Factors, group: Array, right: Array, transposed: bool = False
+    table: np.ndarray,
+    factors: Factors,
+    group: Array,
+    right: Array,
+    transposed: bool = False,
+    rows: Int[Array, " 2"] | None = None,
 ) -> Float[Array, "n stages columns intervals"]:
-    """Apply these rows of `Elimination.substitutions` in one group of intervals."""
+    """Apply a table of substitutions, or this range of its `rows`, in one group of intervals."""
     table = table[::-1, [2, 1, 0, 3]] if transposed else table
     blocks = factors.reshape(-1, *factors.shape[2:])
 
@@ -163,7 +168,8 @@ def substitute(
         left = left.swapaxes(0, 1) if transposed else left
         return with_entry(x, _plus_product(entry(x, target), keep, left, entry(x, source)), target)
 
-    return lax.fori_loop(0, len(table), step, right)
+    first, last = (0, len(table)) if rows is None else rows
+    return lax.fori_loop(first, last, step, right)
 
 
 def solve_stages(
