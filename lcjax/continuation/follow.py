@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lcjax.arrays import xp
-from lcjax.continuation.step import Tangent, along_position, step, tangent_at
+from lcjax.continuation.step import Tangent, along_position, relative_size, step, tangent_at
 from lcjax.control import first_that_holds, select, when, while_loop
-from lcjax.custom_types import Flag, Integer, Real
+from lcjax.custom_types import AnyArray, Flag, Integer, Real
 from lcjax.periodic.newton import (
     FINAL,
     PROBE,
@@ -43,6 +43,14 @@ class Arrival(NamedTuple):
     work: Work
 
 
+class Limits(NamedTuple):
+    path_steps: Integer
+    newton_steps: int
+    near: Real  # as in a `Request`
+    # The path is not begun if its tangent changes a state by more than this share of its size.
+    change: float = np.inf
+
+
 class _Walk(NamedTuple):
     iterate: Iterate  # the last solution
     tangent: Tangent  # along the position alone, until the walk turns to arclength
@@ -68,7 +76,9 @@ def _kept(accepted: Flag, trial: Iterate, last: Iterate) -> Iterate:
     return with_factors(chosen, trial.point.linearisation)
 
 
-def _advance(problem: AbstractProblem, path: Path, moving: Flag, walk: _Walk) -> _Walk:
+def _advance(
+    problem: AbstractProblem, path: Path, moving: Flag, limits: Limits, walk: _Walk
+) -> _Walk:
     arc, left = walk.fallback == ARCLENGTH, 1 - walk.iterate.position
     reach = walk.length * walk.tangent[-1]
     last = ~walk.probing & (reach * xp.sign(left) >= xp.abs(left) * (1 - 1e-9))
@@ -79,6 +89,7 @@ def _advance(problem: AbstractProblem, path: Path, moving: Flag, walk: _Walk) ->
         refresh=walk.refresh,
         wants_sensitivity=~last,
         max_jacobians=select(moving, _JACOBIANS_A_STEP, _JACOBIANS_FROM_A_GUESS),
+        near=limits.near,
     )
     trial, converged, work = step(problem, path, walk.iterate, length, request)
 
@@ -98,6 +109,9 @@ def _advance(problem: AbstractProblem, path: Path, moving: Flag, walk: _Walk) ->
     length = growth * select(last & ~arc, left, walk.length)
     turn_to_arc = ~arc & (length < _SHORTEST_HALVING)
     fallback = select(accepted | arc, walk.fallback, HALVED_STEPS)
+    lost = (arc & (length < _SHORTEST_ARC)) | (iterate.position < _FURTHEST_BACK) | ~moving
+    if limits.change < np.inf:
+        lost |= walk.probing & (relative_size(problem, trial.point, trial.sensitivity) > limits.change)
     return _Walk(
         iterate=iterate,
         tangent=tangent_if(turn_to_arc, iterate, select(accepted, tangent, walk.tangent)),
@@ -106,18 +120,13 @@ def _advance(problem: AbstractProblem, path: Path, moving: Flag, walk: _Walk) ->
         probing=np.False_,
         refresh=~walk.probing,
         arrived=accepted & last,
-        lost=(arc & (length < _SHORTEST_ARC)) | (iterate.position < _FURTHEST_BACK) | ~moving,
+        lost=lost,
         work=walk.work.plus(work._replace(continuation_steps=~walk.probing)),
     )
 
 
 def follow(
-    problem: AbstractProblem,
-    point: Point,
-    target: Homotopy,
-    linearised: Flag,
-    max_path_steps: int,
-    max_newton_steps: int,
+    problem: AbstractProblem, point: Point, target: Homotopy, linearised: Flag, limits: Limits
 ) -> Arrival:
     """Continue `point` from its own homotopy parameters to `target`.
 
@@ -126,8 +135,8 @@ def follow(
     """
 
     def unfinished(walk: _Walk) -> Flag:
-        within = walk.work.continuation_steps < max_path_steps
-        return ~walk.arrived & ~walk.lost & within & (walk.work.newton_steps < max_newton_steps)
+        within = walk.work.continuation_steps < limits.path_steps
+        return ~walk.arrived & ~walk.lost & within & (walk.work.newton_steps < limits.newton_steps)
 
     direction = target.moved(point.homotopy, -1.0)
     moving = xp.concatenate([xp.ravel(each) for each in direction]).any()
@@ -143,11 +152,30 @@ def follow(
         lost=np.False_,
         work=Work(),
     )
-    walk = while_loop(unfinished, lambda walk: _advance(problem, path, moving, walk), walk)
-    arrived = walk.arrived & (walk.work.newton_steps <= max_newton_steps)
+    walk = while_loop(unfinished, lambda walk: _advance(problem, path, moving, limits, walk), walk)
+    arrived = walk.arrived & (walk.work.newton_steps <= limits.newton_steps)
     # The sum along the path can differ from the target in its last bit.
     point = walk.iterate.point._replace(homotopy=target)
     return Arrival(point, arrived, walk.iterate.error, walk.fallback, walk.work)
+
+
+def correct_after(
+    problem: AbstractProblem, point: Point, change: AnyArray, near: Real, trusts_mesh: bool
+) -> Arrival:
+    """Newton at the point's own parameters, given the `change` of its first iteration.
+
+    The mesh moves with a large change, as in a step of continuation.
+    """
+    target = point.homotopy
+    path = Path(target, target.moved(target, -1.0), point.linearisation.scale)
+    no, jacobians = np.False_, np.int64(_JACOBIANS_A_STEP - 1)
+    request = Request(
+        along_position(problem), np.int64(FINAL), no, no, jacobians, None, near, np.bool_(trusts_mesh)
+    )
+    iterate = initial_iterate(problem, point)._replace(sensitivity=change)
+    iterate, converged, work = step(problem, path, iterate, np.float64(1), request)
+    work = work._replace(continuation_steps=np.int64(1))
+    return Arrival(iterate.point, converged, iterate.error, np.int64(FULL_STEP), work)
 
 
 def correct(problem: AbstractProblem, point: Point, target: Homotopy) -> Arrival:

@@ -36,13 +36,16 @@ def tangent_at(
     return tangent * select(tangent @ previous < 0, -1.0, 1.0) / xp.sqrt(tangent @ tangent)
 
 
+def relative_size(problem: AbstractProblem, point: Point, change: AnyArray) -> Real:
+    """The largest share of its size by which a `change` of the unknowns moves any state."""
+    return xp.abs(change * point.linearisation.weights).max() * problem.rtol
+
+
 def predicted(
     problem: AbstractProblem, point: Point, change: AnyArray, scale: AnyArray
 ) -> tuple[Point, Flag]:
     """The point after a `change` of its unknowns, and whether that moved its mesh."""
-    far = (
-        problem.movable and xp.abs(change * point.linearisation.weights).max() * problem.rtol > _FAR
-    )
+    far = problem.movable and relative_size(problem, point, change) > _FAR
     x, mesh = when(
         far, lambda _: problem.moved(point, change, scale), (point.x + change, point.mesh)
     )

@@ -10,7 +10,7 @@ from lcjax.custom_types import AnyArray, Flag
 from lcjax.cycles.classification import Classification, classify
 from lcjax.cycles.discretisation import Task
 from lcjax.cycles.tracking import FOREVER
-from lcjax.flow.simulation import Simulation
+from lcjax.flow.simulation import MAX_RETURNS, Simulation
 from lcjax.periodic.problem import Point
 from lcjax.results import RESULTS, is_result
 
@@ -45,14 +45,21 @@ def with_neutral_rest(
     return select(is_result(found[1].result, RESULTS.neutral), found, (point, kind))
 
 
+def _wanders(run: Simulation) -> AnyArray:
+    going = is_result(run.result, RESULTS.successful) & (run.time < FOREVER)
+    return going & (run.change > _IRREGULAR) & ~run.is_one_way()
+
+
 def with_irregularity(kind: Classification, run: Simulation, spent: Flag) -> Classification:
     """If every attempt is `spent`, a run that still wanders is not periodic."""
     vague = is_result(kind.result, RESULTS.unstable, RESULTS.not_converged)
     vague |= is_result(kind.result, RESULTS.drifting) & ~kind.singular
-
-    def wanders(_: Flag) -> AnyArray:
-        going = is_result(run.result, RESULTS.successful) & (run.time < FOREVER)
-        return going & (run.change > _IRREGULAR) & ~run.is_one_way()
-
-    irregular = when(vague & spent, wanders, np.False_)
+    irregular = when(vague & spent, lambda _: _wanders(run), np.False_)
     return kind._replace(result=select(irregular, RESULTS.not_periodic, kind.result))
+
+
+def out_of_budget(kind: Classification, run: Simulation) -> Classification:
+    """A search that was cut short has not settled, unless its last returns show no pattern."""
+    irregular = run.known == MAX_RETURNS and _wanders(run)
+    result = RESULTS.not_periodic if irregular else RESULTS.not_settled
+    return kind._replace(result=result, multipliers=0 * kind.multipliers)

@@ -1,6 +1,7 @@
 """What a cold start learns from the first beats, and the problem that a method makes of it."""
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -31,6 +32,8 @@ _DEFAULT_RTOL = Collocation().rtol
 _FEWEST_INTERVALS = 32
 # With up to so many unknowns, a compiled step is four times as fast as Python's loop over kernels.
 _FEW_UNKNOWNS = 2000
+# With so many states, seeking conserved quantities is a large part of a cold start.
+_MANY_STATES = 8
 # No mesh grows past the first of these, or the second for each segment, which bounds memory.
 _MOST_INTERVALS, _MOST_A_SEGMENT = 2048, 12
 # Crossings of switches for which a forcing of many pieces leaves room.
@@ -191,14 +194,39 @@ def conserved_along(
     return find_conserved(equations, theta, np.vstack([initial, states]), clock)
 
 
-def first_task(model: Model, method: Method, recording: RecordedPattern, continued: bool) -> Task:
-    """Stiffness, mesh sizes and conserved quantities, from the first simulated beats.
+@functools.lru_cache(maxsize=16)
+def _remembered(equations: Equations, initial: bytes, zeros: bytes) -> list[Conserved]:
+    """What the first cold start found, from this state and with these parameters at zero."""
+    return []
+
+
+def conserved_of(model: Model, recording: RecordedPattern) -> tuple[Conserved, bool]:
+    """The quantities that the first beats conserve, and whether they are an earlier start's.
+
+    Those are fitted to these parameters and beats, and sought again if the search shows the need.
+    """
+    equations, theta = model.equations, theta_of(model.values)
+    initial, (times, states, _) = np.asarray(model.initial_vector), recording.trajectory
+    remembers = equations.conserved is None and len(initial) >= _MANY_STATES and recording.valid
+    known = _remembered(equations, initial.tobytes(), (theta == 0).tobytes()) if remembers else []
+    if known:
+        ends = np.stack([initial, states[-1]])
+        if not (conserved := known[0].refitted(theta, ends)).is_stale(theta, ends):
+            return conserved, True
+    conserved = conserved_along(equations, theta, initial, times, states)
+    known[:] = [conserved]
+    return conserved, False
+
+
+def first_task(
+    model: Model, method: Method, conserved: Conserved, recording: RecordedPattern, continued: bool
+) -> Task:
+    """Stiffness and mesh sizes, from the first simulated beats.
 
     Only if its cycle may be `continued` is it worth compiling whole steps for a small problem.
     """
     equations, theta = model.equations, theta_of(model.values)
     initial = np.asarray(model.initial_vector)
-    conserved = conserved_along(equations, theta, initial, *recording.trajectory[:2])
     least = Discretisation(_is_stiff(equations, theta, recording), 0, 1)
     sizes = sized(least, equations, theta, recording)
     sizes = sizes._replace(

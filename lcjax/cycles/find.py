@@ -13,7 +13,8 @@ from lcjax.custom_types import AnyArray
 from lcjax.cycles.advice import warn_if_remote
 from lcjax.cycles.cycle import Carried, Cycle, View
 from lcjax.cycles.derivative import attach
-from lcjax.cycles.discretisation import Task, first_task, remeshed
+from lcjax.cycles.discretisation import Task, conserved_of, first_task, remeshed
+from lcjax.cycles.extrapolation import can_extrapolate, extrapolated, from_far_start
 from lcjax.cycles.footprint import check_memory, check_memory_to_start
 from lcjax.cycles.jumps import largest_jump, warn_of
 from lcjax.cycles.methods import (
@@ -27,7 +28,7 @@ from lcjax.cycles.methods import (
 )
 from lcjax.cycles.policy import FULL, Policy
 from lcjax.cycles.rhythms import escapes_pacing, warn_if_escaping, warn_if_without_apd
-from lcjax.cycles.search import FROM_START, SIMULATE, finished, new_search, with_guess
+from lcjax.cycles.search import DONE, FROM_START, SIMULATE, finished, new_search, with_guess
 from lcjax.cycles.settle import settle
 from lcjax.cycles.tracking import guess_integrator, rule_for, track
 from lcjax.errors import InputError, NoCycleError, require_float64
@@ -58,14 +59,18 @@ def _cold(model: Model, y0: AnyArray, method: Method, policy: Policy) -> Cycle:
     run, recording = track(*simulation)
     if policy.attempts.start == 0 and not fixed_beats(method):
         warn_if_escaping(model, *recording.trajectory[:2])
-    task = first_task(model, method, recording, policy.continued)
+    conserved, inherited = conserved_of(model, recording)
+    task = first_task(model, method, conserved, recording, policy.continued)
     check_memory(model, method, getattr(task.problem, "intervals", 0), task.sizes.stiff)
     if isinstance(task.problem, CollocationProblem):
         # A small problem's mesh may be a block of its own size.
         kernels.prepare(equations, theta, task.problem.intervals)
     if isinstance(method, AbstractSimulation):
         return settle(task, y0, run.section if fixed_beats(method) else section)
-    return finished(policy, with_guess(policy, new_search(policy, task, None, run), recording))
+    search = new_search(policy, task, None, run)._replace(inherited=np.bool_(inherited))
+    if can_extrapolate(policy, task):
+        search = extrapolated(policy, search, recording)
+    return finished(policy, search if search.stage == DONE else with_guess(policy, search, recording))
 
 
 def _converted(problem: AbstractProblem, start: Carried, y0: AnyArray) -> Point | None:
@@ -89,6 +94,13 @@ def _from_start(policy: Policy, task: Task, start: Carried, y0: AnyArray) -> Cyc
         linearised=start.linearised & (point is start.point),
         inherited=(task.theta != start.point.homotopy.theta).any(),
     )
+    if can_extrapolate(policy, task):
+        if search.stage == FROM_START:
+            at = start.point.x, start.point.mesh, start.point.homotopy.theta
+            view = View(start.problem, *at, start.origin, start.solved, y0)
+            search = from_far_start(policy, search, view)
+        if search.stage == SIMULATE and len(policy.attempts) > 1:
+            search = extrapolated(policy, search)
     return finished(policy, search)
 
 

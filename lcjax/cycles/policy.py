@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lcjax.periodic.newton import NEAR
+
 #: For each attempt at simulation: the fewest and the most further returns, and the relative change
 #: per pattern at which to stop between them. Together they bound a search at about 1,100 returns.
 ATTEMPTS = np.array(
@@ -13,6 +15,10 @@ ATTEMPTS = np.array(
 LONG_ATTEMPT = 2
 #: Continuation steps after which a path is not leading to its target.
 PATH_STEPS = 60
+#: What a Jacobian and an iteration of Newton's method cost a budget, for each beat of the orbit.
+JACOBIAN_COST, ITERATION_COST = 1.5, 0.3
+#: In tolerances. Multipliers from a Jacobian this near the solution are right to about 1e-5.
+NEAR_FOR_MULTIPLIERS = 30.0
 
 
 class Policy(NamedTuple):
@@ -25,12 +31,20 @@ class Policy(NamedTuple):
         reshapes: whether the mesh may grow, and conserved quantities be sought again. Both change
             the shapes of arrays, so neither happens under a trace.
         continued: whether other searches may start from the cycle of a cold start.
+        near: how far from the solution its Jacobian may be formed, in tolerances.
+        longest_change: continuation gives up at once if its tangent changes a state by more than
+            this share of its size.
+        budget: the work after which the result is `not_settled`, in simulated returns. It is not
+            kept under a trace.
     """
 
     path_steps: int = PATH_STEPS
     attempts: range = range(len(ATTEMPTS))
     reshapes: bool = True
     continued: bool = True
+    near: float = NEAR
+    longest_change: float = np.inf
+    budget: float = np.inf
 
 
 #: `find_cycle`.
@@ -41,8 +55,8 @@ SINGLE_ANSWER = Policy(continued=False)
 FIXED_SHAPES = Policy(reshapes=False)
 #: For a caller that can try other parameters instead. The name of a failure can be vague.
 REDUCED_BUDGET = Policy(path_steps=12, attempts=range(1))
-#: For a member of a population. If its neighbour is far, simulation is quicker than a long path.
-SHORT_PATH = Policy(path_steps=16)
+#: For a member of a population, which has no derivatives. Simulation is quicker than a long path.
+MEMBER = Policy(path_steps=16, near=NEAR_FOR_MULTIPLIERS, budget=500.0)
 #: The same under `vmap`, where one member that simulated would hold up all the others.
 NO_SIMULATION = Policy(path_steps=16, attempts=range(0), reshapes=False)
 #: For rival attractors, between which Newton's method could jump from an early guess.

@@ -147,16 +147,16 @@ def _shape(beats: _Beats, normal: NormalBeat) -> Shape:
     return Shape(hump, depolarised > 0, -peak, escapes > 0)
 
 
-def _normal_beat(model: Model, beats: _Beats) -> NormalBeat | None:
-    equations, (times, voltage, *_) = model.equations, beats
+def _normal_beat(equations: Equations, initial: AnyArray, beats: _Beats) -> NormalBeat | None:
+    times, voltage, *_ = beats
     name = voltage_name(equations) or equations.observed
     rest, peak = voltage.min(), voltage.max()
     if not rest < peak or spike_direction(equations, name, times, voltage) < 0:
         return None
     if beats.pulse is not None and name in equations.state_names:
         # Only the initial state shows where a cell that never repolarises ought to rest.
-        initial = np.asarray(model.initial_vector)[equations.state_names.index(name)]
-        rest = initial if rest > initial + _RESTING * (peak - initial) else rest
+        first = np.asarray(initial)[equations.state_names.index(name)]
+        rest = first if rest > first + _RESTING * (peak - first) else rest
     heights = (voltage - rest) / (peak - rest)
     upstroke = np.argmax(heights > _FIRING)
     recovered = np.append(heights[upstroke:-1] < _RECOVERED, True)
@@ -177,7 +177,8 @@ def normal_beat(control: Cycle, is_cell: bool = False) -> NormalBeat | None:
     known = is_cell or voltage_name(control.model.equations)
     if not (known and control.method.periodic and control._carried.solved):
         return None
-    return _normal_beat(control.model, _beats_of(to_numpy(control._view), int(control.beats)))
+    beats = _beats_of(to_numpy(control._view), int(control.beats))
+    return _normal_beat(control.model.equations, control.model.initial_vector, beats)
 
 
 def code_of(
@@ -213,7 +214,17 @@ def _code(view: View, result: Integer, count: Integer, normal: NormalBeat) -> In
     )
 
 
-def _is_paced_cell(equations: Equations) -> bool:
+def are_normal(control: View, other: View) -> bool:
+    """From Python, whether two cycles of one beat have no abnormal rhythm, judged by the first."""
+    normal = _normal_beat(control.equations, control.problem.initial_state, _beats_of(control, 1))
+    one, successful = np.int64(1), np.int64(0)
+    return normal is not None and not any(
+        _code(view, successful, one, normal) for view in (control, other)
+    )
+
+
+def is_paced_cell(equations: Equations) -> bool:
+    """Whether the model has a free membrane voltage, and one pulse in each period."""
     return equations.jumps is pacing_jumps and voltage_name(equations) is not None
 
 
@@ -225,21 +236,21 @@ def _escapes(model: Model, times: np.ndarray, states: np.ndarray) -> bool:
         return False
     voltage = field.variables(equations, (str(name),), theta, times, states.T)[0]
     beats = _Beats(times, voltage, count, True, pulse)
-    normal = _normal_beat(model, beats)
+    normal = _normal_beat(equations, model.initial_vector, beats)
     return normal is not None and bool(_shape(beats, normal).escapes)
 
 
 @on_host()
 def escapes_pacing(cycle: Cycle) -> bool:
     """Whether a search found no cycle because the pacing does not capture. It simulates."""
-    if not (_is_paced_cell(cycle.model.equations) and is_result(cycle.result, *_IRREGULAR)):
+    if not (is_paced_cell(cycle.model.equations) and is_result(cycle.result, *_IRREGULAR)):
         return False
     return _escapes(cycle.model, *simulated_beats(cycle.model, cycle.y0_vector, _WATCHED))
 
 
 def warn_if_escaping(model: Model, times: np.ndarray, states: np.ndarray) -> None:
     """Warn after a search's first beats, since the rest of it can then take minutes."""
-    if _is_paced_cell(model.equations) and _escapes(model, times, states):
+    if is_paced_cell(model.equations) and _escapes(model, times, states):
         message = f"{NOT_CAPTURED} The search goes on for a rhythm that repeats, and may be long."
         warnings.warn(message, LcjaxWarning, stacklevel=5)
 

@@ -19,15 +19,27 @@ import jax
 import numpy as np
 
 from lcjax.arrays import to_jax, tracing, xp
-from lcjax.continuation.follow import Arrival, correct, follow
+from lcjax.continuation.follow import Arrival, Limits, correct, follow
 from lcjax.control import finite, first_that_holds, select, strongly_typed, when, while_loop
 from lcjax.custom_types import AnyArray, Flag, Integer, Real, Result
 from lcjax.cycles.classification import Classification, classify, unclassified
-from lcjax.cycles.conclusion import with_irregularity, with_neutral_rest, with_runaways
+from lcjax.cycles.conclusion import (
+    out_of_budget,
+    with_irregularity,
+    with_neutral_rest,
+    with_runaways,
+)
 from lcjax.cycles.cycle import Carried, Cycle
 from lcjax.cycles.derivative import timing
 from lcjax.cycles.discretisation import Task, conserved_along, enlarged, remeshed, sized
-from lcjax.cycles.policy import ATTEMPTS, LONG_ATTEMPT, PATH_STEPS, Policy
+from lcjax.cycles.policy import (
+    ATTEMPTS,
+    ITERATION_COST,
+    JACOBIAN_COST,
+    LONG_ATTEMPT,
+    PATH_STEPS,
+    Policy,
+)
 from lcjax.cycles.tracking import guess_integrator, rule_for, track
 from lcjax.flow.section import model_section
 from lcjax.flow.simulation import MAX_RETURNS, RecordedPattern, Simulation, begin
@@ -45,6 +57,8 @@ _SHIFT = np.float64(1e-4)
 # How often the mesh may grow, and the range on which conserved quantities are fitted.
 _MOST_GROWTHS, _MOST_REFITS = 4, 3
 _LARGEST_ERROR = 1e30
+# What a step of continuation usually costs a budget, for each beat of the orbit.
+_STEP_COST = 2 * JACOBIAN_COST + 6 * ITERATION_COST
 
 
 class Search(NamedTuple):
@@ -66,6 +80,16 @@ class Search(NamedTuple):
     refits: Integer = np.int64(0)
     fallback: Integer = np.int64(0)
     work: Work = Work()
+    solving: Real = np.float64(0)  # what that work cost, in simulated returns
+
+    @property
+    def spent(self) -> Real:
+        return self.run.returns + self.solving
+
+    def charged(self, work: Work, beats: Integer) -> "Search":
+        """The search after so much more work on an orbit of so many beats."""
+        cost = beats * (JACOBIAN_COST * work.jacobians + ITERATION_COST * work.newton_steps)
+        return self._replace(work=self.work.plus(work), solving=self.solving + cost)
 
 
 def new_search(policy: Policy, task: Task, point: Point | None, run: Simulation) -> Search:
@@ -80,6 +104,10 @@ def _simulate(policy: Policy, search: Search) -> Search:
     if problem.conserved.count:
         run = run._replace(y=when(run.returns == 0, lambda y: problem.onto_level(y, theta), run.y))
     rule = rule_for(search.attempt, search.max_pattern)
+    if policy.budget < np.inf:
+        left = np.int64(max(policy.budget - search.spent, 0))
+        least, most = min(rule.min_returns, left), min(rule.max_returns, left)
+        rule = rule._replace(min_returns=least, max_returns=most)
     run, recording = track(guess_integrator(problem.equations, task.method), theta, run, rule)
     if policy.reshapes:
         task = task.resized(sized(task.sizes, problem.equations, theta, recording))
@@ -137,10 +165,25 @@ def _solve(policy: Policy, search: Search) -> Search:
     search = search._replace(task=task)
     point = _on_own_level(search)
     target = select(stage == OPEN_ORBIT, point.homotopy, target)
-    limits = select(stage == FROM_START, policy.path_steps, PATH_STEPS), task.method.max_steps
-    arrival = follow(task.problem, point, target, search.linearised, *limits)
+    steps = select(stage == FROM_START, policy.path_steps, PATH_STEPS)
+    if policy.budget < np.inf:
+        left = (policy.budget - search.spent) / (_STEP_COST * point.mesh.beats)
+        steps = min(steps, max(int(left), 1))
+    limits = Limits(steps, task.method.max_steps, np.float64(policy.near), policy.longest_change)
+    return _after(policy, search, follow(task.problem, point, target, search.linearised, limits))
+
+
+def _after(policy: Policy, search: Search, arrival: Arrival) -> Search:
     search = _assessed(policy, search, arrival)
     return _reshaped(policy, search) if policy.reshapes else search
+
+
+def without_simulation(policy: Policy, search: Search, arrival: Arrival | None = None) -> Search:
+    """From Python, go on from an `arrival` or a stage until the search ends or must simulate."""
+    search = search if arrival is None else _after(policy, search, arrival)
+    while search.stage not in (SIMULATE, DONE):
+        search = _solve(policy, search)
+    return search
 
 
 def _moved(run: Simulation, y: AnyArray, wanted: Flag) -> Simulation:
@@ -196,7 +239,7 @@ def _assessed(policy: Policy, search: Search, arrival: Arrival) -> Search:
     # A simulation from it shows those at once, where a slow transient could hide them for long.
     misplaced = kind.misplaced & ~is_open & ~is_result(kind.result, RESULTS.unstable)
     attracts = misplaced & ~kind.singular & ~is_result(result, RESULTS.nonfinite, RESULTS.drifting)
-    return search._replace(
+    return search.charged(arrival.work, point.mesh.beats)._replace(
         run=_moved(search.run, problem.start(point.x), attracts) if policy.attempts else search.run,
         point=when(~solved, finite, point),
         kind=kind._replace(result=result),
@@ -207,7 +250,6 @@ def _assessed(policy: Policy, search: Search, arrival: Arrival) -> Search:
         max_pattern=select(misplaced, kind.returns, search.max_pattern),
         refits=search.refits + refit,
         fallback=xp.maximum(search.fallback, arrival.fallback),
-        work=search.work.plus(arrival.work),
     )
 
 
@@ -265,6 +307,13 @@ def _turn(policy: Policy, search: Search) -> Search:
     return when(solves, functools.partial(_solve, policy), search)
 
 
+def _goes_on(policy: Policy, search: Search) -> Flag:
+    """A budget ends a search only where that would simulate again."""
+    if policy.budget < np.inf and search.stage == SIMULATE and search.spent >= policy.budget:
+        return np.False_
+    return search.stage != DONE
+
+
 def finished(policy: Policy, search: Search) -> Cycle:
     """Take the search through its stages."""
     if tracing() and search.point is None:
@@ -273,13 +322,15 @@ def finished(policy: Policy, search: Search) -> Cycle:
     if not policy.attempts:
         search = _turn(policy, search)
     else:
-        search = while_loop(lambda at: at.stage != DONE, functools.partial(_turn, policy), search)
-        search = _concluded(search)
+        turn, going = functools.partial(_turn, policy), functools.partial(_goes_on, policy)
+        search = _concluded(policy, while_loop(going, turn, search))
     return cycle_of(search, search.kind.result)
 
 
-def _concluded(search: Search) -> Search:
+def _concluded(policy: Policy, search: Search) -> Search:
     task, point, run, kind, *_ = search
+    if policy.budget < np.inf and search.stage != DONE:
+        return search._replace(kind=out_of_budget(kind, run), solved=np.False_)
     if not task.problem.equations.paced:
         kind = with_runaways(kind, run)
     if not task.problem.periodic:

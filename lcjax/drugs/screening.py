@@ -9,8 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from lcjax.cycles.find import find_cycle
+from lcjax.cycles.find import find_cycle, solve
 from lcjax.cycles.methods import AbstractSimulation, Method
+from lcjax.cycles.policy import FULL, MEMBER
 from lcjax.cycles.rhythms import normal_beat
 from lcjax.drugs.channels import describe_channels
 from lcjax.drugs.dosing import Target
@@ -19,15 +20,13 @@ from lcjax.drugs.measures import DrugFamily, net_currents
 from lcjax.drugs.response import SCORED_MULTIPLES, DoseResponse
 from lcjax.errors import InputError, LcjaxWarning, NoCycleError
 from lcjax.models.model import Model
-from lcjax.populations.population import Plan, solve_family
+from lcjax.populations.population import checked_budget, solve_family
 from lcjax.populations.solved import Population, has_cycle
 
 Columns = dict[str, np.ndarray]
 
 # The period, in seconds, at which CiPA's thresholds were fitted.
 _CIPA_PERIOD = 2.0
-# Members that are solved in a row. Each but the first saves a Jacobian.
-_RUN = 8
 # Rough weights, which only choose neighbours: what counts as much as an e-fold block. The first
 # keeps a complete block at a finite distance.
 _LEAST_SHARE, _PER_E_FOLD_OF_RATE, _PER_MILLIVOLT = 0.02, 0.3, 0.005
@@ -147,11 +146,12 @@ def dose_response(
     concentrations: Sequence[float] | None = None,
     channels: Mapping[str, str] | None = None,
     method: Method | None = None,
+    budget: float = MEMBER.budget,
     resume: Population | None = None,
     after_chunk: Callable[[Population], None] | None = None,
     progress: bool = True,
 ) -> DoseResponse:
-    """The cycle of `model` at each dose of each drug and sample, continued from the control.
+    """The cycle of `model` at each dose of each drug and sample, as paced from the control.
 
     Args:
         model: without any drug. It must have a cycle.
@@ -160,13 +160,14 @@ def dose_response(
         concentrations: in nM, in place of those.
         channels: as for `find_channels`.
         method: `Collocation` by default.
+        budget: the most work for one dose, as for `solve_population`.
         resume: the population of an unfinished run of the same doses.
         after_chunk: called with the population so far, to save it.
         progress: show the notes, progress and the time left on stderr.
     """
     if isinstance(method, AbstractSimulation) or (method and not method.periodic):
         raise InputError("Doses are solved by continuation. Use Collocation or Shooting.")
-    listed = _listed(drugs)
+    listed, budget = _listed(drugs), checked_budget(budget)
     doses = [_doses(drug, multiples, concentrations) for drug in listed]
     target = Target.of(model, listed, channels)
     columns, labels = _members(target, listed, doses)
@@ -184,9 +185,14 @@ def dose_response(
     except NoCycleError as error:
         raise NoCycleError(f"The model has no cycle without a drug. {error}") from None
     normal, currents = normal_beat(base, is_cell=True), net_currents(target.channels)
-    family = DrugFamily(base, tuple(columns), (50.0, 90.0), normal, currents)
-    plan = Plan(places_of(target, columns), _RUN)
-    population = solve_family(family, columns, labels, plan, resume, after_chunk, progress)
+    # The base has the conserved quantities of a dosed model, and so does a control solved from it.
+    undosed = base.model.with_parameters({name: column[0] for name, column in columns.items()})
+    control = solve(undosed, base, None, FULL)
+    family = DrugFamily(base, control, tuple(columns), (50.0, 90.0), normal, currents)
+    places = places_of(target, columns)
+    population = solve_family(
+        family, columns, labels, places, budget, resume, after_chunk, progress
+    )
     if population.results[0] == "not_excited" or not has_cycle(population.results)[0]:
         raise NoCycleError(f"The model has no cycle without a drug: {population.results[0]}.")
     population = dataclasses.replace(population, labels=labels | {"rhythm": population.rhythms})

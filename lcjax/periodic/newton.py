@@ -18,9 +18,9 @@ from lcjax.periodic.root_finder import find_root
 PROBE, ROUGH, FINAL = 0, 1, 2
 _MAX_REMESHES = 4
 
-# All in tolerances. A Jacobian this near the solution counts as the solution's own, and the step
-# that it gives leaves an error of the square of this distance.
-_NEAR = 3.0
+#: In tolerances, as are the next three. A Jacobian this near the solution counts as the solution's
+#: own, and the step that it gives leaves an error of the square of this distance.
+NEAR = np.float64(3.0)
 _ROUGH_TOLERANCE = 2000.0
 _ROUGH_ERROR = 1000.0
 _CORRECTABLE = 1000.0
@@ -75,6 +75,10 @@ class Request(NamedTuple):
     wants_sensitivity: Flag
     max_jacobians: Integer
     remesh: Flag | None = None  # before anything else; with None the mesh is never changed
+    near: Real = NEAR  # how far from the solution its Jacobian may be formed
+    # Whether to estimate the error only with that Jacobian. The iterations before it can then stop
+    # sooner, but it is wasted if the mesh proves too coarse.
+    trusts_mesh: Flag = np.False_
 
 
 class _Progress(NamedTuple):
@@ -171,7 +175,8 @@ def _by_chord(system: _System, request: Request, state: _Progress) -> Corrected:
         correction, closes = system.correction(value)
         return correction, closes | ~(final & fresh)
 
-    tolerance = select(final, select(fresh, 1.0, 2.0), _ROUGH_TOLERANCE)
+    before_jacobian = 2 / 3 * select(request.trusts_mesh, request.near, NEAR)
+    tolerance = select(final, select(fresh, 1.0, before_jacobian), _ROUGH_TOLERANCE)
     slowest, skip = system.problem.slowest_contraction, xp.equal(request.effort, PROBE)
     stopping = Stopping(tolerance, 0.0, slowest, fresh, skip)
     return chord(correct, system.first, system.weights, stopping)
@@ -199,7 +204,7 @@ def _round(problem: AbstractProblem, path: Path, request: Request, state: _Progr
     correct = _by_chord if problem.root_finder is None else _by_root_finder
     run = correct(system, request, state)
     point, converged = system.at(run.value), run.converged
-    exact = fresh & (system.size(run.value - system.first) < _NEAR)
+    exact = fresh & (system.size(run.value - system.first) < request.near)
 
     def estimated(_: Any) -> tuple[Real, AnyArray, AnyArray]:
         # Near a fold the error is unbounded at a fixed position, but not across the branch.
@@ -209,7 +214,8 @@ def _round(problem: AbstractProblem, path: Path, request: Request, state: _Progr
         corrected = select(error < _CORRECTABLE, point.x - errors[:-1], point.x)
         return select(xp.isfinite(error), error, np.inf), density, corrected
 
-    estimate = converged & ~state.accurate & (request.effort != PROBE)
+    checked = converged & (fresh | ~request.trusts_mesh)
+    estimate = checked & ~state.accurate & (request.effort != PROBE)
     error, density, corrected = when(estimate, estimated, (iterate.error, iterate.density, point.x))
     too_coarse = estimate & (error > select(final, 1.0, _ROUGH_ERROR))
     may_remesh = problem.has_mesh and request.remesh is not None
@@ -227,7 +233,7 @@ def _round(problem: AbstractProblem, path: Path, request: Request, state: _Progr
         ),
         remesh=remesh,
         refresh=np.True_,
-        accurate=converged & ~remesh,
+        accurate=checked & ~remesh,
         converged=done,
         stopped=done | stuck | spent,
         work=work.plus(Work(newton_steps=run.steps)),

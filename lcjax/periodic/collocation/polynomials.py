@@ -133,6 +133,27 @@ class AbstractPolynomialProblem(AbstractProblem):
         sample = functools.partial(self.evaluate, point.x, point.mesh, ())
         return (onto or self)._on_mesh(sketch, point.homotopy.theta, returns, sample)
 
+    def transferred(self, rows: np.ndarray, mesh: Mesh, onto: Mesh) -> np.ndarray | None:
+        """From Python, the unknowns of several orbits on another mesh, if it has the same segments.
+
+        Each point keeps its place within its segment, so each orbit keeps its own ends.
+        """
+        if not np.array_equal(mesh.ending, onto.ending):
+            return None
+        if np.array_equal(mesh.fraction, onto.fraction) and (mesh.segment == onto.segment).all():
+            return rows
+        old, new = (each.points(np.arange(1.0, self.segments + 1)) for each in (mesh, onto))
+        times = (new[:-1] + np.diff(new) * radau.NODES[:, None]).ravel()
+        interval = np.searchsorted(old[1:-1], times)
+        centred = (times - old[interval]) / np.diff(old)[interval] - 0.5
+        weights = (np.vander(centred, STAGES + 1, increasing=True) @ radau.POWERS).T
+        weights, cut = weights.astype(rows.dtype), self.size * STAGES * self.intervals
+        stages, y0 = rows[:, :cut].reshape(-1, STAGES, self.intervals), rows[:, cut:][:, : self.size]
+        starts = np.column_stack([y0.ravel(), stages[:, -1, :-1]])
+        knots = zip(weights, [starts, *stages.swapaxes(0, 1)], strict=True)
+        moved = sum(weight * values[:, interval] for weight, values in knots)
+        return np.hstack([np.reshape(moved, (len(rows), -1)), rows[:, cut:]])
+
     def start(self, x: AnyArray) -> AnyArray:
         return self._unpack(x)[1]
 

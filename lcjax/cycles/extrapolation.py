@@ -1,0 +1,319 @@
+"""Pacing a cell from a state, with its slow states extrapolated between simulated beats.
+
+Newton's method on the whole orbit fails when fronts have far to move, and a simulated beat puts
+them in place for the price of a Jacobian. So each round simulates a pattern of beats, and reads from
+its Jacobian where the next hundreds would lead. Once that is near, Newton's method finishes.
+
+A rhythm that does not repeat is watched for longer, and only its slowest modes are extrapolated,
+from their mean drift. A jump that changes the action potential abruptly is taken back and made
+shorter, so that the run passes each change of rhythm much as plain pacing does.
+
+It runs from Python alone, and leaves every diagnosis of a failure to `search.py`.
+"""
+
+import os
+from typing import NamedTuple
+
+import numpy as np
+
+from lcjax.continuation.follow import correct_after
+from lcjax.continuation.step import relative_size
+from lcjax.cycles.classification import MARGIN, unclassified
+from lcjax.cycles.cycle import View
+from lcjax.cycles.discretisation import Task, sized
+from lcjax.cycles.methods import Collocation
+from lcjax.cycles.patterns import pattern_of
+from lcjax.cycles.policy import Policy
+from lcjax.cycles.rhythms import are_normal, is_paced_cell, voltage_name
+from lcjax.cycles.search import DONE, SIMULATE, Search, with_guess, without_simulation
+from lcjax.cycles.tracking import guess_integrator, recorded, rule_for
+from lcjax.flow import field
+from lcjax.flow.simulation import MAX_RETURNS, RecordedPattern, Simulation
+from lcjax.periodic.modes import Modes
+from lcjax.periodic.newton import Work
+from lcjax.results import RESULTS, is_result
+
+LOG = os.environ.get("LOG")
+
+# Sizes are the largest change of any state, as a share of its size. Newton's method is tried from a
+# correction below the first, and after each failure only from one that is smaller by the second.
+_WITHIN_NEWTON, _STRICTER = float(os.environ.get("WN", 0.15)), 0.5
+# No jump is longer than the first while the rhythm is irregular. One of the second is kept even if
+# the rhythm then changes.
+_SHORT_JUMP, _SHORTEST_JUMP = 0.05, 0.015
+# Jumps that shrink more slowly than this are not leading to a cycle of that pattern.
+_STALLED = 0.7
+# A change of the action potential's area by more than this factor is a change of rhythm.
+_ABRUPT = 1.3
+# A multiplier above this shows a beat at a threshold, such as that of an afterdepolarisation.
+_THRESHOLD = 1.5
+# After a watch that showed a pattern, a jump may be as long as the change in so many more.
+_FEWEST_SKIPPED = 6
+# The push along a mode whose multiplier is below -1. From too small a one, Newton's method returns.
+_PUSH = 0.05
+# A start is far if the tangent there changes a state by more than this. Up to it, one step arrives.
+_FAR = 1.0
+# Budgets, in simulated beats: before continuation from a far start, and before plain pacing.
+_ON_THE_WAY, _BEFORE_PLAIN_PACING = 20, 300
+# Beats for which an irregular rhythm is watched: at first, and at most.
+_FIRST_WATCH, _LONGEST_WATCH = 8, 3 * MAX_RETURNS
+
+
+class _Jump(NamedTuple):
+    """The last extrapolation, from which a shorter one can be made."""
+
+    run: Simulation  # before it
+    modes: Modes
+    drift: np.ndarray  # of the state over so many beats
+    beats: int
+    area: float
+    size: float = 0.0
+    whole: bool = False  # whether it went all the way
+
+
+def can_extrapolate(policy: Policy, task: Task) -> bool:
+    """Whether the search is from Python, by collocation, and of a paced cell."""
+    free = policy.reshapes and policy.attempts.start == 0 and isinstance(task.method, Collocation)
+    return free and is_paced_cell(task.problem.equations)
+
+
+def _with_counts_of(other: Simulation, run: Simulation) -> Simulation:
+    return run._replace(returns=other.returns, steps=other.steps, time=other.time)
+
+
+def _flips(multipliers: np.ndarray) -> bool:
+    return bool(((multipliers.imag == 0) & (multipliers.real < -1)).any())
+
+
+def _area(task: Task, recording: RecordedPattern) -> float:
+    """The integral of the voltage above its lowest value, for each beat."""
+    (times, states, _), equations = recording.trajectory, task.problem.equations
+    names = (str(voltage_name(equations)),)
+    (voltage,) = field.variables(equations, names, task.theta, times, states.T)
+    return float(np.diff(times) @ (voltage[1:] - voltage.min()) / recording.returns)
+
+
+class _Pacing:
+    """The state of the rounds. Each leaves `search.run` where the next one begins."""
+
+    def __init__(self, policy: Policy, search: Search, budget: float) -> None:
+        self.policy, self.search, self.budget = policy, search, budget
+        self.sizes = search.task.sizes
+        self.beats = 0  # of the pattern to record next; zero to watch the rhythm first
+        self.watched = 0  # beats in the last watch
+        self.reach = np.inf  # of a jump
+        self.tolerance = _WITHIN_NEWTON
+        self.jump: _Jump | None = None  # unless beats have been watched since
+        self.modes: Modes | None = None  # the last that were stable
+        self.doubled: set[int] = set()
+        self.failures = 0  # of Newton's method
+        self.irregular = False  # whether the last of the longest watches showed no pattern
+        if not search.run.returns:
+            self._go_on_from(search.run, 0 * search.run.y)
+
+    def _go_on_from(self, run: Simulation, change: np.ndarray) -> None:
+        """Change the run's state. One that shrinks does so by a factor, and so keeps its sign."""
+        task, y = self.search.task, run.y
+        y = np.where(y * change < 0, y * np.exp(change / np.where(y, y, 1.0)), y + change)
+        y = task.refitted(y).problem.onto_level(y, task.theta)
+        run = _with_counts_of(self.search.run, run._replace(y=y, known=0 * run.known))
+        self.search = self.search._replace(run=run)
+
+    def simulate(self, before: int, beats: int) -> RecordedPattern:
+        """Simulate so many beats, and record so many more. It is loose until Newton has failed."""
+        task, run = self.search.task, self.search.run._replace(pattern=np.int64(beats))
+        closely = self.failures > 0 or self.watched >= _LONGEST_WATCH
+        run = run if closely else run._replace(change=np.float64(np.inf))
+        rule = rule_for(0, int(closely))
+        rule = rule._replace(min_returns=np.int64(before), max_returns=np.int64(before))
+        integrator = guess_integrator(task.problem.equations, task.method)
+        run, recording = recorded(integrator, task.theta, run, rule)
+        self.search = self.search._replace(run=run)
+        return recording
+
+    def _extrapolate(self, jump: _Jump) -> _Jump:
+        change, whole = jump.modes.ahead(jump.drift, jump.beats, self.reach)
+        self._go_on_from(jump.run, change)
+        self.jump = jump._replace(size=float(jump.modes.size(change)), whole=whole)
+        if LOG: print(f" jump({self.jump.size:.2g},{whole})", end="")
+        return self.jump
+
+    def _takes_back(self, recording: RecordedPattern, at_threshold: bool = False) -> bool:
+        """If the last jump changed the rhythm or broke the run, make a shorter one."""
+        jump = self.jump
+        if jump is None or jump.size <= _SHORTEST_JUMP or np.isnan(jump.area):
+            return False
+        ratio = _area(self.search.task, recording) / jump.area if recording.valid else 0.0
+        if 1 / _ABRUPT < ratio < _ABRUPT and not at_threshold:
+            return False
+        if LOG: print(f" back({ratio:.2g})", end="")
+        self.reach, self.beats = jump.size / 3, jump.beats
+        self._extrapolate(jump)
+        return True
+
+    def watch(self) -> bool:
+        """Simulate until a pattern shows, or else extrapolate the slowest modes."""
+        self.watched = min(max(_FIRST_WATCH, self.watched * 3 // 2), _LONGEST_WATCH)
+        self.jump = None
+        count = max(min(self.watched, int(self.budget - self.search.spent)), _FIRST_WATCH)
+        states, scores = [], []
+        for beats in map(len, np.array_split(range(count), -(-count // MAX_RETURNS))):
+            self.simulate(beats - 1, 1)
+            run = self.search.run
+            if not is_result(run.result, RESULTS.successful):
+                return False
+            states += list(run.history.starts[:beats][::-1])
+            scores += list(run.history.scores[:beats][::-1])
+        scale = self.search.task.problem.scale_of(np.vstack(run.extremes()))
+        self.beats = pattern_of(np.array([*states, run.y]) / scale) or 0
+        if LOG: print(f"\n  [{self.search.spent:.0f}] watch {count} p{self.beats}", end="")
+        self.reach = _SHORT_JUMP
+        self.irregular = not self.beats and (self.irregular or count == _LONGEST_WATCH)
+        if self.beats > 1:
+            # A cycle starts on its beat with the highest score.
+            first = states[np.argmax(scores[-self.beats :]) - self.beats]
+            self.search = self.search._replace(run=run._replace(y=first, known=0 * run.known))
+        elif not self.beats and self.modes is not None and count < _LONGEST_WATCH:
+            beats = count * 3 // 4
+            modes = self.modes.slower_than(2 * beats)
+            self._extrapolate(_Jump(run, modes, run.y - states[-beats], beats, np.nan))
+        return True
+
+    def _linearised(self, recording: RecordedPattern) -> tuple[Search, np.ndarray]:
+        """The search with the recorded pattern and its Jacobian, and Newton's correction."""
+        task = self.search.task.refitted(recording.trajectory.states[0])
+        sizes = sized(self.sizes, task.problem.equations, task.theta, recording)
+        # The first beats after a change take more steps than those of the cycle will.
+        alike = recording.returns == 1 and sizes.intervals < 2 * self.sizes.intervals
+        task = task.resized(sizes._replace(intervals=self.sizes.intervals) if alike else sizes)
+        search = self.search._replace(task=task, attempt=np.int64(0))
+        search = with_guess(self.policy, search, recording)
+        point = search.point._replace(linearisation=task.problem.linearise(search.point))
+        search = search._replace(point=point).charged(Work(1, 1), recording.returns)
+        self.search = search._replace(stage=SIMULATE)
+        return search, -task.problem.solve(point, task.problem.residual(point))
+
+    def _double(self, modes: Modes, y: np.ndarray) -> None:
+        """Push the run off a cycle through `y`, along its mode that alternates and grows."""
+        push, run = modes.vectors[:, modes.multipliers.real.argmin()].real, self.search.run
+        self._go_on_from(run, y - run.y + push * _PUSH / modes.size(push))
+        self.doubled.add(modes.returns)
+        self.watched = 4 * modes.returns  # so that the next watch holds three doubled patterns
+        if LOG: print(" double", end="")
+
+    def _solve(self, search: Search, correction: np.ndarray, size: float) -> bool:
+        arguments = search.task.problem, search.point, correction, np.float64(self.policy.near)
+        arrival = correct_after(*arguments, trusts_mesh=False)
+        self.search = without_simulation(self.policy, search, arrival)
+        if LOG: print(f" newton({arrival.arrived},{self.search.kind.misplaced},{self.search.kind.multipliers[0]:.3f})", end="")
+        problem, point, kind = self.search.task.problem, self.search.point, self.search.kind
+        self.failures += 1
+        if arrival.arrived and _flips(kind.multipliers) and point.mesh.beats not in self.doubled:
+            self._double(Modes.of(problem, point), problem.start(point.x))
+        elif kind.misplaced:
+            # The run has been moved to the solution, where a short watch shows its first beat.
+            self.watched = 2 * int(kind.returns)
+        else:
+            self.tolerance = max(_STRICTER * size, _STRICTER**3 * _WITHIN_NEWTON)
+        return not (self.search.kind.singular or self.search.stage == DONE)
+
+    def round(self, recording: RecordedPattern) -> bool:
+        """Learn from a recorded pattern. Gives whether another round can help."""
+        if LOG: print(f"\n  [{self.search.spent:.0f}] p{recording.returns}", end="")
+        if self._takes_back(recording):
+            return True
+        run, previous, beats = self.search.run, self.jump, int(recording.returns)
+        self.beats = 0
+        if not recording.valid:
+            return bool(is_result(run.result, RESULTS.successful))
+        search, correction = self._linearised(recording)
+        problem, point = search.task.problem, search.point
+        modes, size = Modes.of(problem, point), relative_size(problem, point, correction)
+        values, start = modes.multipliers, problem.start(correction)
+        first = recording.trajectory.states[0]
+        if LOG: print(f" I{problem.intervals} d{size:.2g} {np.round(values[:3].real,3)}", end="")
+        if (np.abs(values - 1) < MARGIN).any():
+            return False
+        if not (np.isfinite(size) and np.isfinite(modes.covectors).all()):
+            return True
+        stable = (np.abs(values) < 1).all()
+        self.modes = modes if stable else self.modes
+        if size < self.tolerance and stable:
+            return self._solve(search, correction, size)
+        if size < self.tolerance and _flips(values) and beats not in self.doubled:
+            self._double(modes, first + start)
+            return True
+
+        if (np.abs(values) > _THRESHOLD).any():
+            # This beat is at a threshold, and says nothing of those to come.
+            self._takes_back(recording, at_threshold=True)
+            return True
+        drift = start - point.linearisation.monodromy @ start
+        if modes.erupting.any():
+            self.reach = min(self.reach, _SHORT_JUMP)
+        elif previous is None:
+            self.reach = max(self.reach, _FEWEST_SKIPPED * modes.size(run.y - first))
+        jump = self._extrapolate(_Jump(run, modes, drift, beats, _area(search.task, recording)))
+        self.reach *= 2
+        stalls = previous is not None and previous.whole and jump.size > _STALLED * previous.size
+        if stalls:
+            self._go_on_from(run, 0 * start)
+        elif not (jump.size < _SHORT_JUMP and (modes.erupting.any() or (self.watched and size > 1))):
+            self.beats = beats
+        return True
+
+
+def _after_rounds(pacing: _Pacing, recording: RecordedPattern | None, watches: bool) -> Search:
+    """The search, which is `solved` only if it has found a cycle that attracts."""
+    going = pacing.round(pacing.simulate(0, 1) if recording is None else recording)
+    while going and pacing.search.spent < pacing.budget and (pacing.beats or watches):
+        going = pacing.round(pacing.simulate(0, pacing.beats)) if pacing.beats else pacing.watch()
+    search = pacing.search
+    attracts = is_result(search.kind.result, RESULTS.successful, RESULTS.not_excited)
+    return search._replace(solved=search.solved & attracts & (search.stage == DONE))
+
+
+def _with_work_of(other: Search, search: Search) -> Search:
+    return search._replace(
+        run=_with_counts_of(other.run, search.run), work=other.work, solving=other.solving
+    )
+
+
+def extrapolated(policy: Policy, search: Search, first: RecordedPattern | None = None) -> Search:
+    """A search that is about to simulate: done, or else as it was but for the work spent.
+
+    Args:
+        policy: its budget is for these rounds first, if it has one.
+        search: at its first attempt.
+        first: the last pattern of its run, if that has begun.
+    """
+    budget = policy.budget if policy.budget < np.inf else search.spent + _BEFORE_PLAIN_PACING
+    pacing = _Pacing(policy, search, budget)
+    paced = _after_rounds(pacing, first, watches=True)
+    if paced.solved:
+        return paced
+    if paced.spent < policy.budget:
+        return _with_work_of(paced, search)
+    result = RESULTS.not_periodic if pacing.irregular else RESULTS.not_settled
+    kind = unclassified(paced.task.problem, paced.run.section, result)
+    return paced._replace(kind=kind, stage=DONE)
+
+
+def from_far_start(policy: Policy, search: Search, start: View) -> Search:
+    """Take a search from its `start` as far as it goes without a fallback.
+
+    Continuation needs many steps to a far target. If the start's beat is normal, a few rounds of
+    pacing are tried first, and their cycle is taken if its beat is normal too.
+    """
+    stepped = without_simulation(policy._replace(longest_change=_FAR), search)
+    if stepped.work.continuation_steps:
+        return stepped
+    if search.point.mesh.beats == 1:
+        paced = _after_rounds(_Pacing(policy, search, _ON_THE_WAY), None, watches=False)
+        if paced.solved and paced.point.mesh.beats == 1:
+            problem, (x, mesh, (theta, *_), _) = paced.task.problem, paced.point
+            end = View(problem, x, mesh, theta, start.origin, start.solved, problem.start(x))
+            if are_normal(start, end):
+                return paced
+        search = _with_work_of(paced, search)
+    return without_simulation(policy, search)

@@ -1,0 +1,191 @@
+"""Solving members in runs of near neighbours. No run depends on another, or on the cores."""
+
+import threading
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from lcjax.arrays import to_numpy
+from lcjax.control import select
+from lcjax.custom_types import AnyArray
+from lcjax.cycles.cycle import Cycle
+from lcjax.cycles.find import solve
+from lcjax.cycles.interface import (
+    Solution,
+    solution_of,
+    state_sizes,
+    with_solution,
+    without_solution,
+)
+from lcjax.cycles.neighbours import Neighbours
+from lcjax.cycles.policy import NO_SIMULATION, Policy
+from lcjax.devices import on_accelerator, row_at, spread, spread_compiled, stacked, threads
+from lcjax.populations.members import Family, Row
+from lcjax.results import RESULTS, is_result
+
+# There are this many runs, for as many cores, unless their length would pass these limits. A run
+# learns as it goes, so a short one is slower; and the work of one that is stopped is lost.
+_RUNS, _SHORTEST, _LONGEST = 64, 16, 128
+# After a prediction has failed, the next is tried only from this share of its distance. That
+# grows by the second factor for each member that is too far.
+_NEARER, _RECOVERY = 0.7, 1.05
+# Pacing that takes more simulated beats than this has met a change of rhythm on its way.
+_MOST_PLAIN_BEATS = 11
+# Two solves of a member agree if no state differs by more than this share of its size.
+_AGREEMENT = 1e-3
+
+
+class Job(NamedTuple):
+    """The members of a run, in order."""
+
+    values: Float[AnyArray, "members varied"]
+    places: Float[AnyArray, "members coordinates"]
+
+
+def runs_of(places: np.ndarray) -> list[np.ndarray]:
+    """The members as runs, outwards from zero. They are the leaves of a k-d tree."""
+    length = int(np.clip(-(-len(places) // _RUNS), _SHORTEST, _LONGEST))
+    # The order in which members are given decides nothing, even between equal values.
+    leaves, pending = [], [np.lexsort(places.T)]
+    while pending:
+        group = pending.pop()
+        if len(group) <= length:
+            leaves.append(group)
+            continue
+        widest = places[group, places[group].std(axis=0).argmax()]
+        ordered = group[np.argsort(widest, kind="stable")]
+        pending += np.split(ordered, [length * -(-len(group) // (2 * length))])
+    runs = []
+    for leaf in leaves:
+        run, left, here = [], list(leaf), np.zeros(places.shape[1])
+        while left:
+            run.append(left.pop(np.linalg.norm(places[left] - here, axis=1).argmin()))
+            here = places[run[-1]]
+        runs.append(np.array(run))
+    return sorted(runs, key=lambda run: np.linalg.norm(places[run], axis=1).max())
+
+
+def _is_like(control: Row, row: Row) -> Any:
+    """Whether a member has a stable cycle with the control's rhythm."""
+    alike = (row.rhythm == control.rhythm) & (row.beats == control.beats)
+    return alike & is_result(row.result, RESULTS.successful)
+
+
+class _Run:
+    """Solves from Python. A member is predicted from earlier ones if they are near enough.
+
+    Otherwise a paced member is paced from the control, which decides between rhythms that are both
+    stable. So that predictions agree with that, the furthest of them is paced too. If it differs,
+    or if any member meets another rhythm, they all are.
+    """
+
+    def __init__(self, family: Family, policy: Policy, stopped: threading.Event, job: Job) -> None:
+        self.family, self.policy, self.stopped, self.job = family, policy, stopped, job
+        self.control = to_numpy(family.row_of(family.control))
+        self.neighbours = Neighbours.of(family.control, np.zeros(job.places.shape[1]))
+        self.paced = family.control.model.equations.paced
+        self.reach = np.inf  # the distance from a neighbour within which to predict
+        self.in_doubt = not is_result(family.control.result, RESULTS.successful)
+
+    def _model(self, member: int) -> Any:
+        if self.stopped.is_set():
+            raise InterruptedError
+        return self.family.model_at(self.job.values[member])
+
+    def _searched(self, model: Any) -> tuple[Cycle, Row]:
+        control = self.family.control
+        start = without_solution(control, control.y0_vector) if self.paced else self.neighbours.latest
+        cycle = solve(model, start, control.method, self.policy)
+        row = to_numpy(self.family.row_of(cycle))
+        if self.paced:
+            self.in_doubt |= not _is_like(self.control, row)
+            self.in_doubt |= int(cycle.stats["orbits"]) > _MOST_PLAIN_BEATS
+        return cycle, row
+
+    def _predicted(self, model: Any, place: np.ndarray) -> tuple[Cycle, Row] | None:
+        distance = self.neighbours.distance(place)
+        if self.in_doubt or distance > self.reach:
+            self.reach *= _RECOVERY
+            return None
+        if (cycle := self.neighbours.solve(model, place, self.policy)) is None:
+            self.reach = _NEARER * distance
+            return None
+        row = to_numpy(self.family.row_of(cycle))
+        return (cycle, row) if _is_like(self.control, row) else None
+
+    def rows(self) -> Row:
+        rows, predicted = [], []
+        for member, place in enumerate(self.job.places):
+            model = self._model(member)
+            near = self._predicted(model, place)
+            cycle, row = near or self._searched(model)
+            rows.append(row)
+            predicted += [member] * bool(near)
+            if _is_like(self.control, row) and not self.in_doubt:
+                # Simulation and continuation leave a spontaneous cycle in another phase.
+                joins = near or (self.paced and member)
+                self.neighbours = (self.neighbours.joined if joins else Neighbours.of)(cycle, place)
+        if not (self.paced and predicted):
+            return stacked(rows)
+        predicted.sort(key=lambda member: -np.linalg.norm(self.job.places[member]))
+        for member in predicted:
+            cycle, row = self._searched(self._model(member))
+            self.in_doubt |= np.abs((row.y0 - rows[member].y0) / state_sizes(cycle)).max() > _AGREEMENT
+            if not self.in_doubt:
+                break
+            rows[member] = row
+        return stacked(rows)
+
+
+def _continued(family: Family, job: Job) -> Row:
+    """Solve under a trace, by continuation alone. Any but a successful result may be wrong."""
+
+    def continued(solution: Solution, values: Array) -> tuple[Solution, Row]:
+        start = with_solution(family.control, solution)
+        cycle = solve(family.model_at(values), start, start.method, NO_SIMULATION)
+        successful = is_result(cycle.result, RESULTS.successful)
+        return select(successful, solution_of(cycle), solution), family.row_of(cycle)
+
+    return jax.lax.scan(continued, solution_of(family.control), job.values)[1]
+
+
+def _filled(rows: Any, count: int) -> Any:
+    """Stacked runs have one shape, so a short one repeats its last member."""
+    return row_at(rows, np.arange(count).clip(max=len(jax.tree.leaves(rows)[0]) - 1))
+
+
+def _in_step(family: Family, solve_run: Any, jobs: list[Job]) -> Iterator[Row]:
+    """Batches of runs, on accelerators or several hosts. Python solves those in doubt."""
+    length, control = max(len(job.values) for job in jobs), family.row_of(family.control)
+    size = min(_RUNS if on_accelerator() else 4 * jax.process_count(), len(jobs))
+    for begin in range(0, len(jobs), size):
+        batch = jobs[begin : begin + size]
+        rows: list[Any] = [None] * len(batch)
+        if on_accelerator():
+            filled = [_filled(job, length) for job in batch + batch[-1:] * (size - len(batch))]
+            rows = spread_compiled(_continued, family, filled)[: len(batch)]
+        left = [i for i, own in enumerate(rows) if own is None or not _is_like(control, own).all()]
+        solved = spread(lambda job: _filled(solve_run(job), length), [batch[i] for i in left])
+        for index, own in zip(left, solved, strict=True):
+            rows[index] = own
+        yield from rows
+
+
+def solved_runs(family: Family, policy: Policy, jobs: list[Job]) -> Iterator[Row]:
+    """The rows of each run in turn. Once it is closed, no thread begins another member."""
+    stopped = threading.Event()
+
+    def solve_run(job: Job) -> Row:
+        return _Run(family, policy, stopped, job).rows()
+
+    try:
+        if jobs and (on_accelerator() or jax.process_count() > 1):
+            yield from _in_step(family, solve_run, jobs)
+        else:
+            with threads() as mapped:
+                yield from mapped(solve_run, jobs)
+    finally:
+        stopped.set()
