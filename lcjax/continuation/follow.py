@@ -111,7 +111,9 @@ def _advance(
     fallback = select(accepted | arc, walk.fallback, HALVED_STEPS)
     lost = (arc & (length < _SHORTEST_ARC)) | (iterate.position < _FURTHEST_BACK) | ~moving
     if limits.change < np.inf:
-        lost |= walk.probing & (relative_size(problem, trial.point, trial.sensitivity) > limits.change)
+        lost |= walk.probing & (
+            relative_size(problem, trial.point, trial.sensitivity) > limits.change
+        )
     return _Walk(
         iterate=iterate,
         tangent=tangent_if(turn_to_arc, iterate, select(accepted, tangent, walk.tangent)),
@@ -170,7 +172,14 @@ def correct_after(
     path = Path(target, target.moved(target, -1.0), point.linearisation.scale)
     no, jacobians = np.False_, np.int64(_JACOBIANS_A_STEP - 1)
     request = Request(
-        along_position(problem), np.int64(FINAL), no, no, jacobians, None, near, np.bool_(trusts_mesh)
+        along_position(problem),
+        np.int64(FINAL),
+        no,
+        no,
+        jacobians,
+        None,
+        near,
+        np.bool_(trusts_mesh),
     )
     iterate = initial_iterate(problem, point)._replace(sensitivity=change)
     iterate, converged, work = step(problem, path, iterate, np.float64(1), request)

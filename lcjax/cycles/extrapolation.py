@@ -11,7 +11,6 @@ shorter, so that the run passes each change of rhythm much as plain pacing does.
 It runs from Python alone, and leaves every diagnosis of a failure to `search.py`.
 """
 
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -33,11 +32,9 @@ from lcjax.periodic.modes import Modes
 from lcjax.periodic.newton import Work
 from lcjax.results import RESULTS, is_result
 
-LOG = os.environ.get("LOG")
-
 # Sizes are the largest change of any state, as a share of its size. Newton's method is tried from a
 # correction below the first, and after each failure only from one that is smaller by the second.
-_WITHIN_NEWTON, _STRICTER = float(os.environ.get("WN", 0.15)), 0.5
+_WITHIN_NEWTON, _STRICTER = 0.15, 0.5
 # No jump is longer than the first while the rhythm is irregular. One of the second is kept even if
 # the rhythm then changes.
 _SHORT_JUMP, _SHORTEST_JUMP = 0.05, 0.015
@@ -135,7 +132,6 @@ class _Pacing:
         change, whole = jump.modes.ahead(jump.drift, jump.beats, self.reach)
         self._go_on_from(jump.run, change)
         self.jump = jump._replace(size=float(jump.modes.size(change)), whole=whole)
-        if LOG: print(f" jump({self.jump.size:.2g},{whole})", end="")
         return self.jump
 
     def _takes_back(self, recording: RecordedPattern, at_threshold: bool = False) -> bool:
@@ -146,7 +142,6 @@ class _Pacing:
         ratio = _area(self.search.task, recording) / jump.area if recording.valid else 0.0
         if 1 / _ABRUPT < ratio < _ABRUPT and not at_threshold:
             return False
-        if LOG: print(f" back({ratio:.2g})", end="")
         self.reach, self.beats = jump.size / 3, jump.beats
         self._extrapolate(jump)
         return True
@@ -166,7 +161,6 @@ class _Pacing:
             scores += list(run.history.scores[:beats][::-1])
         scale = self.search.task.problem.scale_of(np.vstack(run.extremes()))
         self.beats = pattern_of(np.array([*states, run.y]) / scale) or 0
-        if LOG: print(f"\n  [{self.search.spent:.0f}] watch {count} p{self.beats}", end="")
         self.reach = _SHORT_JUMP
         self.irregular = not self.beats and (self.irregular or count == _LONGEST_WATCH)
         if self.beats > 1:
@@ -199,13 +193,11 @@ class _Pacing:
         self._go_on_from(run, y - run.y + push * _PUSH / modes.size(push))
         self.doubled.add(modes.returns)
         self.watched = 4 * modes.returns  # so that the next watch holds three doubled patterns
-        if LOG: print(" double", end="")
 
     def _solve(self, search: Search, correction: np.ndarray, size: float) -> bool:
         arguments = search.task.problem, search.point, correction, np.float64(self.policy.near)
         arrival = correct_after(*arguments, trusts_mesh=False)
         self.search = without_simulation(self.policy, search, arrival)
-        if LOG: print(f" newton({arrival.arrived},{self.search.kind.misplaced},{self.search.kind.multipliers[0]:.3f})", end="")
         problem, point, kind = self.search.task.problem, self.search.point, self.search.kind
         self.failures += 1
         if arrival.arrived and _flips(kind.multipliers) and point.mesh.beats not in self.doubled:
@@ -219,7 +211,6 @@ class _Pacing:
 
     def round(self, recording: RecordedPattern) -> bool:
         """Learn from a recorded pattern. Gives whether another round can help."""
-        if LOG: print(f"\n  [{self.search.spent:.0f}] p{recording.returns}", end="")
         if self._takes_back(recording):
             return True
         run, previous, beats = self.search.run, self.jump, int(recording.returns)
@@ -231,7 +222,6 @@ class _Pacing:
         modes, size = Modes.of(problem, point), relative_size(problem, point, correction)
         values, start = modes.multipliers, problem.start(correction)
         first = recording.trajectory.states[0]
-        if LOG: print(f" I{problem.intervals} d{size:.2g} {np.round(values[:3].real,3)}", end="")
         if (np.abs(values - 1) < MARGIN).any():
             return False
         if not (np.isfinite(size) and np.isfinite(modes.covectors).all()):
@@ -258,7 +248,9 @@ class _Pacing:
         stalls = previous is not None and previous.whole and jump.size > _STALLED * previous.size
         if stalls:
             self._go_on_from(run, 0 * start)
-        elif not (jump.size < _SHORT_JUMP and (modes.erupting.any() or (self.watched and size > 1))):
+        elif not (
+            jump.size < _SHORT_JUMP and (modes.erupting.any() or (self.watched and size > 1))
+        ):
             self.beats = beats
         return True
 

@@ -70,7 +70,9 @@ def _cold(model: Model, y0: AnyArray, method: Method, policy: Policy) -> Cycle:
     search = new_search(policy, task, None, run)._replace(inherited=np.bool_(inherited))
     if can_extrapolate(policy, task):
         search = extrapolated(policy, search, recording)
-    return finished(policy, search if search.stage == DONE else with_guess(policy, search, recording))
+    return finished(
+        policy, search if search.stage == DONE else with_guess(policy, search, recording)
+    )
 
 
 def _converted(problem: AbstractProblem, start: Carried, y0: AnyArray) -> Point | None:

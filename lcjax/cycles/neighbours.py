@@ -4,7 +4,7 @@ The whole orbit is predicted from theirs, and corrected with the factors of the 
 is a Jacobian formed, for the cycle's own multipliers and error estimate.
 """
 
-import os
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -22,16 +22,17 @@ from lcjax.flow.simulation import begin
 from lcjax.models.model import Model, theta_of
 from lcjax.periodic.collocation.polynomials import AbstractPolynomialProblem
 from lcjax.periodic.newton import Work
+from lcjax.periodic.problem import AbstractProblem, Point
 from lcjax.results import RESULTS, is_result
 
 # Orbits that are kept: enough for most of a quadratic in six parameters.
-_MOST_ORBITS = int(os.environ.get("MO", 32))
+_MOST_ORBITS = 32
 # The width of the interpolant's kernel, in units of the neighbours' distance from the new place.
-_WIDTH = float(os.environ.get("WI", 5.0))
+_WIDTH = 10.0
 # Added to that kernel's diagonal. It stands for the error of the orbits.
-_NUGGET = float(os.environ.get("NU", 1e-9))
+_NUGGET = 1e-9
 # A prediction is given up if it has a state wrong by more than this share of its size.
-_FURTHEST = float(os.environ.get("FU", 0.7))
+_FURTHEST = 0.7
 
 
 def weights_at(place: np.ndarray, places: Float[np.ndarray, "k d"]) -> Float[np.ndarray, " k"]:
@@ -43,41 +44,63 @@ def weights_at(place: np.ndarray, places: Float[np.ndarray, "k d"]) -> Float[np.
     squares = (offsets**2).sum(axis=1)
     width = _WIDTH**2 * squares.mean() or 1.0
     gaps = squares[:, None] + squares - 2 * offsets @ offsets.T
-    matrix = np.pad(np.expm1(-gaps / width) + _NUGGET * np.eye(len(gaps)), (0, 1), constant_values=1)
+    matrix = np.pad(
+        np.expm1(-gaps / width) + _NUGGET * np.eye(len(gaps)), (0, 1), constant_values=1
+    )
     matrix[-1, -1] = 0
     return solve(matrix, np.append(np.expm1(-squares / width), 1.0))[:-1]
 
 
-class Neighbours(NamedTuple):
-    """Cycles of one model, by their place in some smooth coordinates of its parameters."""
+def _row(problem: AbstractProblem, point: Point, first: Point) -> np.ndarray:
+    """What is interpolated: the unknowns and, once aligned with the `first`, any mesh's points."""
+    if not problem.movable:
+        return point.x.astype(np.float32)
+    assert isinstance(problem, AbstractPolynomialProblem)
+    x, mesh = (point.x, point.mesh) if point is first else problem.aligned(point, first)
+    return np.concatenate([x, mesh.fraction], dtype=np.float32)
 
-    latest: Cycle
+
+def _at_row(problem: AbstractProblem, point: Point, row: np.ndarray) -> Point:
+    x, fraction = np.split(row.astype(float), [len(point.x)])
+    if not problem.movable:
+        return point._replace(x=x)
+    fraction[point.mesh.fraction == 1] = 1
+    return point._replace(x=x, mesh=point.mesh._replace(fraction=fraction))
+
+
+class Neighbours(NamedTuple):
+    """Cycles of one model, by their place in some smooth coordinates of its parameters.
+
+    They share a mesh, whose points move from one to the next with the orbit's steep fronts. At
+    fixed times, a front that shifts by its own width would be far from linear in the parameters.
+    """
+
+    latest: Cycle  # whose factors serve the next solve
+    first: Point  # with which the others are aligned
     places: Float[np.ndarray, "k d"]
-    # The unknowns of each, on the mesh of the latest. Single precision is ample for a guess.
-    orbits: Float[np.ndarray, "k unknowns"]
+    rows: Float[np.ndarray, "k row"]  # in single precision, which is ample for a guess
 
     @staticmethod
     def of(cycle: Cycle, place: np.ndarray) -> "Neighbours":
-        return Neighbours(cycle, place[None], np.asarray(cycle._carried.point.x, np.float32)[None])
+        problem, point, *_ = to_numpy(cycle._carried)
+        first = problem.unlinearised(*point[:3], point.linearisation.scale)
+        return Neighbours(cycle, first, place[None], _row(problem, first, first)[None])
 
-    def distance(self, place: np.ndarray) -> float:
-        return float(np.linalg.norm(self.places - place, axis=1).min())
-
+    @on_host()
     def joined(self, cycle: Cycle, place: np.ndarray) -> "Neighbours":
-        """These and a new cycle. The furthest from it make room, as do any of another form."""
-        new = Neighbours.of(cycle, place)
-        (old_problem, old), (problem, point) = self.latest._carried[:2], cycle._carried[:2]
-        if problem.conserved.count != old_problem.conserved.count:
-            return new
+        """These and a cycle that they predicted, or that alone if it needed another mesh."""
+        if cycle.stats["remeshes"] or cycle._discretisation != self.latest._discretisation:
+            return Neighbours.of(cycle, place)
+        row = _row(*cycle._carried[:2], self.first)
         kept = np.argsort(np.linalg.norm(self.places - place, axis=1))[: _MOST_ORBITS - 1]
-        orbits: np.ndarray | None = self.orbits[kept]
-        if isinstance(problem, AbstractPolynomialProblem):
-            assert isinstance(old_problem, AbstractPolynomialProblem)
-            with on_host():
-                orbits = old_problem.transferred(self.orbits[kept], old.mesh, point.mesh)
-        if orbits is None:
-            return new
-        return Neighbours(cycle, np.vstack([self.places[kept], place]), np.vstack([orbits, new.orbits]))
+        places, rows = np.vstack([self.places[kept], place]), np.vstack([self.rows[kept], row])
+        return Neighbours(cycle, self.first, places, rows)
+
+    def _guesses(self, place: np.ndarray) -> Iterator[np.ndarray]:
+        """The interpolant, and then the nearest orbit, since the first can overshoot."""
+        if len(self.places) > 1:
+            yield weights_at(place, self.places).astype(np.float32) @ self.rows
+        yield self.rows[np.linalg.norm(self.places - place, axis=1).argmin()]
 
     @on_host()
     def solve(self, model: Model, place: np.ndarray, policy: Policy) -> Cycle | None:
@@ -90,12 +113,13 @@ class Neighbours(NamedTuple):
         task = task.refitted(y0)
         if model.equations != old.equations or task.is_stale(y0):
             return None
-        problem = task.problem
-        x = (weights_at(place, self.places).astype(np.float32) @ self.orbits).astype(float)
-        point = point._replace(x=x, homotopy=problem.target(theta))
-        change = -problem.solve(point, problem.residual(point))
-        if os.environ.get("LOG"): print(f"\n  {len(self.places)} pred {relative_size(problem, point, change):.2g}", end=" ")
-        if not relative_size(problem, point, change) <= _FURTHEST:
+        problem, point = task.problem, point._replace(homotopy=task.problem.target(theta))
+        for row in self._guesses(place):
+            point = _at_row(problem, point, row)
+            change = -problem.solve(point, problem.residual(point))
+            if relative_size(problem, point, change) <= _FURTHEST:
+                break
+        else:
             return None
         arrival = correct_after(problem, point, change, np.float64(policy.near), trusts_mesh=True)
         search = new_search(policy, task, point, begin(y0, section))

@@ -128,7 +128,9 @@ class Model(eqx.Module):
         """
         shapes, values = self.equations.shapes, self.equations.named(self.values)
         for name, value in self._by_name(parameters):
-            array, index = locate("parameter", self.parameter_name(name), shapes)
+            # Each call of a module's method goes through all of its leaves.
+            full = name if name in shapes else self.parameter_name(name)
+            array, index = locate("parameter", full, shapes)
             if index:
                 values[array] = values[array].at[index].set(as_scalar(value, name))
             else:

@@ -32,6 +32,7 @@ class Stopping(NamedTuple):
     slowest: float  # the poorest contraction that is worth another iteration
     fresh: Flag  # whether the Jacobian is that of the first iterate, so that damping must help
     skip: Flag = np.False_  # whether to do nothing
+    at_once: Real = 0.0  # a first correction below this leaves only an error of its square
 
 
 class Corrected(NamedTuple):
@@ -81,7 +82,8 @@ def chord(
 
         remaining = largest * select(is_first | (contraction > 0.5), 1.0, 2 * contraction)
         allowed = select(is_first, stopping.tolerance + stopping.share * largest, state.allowed)
-        converged = improved & (remaining < allowed) & acceptable
+        converged = improved & ((remaining < allowed) | (is_first & (largest < stopping.at_once)))
+        converged &= acceptable
         slow = contraction > stopping.slowest
         at_noise = slow & (largest < _NOISE)
         damp = ~improved & (state.improvements == 1) & stopping.fresh & ~at_noise

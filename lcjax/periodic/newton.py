@@ -178,7 +178,7 @@ def _by_chord(system: _System, request: Request, state: _Progress) -> Corrected:
     before_jacobian = 2 / 3 * select(request.trusts_mesh, request.near, NEAR)
     tolerance = select(final, select(fresh, 1.0, before_jacobian), _ROUGH_TOLERANCE)
     slowest, skip = system.problem.slowest_contraction, xp.equal(request.effort, PROBE)
-    stopping = Stopping(tolerance, 0.0, slowest, fresh, skip)
+    stopping = Stopping(tolerance, 0.0, slowest, fresh, skip, select(fresh, request.near, 0.0))
     return chord(correct, system.first, system.weights, stopping)
 
 

@@ -29,9 +29,6 @@ from lcjax.results import RESULTS, is_result
 # There are this many runs, for as many cores, unless their length would pass these limits. A run
 # learns as it goes, so a short one is slower; and the work of one that is stopped is lost.
 _RUNS, _SHORTEST, _LONGEST = 64, 16, 128
-# After a prediction has failed, the next is tried only from this share of its distance. That
-# grows by the second factor for each member that is too far.
-_NEARER, _RECOVERY = 0.7, 1.05
 # Pacing that takes more simulated beats than this has met a change of rhythm on its way.
 _MOST_PLAIN_BEATS = 11
 # Two solves of a member agree if no state differs by more than this share of its size.
@@ -87,7 +84,6 @@ class _Run:
         self.control = to_numpy(family.row_of(family.control))
         self.neighbours = Neighbours.of(family.control, np.zeros(job.places.shape[1]))
         self.paced = family.control.model.equations.paced
-        self.reach = np.inf  # the distance from a neighbour within which to predict
         self.in_doubt = not is_result(family.control.result, RESULTS.successful)
 
     def _model(self, member: int) -> Any:
@@ -97,7 +93,9 @@ class _Run:
 
     def _searched(self, model: Any) -> tuple[Cycle, Row]:
         control = self.family.control
-        start = without_solution(control, control.y0_vector) if self.paced else self.neighbours.latest
+        start = (
+            without_solution(control, control.y0_vector) if self.paced else self.neighbours.latest
+        )
         cycle = solve(model, start, control.method, self.policy)
         row = to_numpy(self.family.row_of(cycle))
         if self.paced:
@@ -106,12 +104,7 @@ class _Run:
         return cycle, row
 
     def _predicted(self, model: Any, place: np.ndarray) -> tuple[Cycle, Row] | None:
-        distance = self.neighbours.distance(place)
-        if self.in_doubt or distance > self.reach:
-            self.reach *= _RECOVERY
-            return None
-        if (cycle := self.neighbours.solve(model, place, self.policy)) is None:
-            self.reach = _NEARER * distance
+        if self.in_doubt or (cycle := self.neighbours.solve(model, place, self.policy)) is None:
             return None
         row = to_numpy(self.family.row_of(cycle))
         return (cycle, row) if _is_like(self.control, row) else None
@@ -125,15 +118,15 @@ class _Run:
             rows.append(row)
             predicted += [member] * bool(near)
             if _is_like(self.control, row) and not self.in_doubt:
-                # Simulation and continuation leave a spontaneous cycle in another phase.
-                joins = near or (self.paced and member)
-                self.neighbours = (self.neighbours.joined if joins else Neighbours.of)(cycle, place)
+                self.neighbours = (self.neighbours.joined if near else Neighbours.of)(cycle, place)
         if not (self.paced and predicted):
             return stacked(rows)
         predicted.sort(key=lambda member: -np.linalg.norm(self.job.places[member]))
         for member in predicted:
             cycle, row = self._searched(self._model(member))
-            self.in_doubt |= np.abs((row.y0 - rows[member].y0) / state_sizes(cycle)).max() > _AGREEMENT
+            self.in_doubt |= (
+                np.abs((row.y0 - rows[member].y0) / state_sizes(cycle)).max() > _AGREEMENT
+            )
             if not self.in_doubt:
                 break
             rows[member] = row

@@ -106,8 +106,11 @@ class FileModel(Model):
         Nothing compiles again, unless the values change how the model is forced.
         """
         changed = super().with_parameters(parameters)
-        wanted = {self.parameter_name(name): value for name, value in self._by_name(parameters)}
         stored = self.equations.named(changed.values)
+        wanted = {
+            name if name in stored else self.parameter_name(name): value
+            for name, value in self._by_name(parameters)
+        }
         period = wanted.get("pacing.period")
         if self.origin.protocol and period is not None and not has_tracers(period):
             self.origin.protocol.check_period(float(period))

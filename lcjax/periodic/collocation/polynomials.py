@@ -133,26 +133,21 @@ class AbstractPolynomialProblem(AbstractProblem):
         sample = functools.partial(self.evaluate, point.x, point.mesh, ())
         return (onto or self)._on_mesh(sketch, point.homotopy.theta, returns, sample)
 
-    def transferred(self, rows: np.ndarray, mesh: Mesh, onto: Mesh) -> np.ndarray | None:
-        """From Python, the unknowns of several orbits on another mesh, if it has the same segments.
+    def aligned(self, point: Point, other: Point) -> tuple[AnyArray, Mesh]:
+        """The orbit on a moved mesh, where each interval holds the same front as in `other`.
 
-        Each point keeps its place within its segment, so each orbit keeps its own ends.
+        The two meshes differ only in their fractions, and must already be nearly aligned.
         """
-        if not np.array_equal(mesh.ending, onto.ending):
-            return None
-        if np.array_equal(mesh.fraction, onto.fraction) and (mesh.segment == onto.segment).all():
-            return rows
-        old, new = (each.points(np.arange(1.0, self.segments + 1)) for each in (mesh, onto))
-        times = (new[:-1] + np.diff(new) * radau.NODES[:, None]).ravel()
-        interval = np.searchsorted(old[1:-1], times)
-        centred = (times - old[interval]) / np.diff(old)[interval] - 0.5
-        weights = (np.vander(centred, STAGES + 1, increasing=True) @ radau.POWERS).T
-        weights, cut = weights.astype(rows.dtype), self.size * STAGES * self.intervals
-        stages, y0 = rows[:, :cut].reshape(-1, STAGES, self.intervals), rows[:, cut:][:, : self.size]
-        starts = np.column_stack([y0.ravel(), stages[:, -1, :-1]])
-        knots = zip(weights, [starts, *stages.swapaxes(0, 1)], strict=True)
-        moved = sum(weight * values[:, interval] for weight, values in knots)
-        return np.hstack([np.reshape(moved, (len(rows), -1)), rows[:, cut:]])
+        (x, mesh, *_), scale = point, point.linearisation.scale[:, None, None]
+        theirs = self._unpack(other.x)[0] / other.linearisation.scale[:, None, None]
+        (stages, _, ends), lengths = self._unpack(x), self._points(x, mesh)[1]
+        stretched = xp.log(lengths / xp.diff(other.mesh.points(ends)))
+        change = stages / scale - theirs
+        mesh, _ = warp(mesh, lengths, self._slopes(x) / scale, change, stretched)
+        points = mesh.points(ends)
+        times = (points[:-1] + xp.diff(points) * radau.NODES[:, None]).ravel()
+        moved = self.evaluate(x, point.mesh, (), times).T.ravel()
+        return xp.concatenate([moved, x[len(moved) :]]), mesh
 
     def start(self, x: AnyArray) -> AnyArray:
         return self._unpack(x)[1]

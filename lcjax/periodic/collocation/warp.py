@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from lcjax.arrays import appended, prepended, solve_tridiagonal, xp
+from lcjax.control import finite
 from lcjax.custom_types import AnyArray
 from lcjax.periodic.collocation.mesh import Mesh
 from lcjax.periodic.collocation.radau import NODES
@@ -20,7 +21,11 @@ _LARGEST_STRETCH = 1.5
 
 
 def _shifts(
-    mesh: Mesh, lengths: AnyArray, slopes: Float[AnyArray, "n stages intervals"], change: AnyArray
+    mesh: Mesh,
+    lengths: AnyArray,
+    slopes: Float[AnyArray, "n stages intervals"],
+    change: AnyArray,
+    stretched: AnyArray | None,
 ) -> Float[AnyArray, " points"]:
     """The moves of the mesh points that leave least of `change`. Ends of segments stay."""
     hats = np.stack([1 - NODES, NODES])
@@ -30,6 +35,9 @@ def _shifts(
     spring = _STIFFNESS / lengths**2
     diagonal = appended(left + spring, 0.0) + prepended(0.0, right + spring)
     force = -appended(pulls @ hats[0], 0.0) - prepended(0.0, pulls @ hats[1])
+    if stretched is not None:
+        tension = finite(_STIFFNESS * stretched / lengths)
+        force += appended(tension, 0.0) - prepended(0.0, tension)
     points = xp.arange(len(diagonal))
     free = (points > 0) & (points[:, None] != mesh.last + 1).all(axis=1)
     coupling = xp.where(free[:-1] & free[1:], both - spring, 0.0)
@@ -37,14 +45,19 @@ def _shifts(
 
 
 def warp(
-    mesh: Mesh, lengths: AnyArray, slopes: AnyArray, change: AnyArray
+    mesh: Mesh,
+    lengths: AnyArray,
+    slopes: AnyArray,
+    change: AnyArray,
+    stretched: AnyArray | None = None,
 ) -> tuple[Mesh, AnyArray]:
     """A moved mesh, and how far along its interval's polynomial each stage moves with it.
 
-    `slopes` and `change` are of the stages, divided by the size of each state.
+    `slopes` and `change` are of the stages, divided by the size of each state. `stretched` is the
+    logarithm of the factor by which each interval has been stretched already.
     """
     lengths = xp.where(lengths > 0, lengths, xp.inf)
-    shifts = _shifts(mesh, lengths, slopes, change)
+    shifts = _shifts(mesh, lengths, slopes, change, stretched)
     shifts = xp.where(xp.isfinite(shifts).all(), shifts, 0.0)
     stretch = xp.diff(shifts) / lengths
     stretch = xp.where(stretch > 0, xp.log1p(xp.abs(stretch)), stretch)
