@@ -9,9 +9,11 @@ from lcjax.control import has_tracers
 from lcjax.custom_types import AnyArray, Flag
 from lcjax.cycles.cycle import Cycle, View
 from lcjax.cycles.methods import fixed_beats
+from lcjax.cycles.neighbours import MOST_ORBITS as MOST_ORBITS
+from lcjax.cycles.neighbours import Neighbours as Neighbours
 from lcjax.errors import InputError
 from lcjax.flow.section import Section
-from lcjax.periodic.problem import Point
+from lcjax.periodic.problem import Linearisation, Point
 from lcjax.results import result_name
 
 #: A solution without its factors, which is small enough to keep thousands of.
@@ -76,6 +78,21 @@ def without_solution(like: Cycle, y0: AnyArray) -> Cycle:
 
 def solution_of(cycle: Cycle) -> Solution:
     return cycle._carried.point._replace(linearisation=None)  # type: ignore[arg-type]
+
+
+def without_factors(cycle: Cycle) -> Cycle:
+    """The cycle with a fortieth of its memory. It can be read, and `as_start` restores the rest."""
+    carried = cycle._carried
+    kept = Linearisation(*[None] * len(Linearisation._fields))  # type: ignore[arg-type]
+    point = carried.point._replace(linearisation=kept._replace(scale=state_sizes(cycle)))
+    return dataclasses.replace(cycle, _carried=carried._replace(point=point, linearised=np.False_))
+
+
+def as_start(cycle: Cycle) -> Cycle:
+    """A cycle `without_factors`, with room for them again."""
+    problem, point, *_ = carried = cycle._carried
+    point = problem.unlinearised(*point[:3], point.linearisation.scale)
+    return dataclasses.replace(cycle, _carried=carried._replace(point=point))
 
 
 def with_solution(like: Cycle, solution: Solution) -> Cycle:

@@ -4,9 +4,11 @@ The whole orbit is predicted from theirs, and corrected with the factors of the 
 is a Jacobian formed, for the cycle's own multipliers and error estimate.
 """
 
-from collections.abc import Iterator
+import dataclasses
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -14,7 +16,7 @@ from lcjax.arrays import solve, to_numpy
 from lcjax.compiling.host import on_host
 from lcjax.continuation.follow import correct_after
 from lcjax.continuation.step import relative_size
-from lcjax.cycles.cycle import Cycle
+from lcjax.cycles.cycle import Cycle, Discretisation
 from lcjax.cycles.discretisation import Task
 from lcjax.cycles.policy import Policy
 from lcjax.cycles.search import DONE, FROM_START, cycle_of, new_search, without_simulation
@@ -25,8 +27,8 @@ from lcjax.periodic.newton import Work
 from lcjax.periodic.problem import AbstractProblem, Point
 from lcjax.results import RESULTS, is_result
 
-# Orbits that are kept: enough for most of a quadratic in six parameters.
-_MOST_ORBITS = 32
+#: Orbits that are kept: enough for a quadratic in six parameters.
+MOST_ORBITS = 32
 # The width of the interpolant's kernel, in units of the neighbours' distance from the new place.
 _WIDTH = 10.0
 # Added to that kernel's diagonal. It stands for the error of the orbits.
@@ -86,15 +88,53 @@ class Neighbours(NamedTuple):
         first = problem.unlinearised(*point[:3], point.linearisation.scale)
         return Neighbours(cycle, first, place[None], _row(problem, first, first)[None])
 
-    @on_host()
     def joined(self, cycle: Cycle, place: np.ndarray) -> "Neighbours":
         """These and a cycle that they predicted, or that alone if it needed another mesh."""
-        if cycle.stats["remeshes"] or cycle._discretisation != self.latest._discretisation:
+        if (row := self.row_of(cycle)) is None:
             return Neighbours.of(cycle, place)
-        row = _row(*cycle._carried[:2], self.first)
-        kept = np.argsort(np.linalg.norm(self.places - place, axis=1))[: _MOST_ORBITS - 1]
+        kept = np.argsort(np.linalg.norm(self.places - place, axis=1))[: MOST_ORBITS - 1]
         places, rows = np.vstack([self.places[kept], place]), np.vstack([self.rows[kept], row])
         return Neighbours(cycle, self.first, places, rows)
+
+    @on_host()
+    def row_of(self, cycle: Cycle) -> np.ndarray | None:
+        """That of a cycle that these predicted, unless it needed another mesh."""
+        if cycle.stats["remeshes"] or cycle._discretisation != self.latest._discretisation:
+            return None
+        return _row(*cycle._carried[:2], self.first)
+
+    def as_arrays(self) -> dict[str, np.ndarray]:
+        """All that `restored` needs."""
+        first = jax.tree.leaves((self.first[:3], self.first.linearisation.scale))
+        sizes = np.array(self.latest._discretisation, int)
+        own = {"sizes": sizes, "places": self.places, "rows": self.rows}
+        return own | {f"first_{index}": np.asarray(leaf) for index, leaf in enumerate(first)}
+
+    @staticmethod
+    @on_host()
+    def restored(like: Cycle, arrays: Mapping[str, np.ndarray]) -> "Neighbours | None":
+        """Those of `as_arrays`, with the factors of the first, for the model of a cycle `like` it.
+
+        They are the same to the last digit each time. None if the arrays are of another layout.
+        """
+        old, point, *_ = carried = to_numpy(like._carried)
+        leaves, structure = jax.tree.flatten((point[:3], point.linearisation.scale))
+        names = [f"first_{index}" for index in range(len(leaves))]
+        if arrays.keys() != {"sizes", "places", "rows", *names}:
+            return None
+        pairs = zip(names, leaves, strict=True)
+        solution, scale = structure.unflatten(arrays[n].astype(x.dtype)[()] for n, x in pairs)
+        stiff, intervals, segments, whole = arrays["sizes"].tolist()
+        sizes, homotopy = Discretisation(bool(stiff), intervals, segments, bool(whole)), solution[2]
+        if len(homotopy.offset) != old.conserved.count:
+            return None
+        task = Task.of(like.method, sizes, old.conserved, old.initial_state, homotopy.theta)
+        problem = task.refitted(task.problem.start(solution[0])).problem
+        first = problem.unlinearised(*solution, scale)
+        point = first._replace(linearisation=problem.linearise(first))
+        carried = carried._replace(problem=problem, point=point)
+        latest = dataclasses.replace(like, _discretisation=sizes, _carried=carried)
+        return Neighbours(latest, first, arrays["places"], arrays["rows"].astype(np.float32))
 
     def _guesses(self, place: np.ndarray) -> Iterator[np.ndarray]:
         """The interpolant, and then the nearest orbit, since the first can overshoot."""

@@ -6,7 +6,7 @@ They are in NumPy because compiling BlackJAX's takes longer than a short chain d
 
 import math
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from scipy.special import chdtri, ndtri
@@ -61,6 +61,23 @@ def rhat(draws: np.ndarray) -> float:
     chains = _split(draws)
     folded = np.abs(chains - np.median(chains))
     return max(_scale_reduction(_normal_scores(each)) for each in (chains, folded))
+
+
+def awaited(names: Sequence[str], draws: np.ndarray, ess: float) -> tuple[float, str]:
+    """How many of `ess` effective draws count as done, and what is still wanted, if anything.
+
+    `draws` has the shape (unknowns, chains, draws). R-hat's excess over one falls about as the
+    draws grow, so a run that waits for it is that far from done.
+    """
+    sizes, rhats = (np.array([*map(each, draws)]) for each in (effective_sample_size, rhat))
+    by_rhat = ess * (CONVERGED_RHAT - 1) / max(rhats.max() - 1, 1e-12)
+    if sizes.min() < ess:
+        waiting = f"ESS {ess:g}: {names[sizes.argmin()]} has {sizes.min():.0f}"
+    elif rhats.max() >= CONVERGED_RHAT:
+        waiting = f"R-hat {CONVERGED_RHAT}: {names[rhats.argmax()]} has {rhats.max():.3f}"
+    else:
+        waiting = ""
+    return min(sizes.min(), by_rhat), waiting
 
 
 def _scale_reduction(chains: np.ndarray) -> float:

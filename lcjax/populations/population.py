@@ -20,7 +20,7 @@ from lcjax.models.parameters import theta_of, value_of
 from lcjax.populations.members import Family, Row
 from lcjax.populations.parameter_sets import split_table
 from lcjax.populations.resuming import resumed
-from lcjax.populations.runs import Job, runs_of, solved_runs
+from lcjax.populations.runs import Job, solved_runs
 from lcjax.populations.solved import NOT_SOLVED, Population
 from lcjax.progress import progress_bar
 
@@ -28,6 +28,9 @@ from lcjax.progress import progress_bar
 _CHUNK = 32
 # An ordinary member takes about this much work, in simulated beats.
 _LEAST_BUDGET = 10
+# There are this many runs, for as many cores, unless their length would pass these limits. A run
+# learns as it goes, so a short one is slower; and the work of one that is stopped is lost.
+_RUNS, _SHORTEST, _LONGEST = 64, 16, 128
 
 
 def _blank(
@@ -51,6 +54,28 @@ def _places(values: np.ndarray, base: np.ndarray) -> np.ndarray:
     both = np.where(positive, np.log(np.where(positive, both, 1.0)), both)
     spreads = both[1:].std(axis=0)
     return (both[1:] - both[0]) / np.where(spreads > 0, spreads, 1.0)
+
+
+def _runs(places: np.ndarray, members: np.ndarray, length: int) -> list[np.ndarray]:
+    """The members as runs, outwards from zero. They are the leaves of a k-d tree."""
+    # The order in which members are given decides nothing, even between equal values.
+    leaves, pending = [], [members[np.lexsort(places[members].T)]] if len(members) else []
+    while pending:
+        group = pending.pop()
+        if len(group) <= length:
+            leaves.append(group)
+            continue
+        widest = places[group, places[group].std(axis=0).argmax()]
+        ordered = group[np.argsort(widest, kind="stable")]
+        pending += np.split(ordered, [length * -(-len(group) // (2 * length))])
+    runs = []
+    for leaf in leaves:
+        run, left, here = [], list(leaf), np.zeros(places.shape[1])
+        while left:
+            run.append(left.pop(np.linalg.norm(places[left] - here, axis=1).argmin()))
+            here = places[run[-1]]
+        runs.append(np.array(run))
+    return sorted(runs, key=lambda run: np.linalg.norm(places[run], axis=1).max())
 
 
 def _chunks(solved: Iterator[tuple[np.ndarray, Row]]) -> Iterator[tuple[np.ndarray, Row]]:
@@ -129,7 +154,9 @@ def solve_family(
         known = family.base.model.parameters
         places = _places(values, np.array([value_of(known, name) for name in family.names]))
     left = population.results == NOT_SOLVED
-    runs = [run[left[run]] for run in runs_of(places) if left[run].any()]
+    length = int(np.clip(-(-len(left) // _RUNS), _SHORTEST, _LONGEST))
+    planned = _runs(places, np.arange(len(left)), length)
+    runs = [run[left[run]] for run in planned if left[run].any()]
     jobs = [Job(values[run], places[run]) for run in runs]
     with (
         progress_bar(progress, "Solving", len(left), initial=int((~left).sum())) as bar,

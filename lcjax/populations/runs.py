@@ -14,21 +14,20 @@ from lcjax.custom_types import AnyArray
 from lcjax.cycles.cycle import Cycle
 from lcjax.cycles.find import solve
 from lcjax.cycles.interface import (
+    Neighbours,
     Solution,
     solution_of,
     state_sizes,
     with_solution,
     without_solution,
 )
-from lcjax.cycles.neighbours import Neighbours
 from lcjax.cycles.policy import NO_SIMULATION, Policy
 from lcjax.devices import on_accelerator, row_at, spread, spread_compiled, stacked, threads
 from lcjax.populations.members import Family, Row
 from lcjax.results import RESULTS, is_result
 
-# There are this many runs, for as many cores, unless their length would pass these limits. A run
-# learns as it goes, so a short one is slower; and the work of one that is stopped is lost.
-_RUNS, _SHORTEST, _LONGEST = 64, 16, 128
+# Runs that an accelerator solves side by side.
+_BATCH = 64
 # Pacing that takes more simulated beats than this has met a change of rhythm on its way.
 _MOST_PLAIN_BEATS = 11
 # Two solves of a member agree if no state differs by more than this share of its size.
@@ -40,29 +39,6 @@ class Job(NamedTuple):
 
     values: Float[AnyArray, "members varied"]
     places: Float[AnyArray, "members coordinates"]
-
-
-def runs_of(places: np.ndarray) -> list[np.ndarray]:
-    """The members as runs, outwards from zero. They are the leaves of a k-d tree."""
-    length = int(np.clip(-(-len(places) // _RUNS), _SHORTEST, _LONGEST))
-    # The order in which members are given decides nothing, even between equal values.
-    leaves, pending = [], [np.lexsort(places.T)]
-    while pending:
-        group = pending.pop()
-        if len(group) <= length:
-            leaves.append(group)
-            continue
-        widest = places[group, places[group].std(axis=0).argmax()]
-        ordered = group[np.argsort(widest, kind="stable")]
-        pending += np.split(ordered, [length * -(-len(group) // (2 * length))])
-    runs = []
-    for leaf in leaves:
-        run, left, here = [], list(leaf), np.zeros(places.shape[1])
-        while left:
-            run.append(left.pop(np.linalg.norm(places[left] - here, axis=1).argmin()))
-            here = places[run[-1]]
-        runs.append(np.array(run))
-    return sorted(runs, key=lambda run: np.linalg.norm(places[run], axis=1).max())
 
 
 def _is_like(control: Row, row: Row) -> Any:
@@ -153,7 +129,7 @@ def _filled(rows: Any, count: int) -> Any:
 def _in_step(family: Family, solve_run: Any, jobs: list[Job]) -> Iterator[Row]:
     """Batches of runs, on accelerators or several hosts. Python solves those in doubt."""
     length, control = max(len(job.values) for job in jobs), family.row_of(family.control)
-    size = min(_RUNS if on_accelerator() else 4 * jax.process_count(), len(jobs))
+    size = min(_BATCH if on_accelerator() else 4 * jax.process_count(), len(jobs))
     for begin in range(0, len(jobs), size):
         batch = jobs[begin : begin + size]
         rows: list[Any] = [None] * len(batch)

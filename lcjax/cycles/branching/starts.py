@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from lcjax.arrays import to_numpy
 from lcjax.cycles.cycle import Cycle, Discretisation
-from lcjax.cycles.discretisation import Task, first_task
+from lcjax.cycles.discretisation import Task, conserved_of, first_task
 from lcjax.cycles.methods import Method
 from lcjax.cycles.policy import FULL
 from lcjax.cycles.search import cycle_of, new_search
@@ -73,7 +73,7 @@ def guessed(
 ) -> tuple[Cycle, np.ndarray]:
     """A cycle that is still to be solved, and its features."""
     recording = _recording(model, samples) if isinstance(samples, Orbit) else samples
-    task = first_task(model, method, recording, False)
+    task = first_task(model, method, conserved_of(model, recording)[0], recording, False)
     if isinstance(samples, Orbit) and samples.sizes:
         task = Task.of(
             method, samples.sizes, task.problem.conserved, task.problem.initial_state, task.theta

@@ -11,6 +11,8 @@ from blackjax.base import SamplingAlgorithm
 from jaxtyping import PyTree
 
 from lcjax.custom_types import Key, Position
+from lcjax.cycles.interface import as_start
+from lcjax.devices import row_at
 from lcjax.errors import InputError, require_float64
 from lcjax.inference.posterior.density import Posterior
 from lcjax.inference.posterior.outcomes import Cycles, succeeded
@@ -53,7 +55,8 @@ def delayed_acceptance(
         raise InputError("delayed_acceptance needs a Posterior, or a function and a `start`.")
     target = rounds.density.target if isinstance(rounds.density, Posterior) else rounds.density
     light, tuning = rounds.target, rounds.tuning
-    nearby = jax.tree.map(lambda leaf: jnp.asarray(leaf[0]), rounds.run.reached[0].state.cycles)
+    cycles = row_at(rounds.run.reached[0].state.cycles, 0)
+    nearby = jax.tree.map(jnp.asarray, tuple(map(as_start, cycles)))
 
     def solve(position: Position, starts: Cycles) -> ExactSolve:
         cycles, outcome = target.solve(position, starts)
@@ -68,7 +71,7 @@ def delayed_acceptance(
     def step(rng_key: Key, state: SurrogateState) -> tuple[SurrogateState, SurrogateInfo]:
         _, vector, restore = flatten(logdensity_fn, state.position)
         first, second = jax.random.split(rng_key)
-        count = kernel.WARMUP_TRAJECTORIES
+        count = kernel.MOST_TRAJECTORIES
         normal = jax.random.normal(first, (count, vector.size))
         noise = Noise(normal, jax.random.uniform(second, (count + 1, 3)))
         proposal = kernel.propose(light, tuning, vector, noise)

@@ -50,6 +50,7 @@ class Frame(NamedTuple):
     shaping: np.ndarray  # the unknowns that the signals depend on
     sizes: np.ndarray  # a large change in each of those
     lengths: tuple[int, ...]  # of each recording's signal
+    orbit_size: int = 0  # the numbers that are solved for, in all recordings
 
     @property
     def capacity(self) -> int:

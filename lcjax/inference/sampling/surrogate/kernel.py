@@ -24,8 +24,8 @@ from lcjax.inference.posterior.target import CycleTarget, Target
 from lcjax.inference.sampling.surrogate.edge import Edge
 from lcjax.inference.sampling.surrogate.expansion import Expansion
 
-#: Trajectories for each proposal. The warm-up runs more, since it also learns from them.
-TRAJECTORIES, WARMUP_TRAJECTORIES = 4, 8
+#: The limits of the trajectories for each proposal.
+FEWEST_TRAJECTORIES, MOST_TRAJECTORIES = 4, 32
 MOST_LEAPFROGS = 128
 #: Higher than is best for a normal density, because a curved one needs short steps in places.
 TARGET_ACCEPTANCE = 0.85
@@ -50,8 +50,8 @@ class Tuning(NamedTuple):
 
 
 class Noise(NamedTuple):
-    normal: AnyArray  # (WARMUP_TRAJECTORIES, unknowns)
-    uniform: AnyArray  # (WARMUP_TRAJECTORIES + 1, 3); the last row serves the whole transition
+    normal: AnyArray  # (MOST_TRAJECTORIES, unknowns)
+    uniform: AnyArray  # (MOST_TRAJECTORIES + 1, 3); the last row serves the whole transition
 
 
 class SurrogateState(NamedTuple):
@@ -96,7 +96,7 @@ class Proposal(NamedTuple):
     local: Flag
     leapfrogs: Integer
     step_size: Real
-    visited: AnyArray  # (WARMUP_TRAJECTORIES, 2, unknowns): free coordinates, and the gradient
+    visited: AnyArray  # (MOST_TRAJECTORIES, 2, unknowns): free coordinates, and the gradient
 
 
 class _Point(NamedTuple):
@@ -179,7 +179,7 @@ def propose(target: Target, tuning: Tuning, position: Position, noise: Noise) ->
         return _Walk(point, step_size, walk.leapfrogs + steps, visited)
 
     start = point_at(space.to_free(position))
-    unvisited = jnp.full((WARMUP_TRAJECTORIES, 2, position.size), jnp.nan)
+    unvisited = jnp.full((MOST_TRAJECTORIES, 2, position.size), jnp.nan)
     walk = _Walk(start, tuning.step_size, jnp.zeros((), int), unvisited)
     walk = jax.lax.fori_loop(0, jnp.where(local, 1, tuning.trajectories), trajectory, walk)
     end = space.from_free(walk.point.free)[0]

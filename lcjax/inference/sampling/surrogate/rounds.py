@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from lcjax.cycles.interface import without_factors
 from lcjax.devices import row_at, stacked, threads
 from lcjax.inference import diagnostics
 from lcjax.inference.posterior.density import Posterior
@@ -24,14 +25,16 @@ from lcjax.inference.sampling.loop import Chain, Run, Watcher
 from lcjax.inference.sampling.surrogate import kernel, warmup
 from lcjax.inference.sampling.surrogate.exact import Solver, frame_of
 from lcjax.inference.sampling.surrogate.expansion import Anchors
+from lcjax.inference.sampling.surrogate.guide import Guide, Orbits
 from lcjax.inference.sampling.surrogate.kernel import Noise, Proposal, SurrogateState, Tuning
 from lcjax.inference.sampling.surrogate.warmup import Learnt
 from lcjax.progress import progress_bar
 
 #: After the warm-up a round has at least this many iterations, or this share of those done.
 SHORTEST_ROUND, ROUND_SHARE = 5, 0.02
-#: The warm-up begins again if this many draws, and more than it took, have too few effective ones.
-TRIAL_DRAWS, POOR_EFFICIENCY = 100, 0.03
+#: After the warm-up, a proposal becomes an anchor if the surrogate's log-density is wrong by more
+#: than this. A chain gives at most so many in a round.
+TOLERATED_ERROR, ANCHORS_A_LEG = 0.25, 2
 
 
 class DelayedAcceptance(AbstractSampler):
@@ -43,6 +46,7 @@ class DelayedAcceptance(AbstractSampler):
 
     def first_state(self, target: Target, origin: ChainStart, covariance: np.ndarray) -> PyTree:
         position, log_prior, value, cycles = origin
+        cycles = tuple(map(without_factors, cycles))
         return SurrogateState(position, log_prior + value, value, cycles)
 
     def first_covariance(self, position: np.ndarray, laplace: np.ndarray | None) -> np.ndarray:
@@ -70,6 +74,7 @@ class _Leg(NamedTuple):
     rows: list[np.ndarray]
     proposals: list[Proposal]
     anchors: list[Anchors]
+    orbits: list[Orbits | None]
 
 
 class Rounds:
@@ -81,18 +86,25 @@ class Rounds:
         assert target.space is not None
         self.space, self.target = target.space, jax.device_put(kernel.without_models(target))
         self.frame = frame_of(density) if isinstance(density, Posterior) else None
+        self.guide = Guide.restored(density, run.learnt) or self._new_guide(run.reached[0])
         self.learnt = Learnt.from_arrays(run.learnt) if run.learnt else self._first(covariance)
         self._retune()
+
+    def _new_guide(self, chains: Chain) -> Guide | None:
+        """One about the chain with the highest density."""
+        state = row_at(chains.state, chains.state.logdensity.argmax())
+        return Guide.about(self.density, state.position, state.cycles)
 
     def _first(self, covariance: np.ndarray) -> Learnt:
         states = self.run.reached[0].state
         stretch = self.space.from_free(self.space.to_free(states.position[0]))[1]
         anchors = Anchors(*[np.zeros(0)] * 4)
         if self.frame is not None:
-            solver = Solver(self.density, adapting=True)
+            solver = Solver(self.density, None, adapting=False)
             for index in np.sort(np.unique(states.position, axis=0, return_index=True)[1]):
                 state = row_at(states, index)
-                solver.log_likelihood(state.position, state.cycles)
+                solver(state.position, state.cycles)
+                solver.keep_anchor()
             anchors = Anchors(*map(np.concatenate, zip(*solver.anchors, strict=True)))
         return warmup.first_learnt(anchors, covariance / np.outer(stretch, stretch))
 
@@ -100,24 +112,34 @@ class Rounds:
         tuning, self._kernel = warmup.tuning_of(self.learnt, self.space, self.frame)
         self.tuning: Tuning = jax.device_put(tuning)
 
-    def _leg(self, chain: Chain, first: int, stop: int, stopped: threading.Event) -> _Leg:
-        solver, size = Solver(self.density, self.learnt.adapting), len(self.space.names)
+    def _leg(self, chain: Chain, iterations: range, learns: bool, stopped: threading.Event) -> _Leg:
+        adapting, size = self.learnt.adapting, len(self.space.names)
+        solver = Solver(self.density, self.guide, adapting)
         state, tally = chain.state, chain.tally
         tuning, rows, proposals = self.tuning, [], []
-        for iteration in range(first, stop):
+        for iteration in iterations:
             if stopped.is_set():
                 break
-            rng, count = np.random.default_rng([*chain.key, iteration]), kernel.WARMUP_TRAJECTORIES
+            rng, count = np.random.default_rng([*chain.key, iteration]), kernel.MOST_TRAJECTORIES
             noise = Noise(rng.standard_normal((count, size)), rng.random((count + 1, 3)))
             proposal = kernel.propose(self.target, tuning, state.position, noise)
             state, info = kernel.decide(state, proposal, noise, solver)
+            wrong = abs(info.surrogate_error) > TOLERATED_ERROR
+            if proposal.moved and (
+                adapting or (learns and wrong and len(solver.anchors) < ANCHORS_A_LEG)
+            ):
+                solver.keep_anchor()
+            if proposal.moved and (adapting or (self.guide and self.guide.has_room)):
+                solver.keep_orbits()
             tuning = tuning._replace(step_size=proposal.step_size)
             tally = tally + (np.arange(len(OUTCOMES)) == info.outcome)
             common = state.logdensity, state.log_likelihood, info.acceptance_rate, info.is_accepted
             own = proposal.step_size, info.num_integration_steps, info.surrogate_error
             rows.append(np.append(state.position, np.array([*common, False, *own], float)))
             proposals.append(proposal)
-        return _Leg(chain._replace(state=state, tally=tally), rows, proposals, solver.anchors)
+        return _Leg(
+            chain._replace(state=state, tally=tally), rows, proposals, solver.anchors, solver.orbits
+        )
 
     def _round(self, goal: Goal) -> None:
         run, learnt, size = self.run, self.learnt, len(self.space.names)
@@ -128,53 +150,56 @@ class Rounds:
         else:
             stop = min(first + max(SHORTEST_ROUND, int(ROUND_SHARE * first)), total)
 
+        learns = learnt.adapting or (goal.warmup is None and self.frame is not None)
         if stop > first:
             # After Ctrl-C, each thread ends with the iteration that it is in.
             with threads() as mapped, contextlib.ExitStack() as stack:
                 stack.callback((stopped := threading.Event()).set)
                 starts = [row_at(chains, index) for index in range(count)]
-                legs = list(mapped(lambda chain: self._leg(chain, first, stop, stopped), starts))
+                legs = list(
+                    mapped(
+                        lambda chain: self._leg(chain, range(first, stop), learns, stopped), starts
+                    )
+                )
             run.history[:, first:stop] = [leg.rows for leg in legs]
             chains = stacked([leg.chain for leg in legs])
         else:
             legs, stop = [], first
+        solved = [each for leg in legs for each in leg.anchors]
+        if solved or (legs and learnt.adapting):
+            proposals = [each for leg in legs for each in leg.proposals]
+            rates = run.history[:, first:stop, size + 2].ravel()
+            errors = run.history[:, first:stop, -1].ravel()
+            learnt = learnt._replace(kernel=self._kernel)
+            learnt = warmup.after_round(learnt, self.frame, proposals, rates, errors, solved)
+        guide, orbits = self.guide, [each for leg in legs for each in leg.orbits]
+        if guide is not None and orbits:
+            lost = learnt.adapting and 2 * sum(each is None for each in orbits) > len(orbits)
+            guide = self._new_guide(chains) if lost else guide.joined(orbits)
         if learnt.adapting:
-            if legs:
-                proposals = [each for leg in legs for each in leg.proposals]
-                solved = [each for leg in legs for each in leg.anchors]
-                rates = run.history[:, first:stop, size + 2].ravel()
-                learnt = learnt._replace(kernel=self._kernel)
-                learnt = warmup.after_round(learnt, self.frame, proposals, rates, solved)
             enough = goal.warmup is None and warmup.has_learnt_enough(
                 learnt, self.frame is None, run.history[:, :stop, size]
             )
             if enough or stop >= latest:
                 learnt = learnt._replace(warmup=np.array(stop))
-        elif goal.warmup is None and 2 * stop < latest and self._should_adapt_again(stop):
+        elif goal.warmup is None and 2 * stop < latest and self._has_climbed(stop):
             learnt = learnt._replace(warmup=np.array(-1), rounds=np.array(0))
-        run.reached, run.learnt = (chains, stop), learnt.as_arrays()
+        arrays = learnt.as_arrays() | (guide.as_arrays() if guide else {})
+        run.reached, run.learnt, self.guide = (chains, stop), arrays, guide
         if learnt is not self.learnt:
             self.learnt = learnt
             self._retune()
 
-    def _should_adapt_again(self, done: int) -> bool:
-        """Whether the chains have since climbed to somewhere else, or they mix poorly."""
+    def _has_climbed(self, done: int) -> bool:
+        """Whether the chains have climbed to somewhere else since the warm-up ended."""
         history, ended, size = self.run.history, int(self.learnt.warmup), len(self.space.names)
         logdensities = history[:, :done, size]
-        if logdensities.max() > logdensities[:, :ended].max(
-            initial=-math.inf
-        ) + diagnostics.far_below(size):
-            return True
-        if self.frame is None or done - ended < max(TRIAL_DRAWS, ended):
-            return False
-        return self._least_ess(done) < POOR_EFFICIENCY * len(history) * (done - ended)
+        highest = logdensities[:, :ended].max(initial=-math.inf)
+        return bool(logdensities.max() > highest + diagnostics.far_below(size))
 
     def _draws(self, done: int) -> np.ndarray:
         first = done if self.learnt.adapting else int(self.learnt.warmup)
         return np.moveaxis(self.run.history[:, first:done, : len(self.space.names)], 2, 0)
-
-    def _least_ess(self, done: int) -> float:
-        return min(map(diagnostics.effective_sample_size, self._draws(done)))
 
     def warm_up(self, goal: Goal) -> None:
         """Advance the run only to the end of its warm-up."""
@@ -189,13 +214,17 @@ class Rounds:
         with meter as bar:
             while (done := run.reached[1]) < total:
                 reached: float = done
-                if goal.ess is not None:
-                    reached = self._least_ess(done)
-                    rhats = map(diagnostics.rhat, self._draws(done))
-                    if reached >= goal.ess and max(rhats) < diagnostics.CONVERGED_RHAT:
+                status = f"{'warm-up' if self.learnt.adapting else 'iteration'} {done}"
+                if goal.ess is not None and not self.learnt.adapting:
+                    reached, waiting = diagnostics.awaited(
+                        self.space.names, self._draws(done), goal.ess
+                    )
+                    if not waiting:
                         break
-                phase = "warm-up" if self.learnt.adapting else "iteration"
-                bar.set_postfix_str(f"{phase} {done}", refresh=False)
+                    status += f", waiting for {waiting}"
+                elif goal.ess is not None:
+                    reached = 0
+                bar.set_postfix_str(status, refresh=False)
                 bar.update(int(min(reached, size)) - bar.n)
                 self._round(goal)
                 for watcher in watchers:

@@ -11,8 +11,8 @@ from lcjax.inference.posterior.unknowns import Space
 from lcjax.inference.sampling.surrogate.edge import edge_of
 from lcjax.inference.sampling.surrogate.expansion import Anchors, Basis, Frame, expand
 from lcjax.inference.sampling.surrogate.kernel import (
-    TRAJECTORIES,
-    WARMUP_TRAJECTORIES,
+    FEWEST_TRAJECTORIES,
+    MOST_TRAJECTORIES,
     Proposal,
     Tuning,
 )
@@ -33,6 +33,9 @@ ADAPTATION_RATE = 0.4
 MOST_VISITS = 1024
 #: The weight of the previous mass matrix in the next.
 PREVIOUS_WEIGHT = 0.05
+#: So many leapfrog steps take a quarter of the time of the solves, if the orbits hold as many
+#: numbers as the expansion has samples and features.
+LEAPFROGS_AFFORDED = 20
 #: A quarter turn takes a normal density from any draw to an independent one.
 QUARTER_TURN = math.pi / 2
 
@@ -95,11 +98,25 @@ def tuning_of(learnt: Learnt, space: Space, frame: Frame | None) -> tuple[Tuning
         learnt.step_size,
         learnt.duration,
         local_share=np.array(np.clip(GOOD_ACCEPTANCE - learnt.acceptance, *LOCAL_SHARE)),
-        trajectories=np.array(WARMUP_TRAJECTORIES if learnt.adapting else TRAJECTORIES),
+        trajectories=np.array(_trajectories(learnt, frame)),
         adaptation_rate=np.array(ADAPTATION_RATE * learnt.adapting),
         edge=edge,
     )
     return tuning, np.array(kernel)
+
+
+def _trajectories(learnt: Learnt, frame: Frame | None) -> int:
+    """As many as are cheap beside the solves. The warm-up runs more, since it learns from them.
+
+    An unknown that the data do not identify bends the posterior, and a few trajectories then end
+    near where they began. The solves would be spent on draws that repeat one another.
+    """
+    fewest = FEWEST_TRAJECTORIES * (2 if learnt.adapting else 1)
+    if frame is None:
+        return fewest
+    weights = sum(frame.lengths) + len(frame.lengths) * frame.capacity * (len(frame.shaping) + 1)
+    leapfrogs = LEAPFROGS_AFFORDED * frame.orbit_size / weights
+    return int(np.clip(leapfrogs * learnt.step_size / learnt.duration, fewest, MOST_TRAJECTORIES))
 
 
 def _plausible(anchors: Anchors) -> np.ndarray:
@@ -124,15 +141,15 @@ def after_round(
     frame: Frame | None,
     proposals: Sequence[Proposal],
     rates: np.ndarray,
+    errors: np.ndarray,
     solved: Sequence[Anchors],
 ) -> Learnt:
-    """Learn from one round's proposals, their rates of acceptance, and their solves."""
+    """Learn from one round's proposals, their rates of acceptance and errors, and new anchors."""
     anchors = learnt.anchors
     for each in solved:
         anchors = anchors.joined(each)
     if frame is not None:
-        tried = np.array([each.position for each in proposals])
-        known = (tried[:, None] == anchors.positions).all(axis=2).any(axis=1)
+        tried, known = np.array([each.position for each in proposals]), np.isfinite(errors)
         moved = np.array([each.moved for each in proposals])
         learnt = learnt._replace(
             tried=np.vstack([learnt.tried, tried[moved]]),
@@ -140,6 +157,7 @@ def after_round(
         )
     fresh = np.concatenate([each.visited for each in proposals])
     fresh = fresh[np.isfinite(fresh).all(axis=(1, 2))]
+    fresh = fresh[-MOST_VISITS // 2 :]
     older = min(len(learnt.visited) - len(fresh) // 2, MOST_VISITS - len(fresh))
     visited = np.concatenate([learnt.visited[len(learnt.visited) - max(older, 0) :], fresh])
     factor = _mass_factor(visited, learnt.factor)
