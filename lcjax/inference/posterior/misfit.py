@@ -32,6 +32,18 @@ class Misfit(eqx.Module):
     node: np.ndarray | None
     layout: Layout
 
+    @property
+    def projection(self) -> np.ndarray | None:
+        """`near`, if it is a matrix that gives fewer residuals than there are values."""
+        shortens = self.near.ndim == 2 and self.near.shape[0] < self.near.shape[1]
+        return np.asarray(self.near) if shortens else None
+
+    def after_projection(self) -> "Misfit":
+        """The misfit of values to which any `projection` has been applied."""
+        if self.projection is None:
+            return self
+        return Misfit(self.target, np.asarray(1.0), None, None, self.layout)
+
     def spread(self, values: AnyArray) -> AnyArray:
         """The part of the residuals that is linear in `values`, along their last axis."""
         if self.near.ndim == 2:

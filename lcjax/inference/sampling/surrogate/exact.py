@@ -24,8 +24,10 @@ def frame_of(posterior: Posterior) -> Frame:
     space, shaping = posterior.target.space, Evaluator(posterior).shaping
     readouts = [each.readout for each in posterior.target.experiments]
     lengths = [len(x.times if isinstance(x, TraceReadout) else x.names) for x in readouts]
+    projections = tuple(each.misfit.projection for each in posterior.target.experiments)
+    lengths = [own if x is None else len(x) for own, x in zip(lengths, projections, strict=True)]
     size = sum(solution_of(cycle).x.size for cycle in posterior.cycles)
-    return Frame(shaping, laplace.sizes(space, space.initial)[shaping], tuple(lengths), size)
+    return Frame(shaping, laplace.sizes(space, space.initial)[shaping], tuple(lengths), size, projections)
 
 
 class Solver:
@@ -41,7 +43,7 @@ class Solver:
         self.anchors: list[Anchors] = []
         self.orbits: list[
             Orbits | None
-        ] = []  # None for a solve that the guide's mesh did not serve
+        ] = []  # None for a solve that the guide did not predict
         self._last: tuple[Position, Cycles, list[bool]] | None = None
 
     def _cycles(self, position: Position, starts: Cycles) -> tuple[Cycles, list[bool]]:
@@ -81,7 +83,10 @@ class Solver:
         """Keep the orbits of the last solve for the guide."""
         if self._last is not None and self.guide is not None:
             position, cycles, predicted = self._last
-            self.orbits.append(self.guide.orbits(position, cycles) if all(predicted) else None)
+            if not all(predicted):
+                self.orbits.append(None)
+            elif (orbits := self.guide.orbits(position, cycles)) is not None:
+                self.orbits.append(orbits)
 
     def keep_anchor(self) -> None:
         """Keep the signals and slopes of the last solve for the expansion."""

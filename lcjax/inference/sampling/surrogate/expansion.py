@@ -49,8 +49,23 @@ class Frame(NamedTuple):
 
     shaping: np.ndarray  # the unknowns that the signals depend on
     sizes: np.ndarray  # a large change in each of those
-    lengths: tuple[int, ...]  # of each recording's signal
+    lengths: tuple[int, ...]  # of each recording's signal, once projected
     orbit_size: int = 0  # the numbers that are solved for, in all recordings
+    # For each recording, the matrix through which alone its likelihood sees the signal, if any.
+    projections: tuple[np.ndarray | None, ...] = ()
+
+    def projected(self, anchors: Anchors) -> Anchors:
+        """Anchors with those matrices applied, unless they have been."""
+        if anchors.signals.shape[-1] in (0, sum(self.lengths)):
+            return anchors
+        pairs = list(zip(self.projections, self.lengths, strict=True))
+        ends = np.cumsum([own if each is None else each.shape[1] for each, own in pairs])[:-1]
+
+        def project(values: np.ndarray) -> np.ndarray:
+            parts = zip(np.split(values, ends, axis=-1), self.projections, strict=True)
+            return np.concatenate([x if each is None else x @ each.T for x, each in parts], -1)
+
+        return anchors._replace(signals=project(anchors.signals), slopes=project(anchors.slopes))
 
     @property
     def capacity(self) -> int:

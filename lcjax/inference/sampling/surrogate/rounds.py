@@ -33,7 +33,7 @@ from lcjax.progress import progress_bar
 #: After the warm-up a round has at least this many iterations, or this share of those done.
 SHORTEST_ROUND, ROUND_SHARE = 5, 0.02
 #: After the warm-up, a proposal becomes an anchor if the surrogate's log-density is wrong by more
-#: than this. A chain gives at most so many in a round.
+#: than this. A chain gives about so many in a round at most.
 TOLERATED_ERROR, ANCHORS_A_LEG = 0.25, 2
 
 
@@ -86,14 +86,23 @@ class Rounds:
         assert target.space is not None
         self.space, self.target = target.space, jax.device_put(kernel.without_models(target))
         self.frame = frame_of(density) if isinstance(density, Posterior) else None
-        self.guide = Guide.restored(density, run.learnt) or self._new_guide(run.reached[0])
+        chains = run.reached[0]
+        self.guide = Guide.restored(density, run.learnt) if run.learnt else self._new_guide(chains)
         self.learnt = Learnt.from_arrays(run.learnt) if run.learnt else self._first(covariance)
+        if self.frame is not None:
+            self.learnt = self.learnt._replace(anchors=self.frame.projected(self.learnt.anchors))
         self._retune()
 
     def _new_guide(self, chains: Chain) -> Guide | None:
         """One about the chain with the highest density."""
         state = row_at(chains.state, chains.state.logdensity.argmax())
         return Guide.about(self.density, state.position, state.cycles)
+
+    def _next_guide(self, orbits: list[Orbits | None], chains: Chain, learnt: Learnt) -> Guide | None:
+        """One that failed for most of a round is made again, or after the warm-up given up."""
+        if self.guide is None or 2 * sum(each is None for each in orbits) > len(orbits):
+            return self._new_guide(chains) if learnt.adapting else None
+        return self.guide.joined(orbits) if orbits else self.guide
 
     def _first(self, covariance: np.ndarray) -> Learnt:
         states = self.run.reached[0].state
@@ -124,10 +133,11 @@ class Rounds:
             noise = Noise(rng.standard_normal((count, size)), rng.random((count + 1, 3)))
             proposal = kernel.propose(self.target, tuning, state.position, noise)
             state, info = kernel.decide(state, proposal, noise, solver)
+            # A chain sticks where the surrogate is too low, so such a draw is always learnt from.
             wrong = abs(info.surrogate_error) > TOLERATED_ERROR
-            if proposal.moved and (
-                adapting or (learns and wrong and len(solver.anchors) < ANCHORS_A_LEG)
-            ):
+            sticks = info.is_accepted and info.surrogate_error > 0
+            wanted = learns and wrong and (sticks or len(solver.anchors) < ANCHORS_A_LEG)
+            if proposal.moved and (adapting or wanted):
                 solver.keep_anchor()
             if proposal.moved and (adapting or (self.guide and self.guide.has_room)):
                 solver.keep_orbits()
@@ -172,10 +182,6 @@ class Rounds:
             errors = run.history[:, first:stop, -1].ravel()
             learnt = learnt._replace(kernel=self._kernel)
             learnt = warmup.after_round(learnt, self.frame, proposals, rates, errors, solved)
-        guide, orbits = self.guide, [each for leg in legs for each in leg.orbits]
-        if guide is not None and orbits:
-            lost = learnt.adapting and 2 * sum(each is None for each in orbits) > len(orbits)
-            guide = self._new_guide(chains) if lost else guide.joined(orbits)
         if learnt.adapting:
             enough = goal.warmup is None and warmup.has_learnt_enough(
                 learnt, self.frame is None, run.history[:, :stop, size]
@@ -184,6 +190,7 @@ class Rounds:
                 learnt = learnt._replace(warmup=np.array(stop))
         elif goal.warmup is None and 2 * stop < latest and self._has_climbed(stop):
             learnt = learnt._replace(warmup=np.array(-1), rounds=np.array(0))
+        guide = self._next_guide([each for leg in legs for each in leg.orbits], chains, learnt)
         arrays = learnt.as_arrays() | (guide.as_arrays() if guide else {})
         run.reached, run.learnt, self.guide = (chains, stop), arrays, guide
         if learnt is not self.learnt:

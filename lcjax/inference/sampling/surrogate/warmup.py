@@ -125,15 +125,24 @@ def _plausible(anchors: Anchors) -> np.ndarray:
 
 
 def _kept(anchors: Anchors, capacity: int) -> Anchors:
-    """The best, the latest round's, and then the newest of the plausible ones.
+    """The best and the latest round's, and of the rest the plausible ones that lie furthest apart.
 
-    An implausible one still shows the expansion that it should not propose there.
+    Those are in the tails, where a chain sticks if the expansion is wrong. An implausible one still
+    shows the expansion that it should not propose there.
     """
-    count = len(anchors.positions)
-    wanted = _plausible(anchors) | (np.arange(count) >= count - ROUND)
-    priority = np.arange(count) + count * wanted
-    priority[anchors.logdensities.argmax()] = 2 * count
-    return anchors.rows(np.sort(np.argsort(priority)[-capacity:]))
+    count, plausible = len(anchors.positions), _plausible(anchors)
+    if count <= capacity:
+        return anchors
+    spreads = anchors.positions[plausible].std(axis=0)
+    places = anchors.positions / np.where(spreads > 0, spreads, np.inf)
+    gaps = np.linalg.norm(places[:, None] - places, axis=-1) + np.diag(np.full(count, np.inf))
+    needed = np.arange(count) >= count - min(ROUND, capacity - 1)
+    needed[anchors.logdensities.argmax()] = True
+    kept = np.ones(count, bool)
+    for _ in range(count - capacity):
+        worth = np.where(plausible, gaps[:, kept].min(axis=1), -1.0)
+        kept[np.where(kept & ~needed, worth, np.inf).argmin()] = False
+    return anchors.rows(kept)
 
 
 def after_round(
@@ -147,7 +156,8 @@ def after_round(
     """Learn from one round's proposals, their rates of acceptance and errors, and new anchors."""
     anchors = learnt.anchors
     for each in solved:
-        anchors = anchors.joined(each)
+        assert frame is not None
+        anchors = anchors.joined(frame.projected(each))
     if frame is not None:
         tried, known = np.array([each.position for each in proposals]), np.isfinite(errors)
         moved = np.array([each.moved for each in proposals])
