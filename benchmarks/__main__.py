@@ -56,8 +56,9 @@ _WITH_MODELS = {
     "compiling": compiling.later_jobs,
     "cipa-gradient": cardiac.gradient,
     "cycle-command": commands.cycle,
-    "population": populations.ten_tusscher,
-    "drugs": drugs.bepridil,
+    "population": functools.partial(populations.population, name="ten Tusscher"),
+    "population-bartolucci": functools.partial(populations.population, name="Bartolucci"),
+    "drugs": drugs.cipa_study,
     "clock-sensitivities": oscillators.clock,
     "cipa-sensitivities": oscillators.cipa,
 }

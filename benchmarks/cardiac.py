@@ -44,7 +44,7 @@ def steady_states(settings: Settings, name: str) -> Iterator[Row]:
             "lcjax": functools.partial(lcjax.find_cycle, model.with_parameters(change), start),
             "peer": functools.partial(peer.accelerate, state, plain),
         }
-        ours, theirs = side_by_side(works, 2 if settings.quick else 7).values()
+        ours, theirs = side_by_side(works, 2 if settings.quick else 15, time.process_time).values()
         cycle, work = works["lcjax"](), f"{name}, {work}"
         yield ours.row(work, ACCELERATED, theirs.seconds, outcome(works["peer"](), cycle.y0))
         paced = peer.pace(state, 50 if settings.quick else PLAIN_CAP)

@@ -56,13 +56,17 @@ class Timing:
         return Row(work, self.seconds / per, peer, peer_seconds, self.first, note, samples)
 
 
-def once(work: Callable[[], Any]) -> float:
-    began = time.perf_counter()
+def once(work: Callable[[], Any], clock: Callable[[], float] = time.perf_counter) -> float:
+    began = clock()
     jax.block_until_ready(work())
-    return time.perf_counter() - began
+    return clock() - began
 
 
-def side_by_side(works: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, Timing]:
+def side_by_side(
+    works: Mapping[str, Callable[[], Any]],
+    rounds: int,
+    clock: Callable[[], float] = time.perf_counter,
+) -> dict[str, Timing]:
     """Time each work in turn, round after round, so that all see the same machine.
 
     Short works are repeated for a twentieth of a second in each round, as a user's loop would.
@@ -70,9 +74,9 @@ def side_by_side(works: Mapping[str, Callable[[], Any]], rounds: int) -> dict[st
     timings = {name: Timing(once(work), []) for name, work in works.items()}
     for _ in range(rounds):
         for name, work in works.items():
-            repeats = [once(work)]
+            repeats = [once(work, clock)]
             while sum(repeats) < 0.05:
-                repeats.append(once(work))
+                repeats.append(once(work, clock))
             timings[name].samples.append(float(np.median(repeats)))
     return timings
 

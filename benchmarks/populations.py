@@ -1,93 +1,129 @@
-"""A population of ten Tusscher cells on one core and on two, beside Myokit and checked by it."""
+"""Populations of cells on one core and on two, beside Myokit and checked by it."""
 
 import collections
 import json
 import os
-import subprocess
 import sys
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
+from unittest import mock
 
-import jax
 import numpy as np
 
 import lcjax
-from benchmarks.accelerated import FROM_STEADY
-from benchmarks.cardiac import ACCELERATED, PLAIN_CAP, path_of
+from benchmarks.accelerated import ATOL, FROM_STEADY, RTOL, accelerate
+from benchmarks.beside import Beside, as_a_command, distance_from_cycle, on_cores
+from benchmarks.cardiac import ACCELERATED, MODELS
 from benchmarks.measure import Row, Settings, once, peak_megabytes
-from benchmarks.peer_myokit import Paced, Peer, misfit
+from benchmarks.peer_myokit import Peer
+from lcjax.populations import runs
+from lcjax.populations.solved import has_cycle
 
-CONDUCTANCES = ["g_Na", "g_CaL", "g_Kr", "g_Ks", "g_K1", "g_to"]
-
-
-def _solve(path: str, count: int, cores: int, out: Path) -> None:
-    """Solve the population twice, as a process of its own, so that it can have its own devices."""
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_enable_compilation_cache", False)
-    jax.config.update("jax_num_cpu_devices", cores)
-    model = lcjax.load_model(path)
-    factors = lcjax.sample_parameters(dict.fromkeys(CONDUCTANCES, (0.5, 2.0)), count)
-    members = {
-        name: column * float(model.parameters[model.parameter_name(name)])
-        for name, column in factors.items()
-    }
-    solved = []
-    times = [
-        once(lambda: solved.append(lcjax.solve_population(model, members, progress=False)))
-        for _ in range(2)
-    ]
-    lcjax.save_population(solved[-1], out)
-    print(json.dumps([*times, peak_megabytes()]))
+#: The file, the parameters that vary, and the range of their factors.
+VARIED = {
+    "ten Tusscher": (MODELS["ten Tusscher"][0], "g_Na g_CaL g_Kr g_Ks g_K1 g_to", (0.5, 2.0)),
+    "Bartolucci": (
+        "../mmt/bartolucci-2020.mmt",
+        "ina.gNa inal.gNaL ito.gto ikr.gKr iks.gKs ik1.gK1 inaca.gNaCa inak.PNaK ical.PCa_base",
+        (0.3, 2.0),
+    ),
+}
+PERIOD = 1000.0
+#: Members that are checked, half of them the costliest, and the plain beats that each is given.
+CHECKED, PLAIN_BEATS = 20, 1000
 
 
-def _on_cores(settings: Settings, count: int, cores: int) -> list[float]:
-    """The first and the second time, and the peak memory."""
-    chosen = ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))
-    arguments = path_of(settings, "ten Tusscher"), count, cores, settings.scratch / f"{cores}.nc"
-    command = ["taskset", "-c", chosen, sys.executable, "-m", __name__, *map(str, arguments)]
-    return json.loads(subprocess.check_output(command))
+def _members(path: str, name: str, count: int) -> tuple[lcjax.Model, dict[str, np.ndarray]]:
+    model, (_, names, ends) = lcjax.load_model(path, period=PERIOD), VARIED[name]
+    factors = lcjax.sample_parameters(dict.fromkeys(names.split(), ends), count)
+    full = {model.parameter_name(short): column for short, column in factors.items()}
+    return model, {each: column * float(model.parameters[each]) for each, column in full.items()}
 
 
-def _in_myokit(
-    peer: Peer, settle: Callable[[], Paced], population: lcjax.Population, count: int
-) -> tuple[float, str]:
-    """The mean time to settle `count` random members, and how often that finds their cycle."""
-    times, misfits = [], []
-    for member in np.random.default_rng(0).choice(len(population), count, replace=False):
+def _solve(path: str, name: str, count: int, out: Path) -> dict[str, Any]:
+    """Wall times with compiling and without, and on one core the CPU times beside the peer's."""
+    as_a_command()
+    model, members = _members(path, name, count)
+    few = {each: column[:2] for each, column in members.items()}
+    compiling = once(lambda: lcjax.solve_population(model, few, progress=False))
+    if len(os.sched_getaffinity(0)) > 1:
+        wall = once(lambda: lcjax.solve_population(model, members, progress=False))
+        return {"wall": wall, "compiling": compiling, "megabytes": peak_megabytes()}
+
+    own = [float(model.parameters[each]) for each in members]
+    places = np.log(np.column_stack(list(members.values())) / own)
+    beside = Beside(Peer(model, out.parent), lcjax.find_cycle(model).y0, lambda _: places, 1)
+    costs, solve, first = np.zeros(count), runs.solve, next(iter(members))
+
+    def timed(member: lcjax.Model, *arguments: Any) -> lcjax.Cycle:
+        began, cycle = time.thread_time(), solve(member, *arguments)
+        value = member.values[model.equations.parameter_names.index(first)]
+        costs[np.abs(members[first] - float(value)).argmin()] += time.thread_time() - began
+        return cycle
+
+    began = time.process_time()
+    with mock.patch.object(runs, "solve", timed):
+        population = lcjax.solve_population(model, members, after_chunk=beside, progress=False)
+    seconds = time.process_time() - began - beside.own_time
+    lcjax.save_population(population, out)
+    found = {"seconds": seconds, "compiling": compiling, "megabytes": peak_megabytes()}
+    return found | {"peer": beside.summary(), "costs": costs.tolist()}
+
+
+def _checked(
+    model: lcjax.Model, population: lcjax.Population, costs: np.ndarray, settings: Settings
+) -> tuple[float, float, str]:
+    """Pace some members from the control in Myokit, and then take what is left of the transient.
+
+    Gives the times of the member that is costliest beside its plain beats, and what was found.
+    """
+    count, beats = (2, 20) if settings.quick else (CHECKED, PLAIN_BEATS)
+    order = np.argsort(-costs)
+    others = np.random.default_rng(0).choice(order[count // 2 :], count // 2, replace=False)
+    peer, control = Peer(model, settings.scratch, RTOL, ATOL), lcjax.find_cycle(model).y0
+    times, misfits, lacking = [], {}, []
+    for member in (*order[: count // 2], *others):
         peer.set({name: column[member] for name, column in population.parameters.items()})
-        paced = settle()
-        times.append(paced.seconds)
-        if population.results[member] == "successful":
-            onsets = [population.y0[member]]
-            for _ in range(population.beats[member] - 1):
-                onsets.append(peer.repeat(onsets[-1], peer.period, 1))
-            misfits.append(min(misfit(paced.state, onset) for onset in onsets))
-    missed, far = (np.sum(np.greater(misfits, limit)) for limit in (1, 100))
-    note = f"it misses {missed} of {len(misfits)} cycles by over 1e-4, and {far} by over 1e-2"
-    return float(np.mean(times)), note
+        began, state = time.process_time(), peer.repeat(control, PERIOD, beats)
+        times.append((costs[member], (time.process_time() - began) * PLAIN_BEATS / beats))
+        if has_cycle(population.results)[member]:
+            cycle = population.y0[member], int(population.beats[member])
+            paced = accelerate(lambda y, n=cycle[1]: peer.repeat(y, PERIOD, n), state, FROM_STEADY)
+            reached = (distance_from_cycle(peer, each, *cycle) for each in (state, paced.state))
+            misfits[int(member)] = min(reached)
+        else:
+            settled = peer.pace(state, 2, 1e-3)
+            lacking.append(
+                f"{population.results[member]}, and {'so' if settled.capped else 'not'} in Myokit"
+            )
+    wrong = {member: f"{1e-4 * each:.1g}" for member, each in misfits.items() if each > 1}
+    note = f"{len(misfits) - len(wrong)} of {len(misfits)} cycles are reached to 1e-4"
+    note += f"; the others by member: {wrong}" * bool(wrong) + f"; {lacking}" * bool(lacking)
+    return *max(times, key=lambda pair: pair[0] / pair[1]), note
 
 
-def ten_tusscher(settings: Settings) -> Iterator[Row]:
-    count, sampled, plain = (64, 2, 1) if settings.quick else (200, 200, 10)
-    first, one, megabytes = _on_cores(settings, count, 1)
-    population = lcjax.load_population(settings.scratch / "1.nc")
-    results = ", ".join(
-        f"{n} {name}" for name, n in collections.Counter(population.results).items()
-    )
-    model = lcjax.load_model(path_of(settings, "ten Tusscher"))
-    peer, start = Peer(model, settings.scratch), lcjax.find_cycle(model).y0
-    for name, settle, size in (
-        (ACCELERATED, lambda: peer.accelerate(start, FROM_STEADY), sampled),
-        ("plain pacing", lambda: peer.pace(start, PLAIN_CAP), plain),
-    ):
-        seconds, agreement = _in_myokit(peer, settle, population, size)
-        note = f"{results}; {agreement}; {megabytes:.0f} MB"
-        yield Row("ten Tusscher, a member on one core", one / count, name, seconds, first, note)
-    if jax.default_backend() == "cpu" and len(os.sched_getaffinity(0)) > 1:
-        first, two, megabytes = _on_cores(settings, count, 2)
-        work = f"ten Tusscher, {count:,} members on two cores"
-        yield Row(work, two, "one core", one, first, f"{megabytes:.0f} MB")
+def population(settings: Settings, name: str) -> Iterator[Row]:
+    assert settings.models is not None
+    count, path = 8 if settings.quick else 200, str(settings.models / VARIED[name][0])
+    out = settings.scratch / f"{name}.nc"
+    one = json.loads(on_cores(1, __name__, path, name, count, out))
+    solved = lcjax.load_population(out)
+    results = ", ".join(f"{n} {each}" for each, n in collections.Counter(solved.rhythms).items())
+    seconds, agreement = one["peer"]
+    note, first = f"{results}; {agreement}", one["compiling"] + one["seconds"]
+    yield Row(f"{name}, a member", one["seconds"] / count, ACCELERATED, seconds, first, note)
+    if len(os.sched_getaffinity(0)) > 1:
+        two = json.loads(on_cores(2, __name__, path, name, count, out))
+        work, first = f"{name}, {count} members on two cores", two["compiling"] + two["wall"]
+        yield Row(
+            work, two["wall"], "one core", one["seconds"], first, f"{two['megabytes']:.0f} MB"
+        )
+    model = lcjax.load_model(path, period=PERIOD)
+    ours, plain, note = _checked(model, solved, np.array(one["costs"]), settings)
+    yield Row(f"{name}, the costliest member", ours, f"{PLAIN_BEATS:,} beats", plain, note=note)
 
 
 if __name__ == "__main__":
-    _solve(sys.argv[1], int(sys.argv[2]), int(sys.argv[3]), Path(sys.argv[4]))
+    print(json.dumps(_solve(sys.argv[1], sys.argv[2], int(sys.argv[3]), Path(sys.argv[4]))))

@@ -8,7 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import lcjax
-from lcjax.cli.options import add_device_options, add_model_options, add_named, method_of, model_of
+from lcjax.cli.options import (
+    add_budget_option,
+    add_device_options,
+    add_model_options,
+    add_named,
+    method_of,
+    model_of,
+)
 from lcjax.cli.output import Folder, Report, add_output_options, say, table
 from lcjax.cli.population import saving, stopped_run
 from lcjax.data.reading.table import write_csv
@@ -54,6 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_named(group, "--channel", "IKr=NAME", "a channel's conductance, or NAME:CURRENT", str)
     for name in ("delimiter", "decimal", "encoding"):
         group.add_argument(f"--{name}", help="of the tables, if it is ambiguous")
+    add_budget_option(parser, "dose")
     add_device_options(parser)
     output = add_output_options(parser, "the doses as netCDF and CSV, the scores, and figures")
     output.add_argument(
@@ -142,6 +150,7 @@ def run(options: argparse.Namespace) -> Report:
             concentrations=options.concentrations,
             channels=channels,
             method=method_of(options),
+            budget=options.budget,
             resume=earlier,
             after_chunk=after_chunk,
         )

@@ -96,6 +96,16 @@ def add_device_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_budget_option(parser: argparse.ArgumentParser, solved: str) -> None:
+    parser.add_argument(
+        "--budget",
+        type=float,
+        default=500.0,
+        metavar="BEATS",
+        help=f"the most work for one {solved}, in simulated beats (default: %(default)g)",
+    )
+
+
 def method_of(options: argparse.Namespace) -> Method:
     given = {name: getattr(options, name, None) for name in ("rtol", "atol", "max_steps", "beats")}
     if given["beats"] and options.method not in (None, "standard"):

@@ -14,6 +14,7 @@ import numpy as np
 
 import lcjax
 from lcjax.cli.options import (
+    add_budget_option,
     add_device_options,
     add_model_options,
     add_named,
@@ -57,6 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_named(group, "--keep", "BIOMARKER=LOW:HIGH", "keep the members in this range", span)
     for name in ("delimiter", "decimal", "encoding"):
         group.add_argument(f"--{name}", help="of the table, if it is ambiguous")
+    add_budget_option(parser, "member")
     add_device_options(parser)
     output = add_output_options(parser, "the members as netCDF and CSV, and a figure")
     output.add_argument(
@@ -175,6 +177,7 @@ def run(options: argparse.Namespace) -> Report:
             model,
             members,
             method=method_of(options),
+            budget=options.budget,
             levels=levels,
             resume=earlier,
             after_chunk=after_chunk,

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lcjax.arrays import xp
-from lcjax.continuation.step import Tangent, along_position, relative_size, step, tangent_at
+from lcjax.continuation.step import Tangent, along_position, step, tangent_at
 from lcjax.control import first_that_holds, select, when, while_loop
 from lcjax.custom_types import AnyArray, Flag, Integer, Real
 from lcjax.periodic.newton import (
@@ -47,8 +47,6 @@ class Limits(NamedTuple):
     path_steps: Integer
     newton_steps: int
     near: Real  # as in a `Request`
-    # The path is not begun if its tangent changes a state by more than this share of its size.
-    change: float = np.inf
 
 
 class _Walk(NamedTuple):
@@ -109,11 +107,6 @@ def _advance(
     length = growth * select(last & ~arc, left, walk.length)
     turn_to_arc = ~arc & (length < _SHORTEST_HALVING)
     fallback = select(accepted | arc, walk.fallback, HALVED_STEPS)
-    lost = (arc & (length < _SHORTEST_ARC)) | (iterate.position < _FURTHEST_BACK) | ~moving
-    if limits.change < np.inf:
-        lost |= walk.probing & (
-            relative_size(problem, trial.point, trial.sensitivity) > limits.change
-        )
     return _Walk(
         iterate=iterate,
         tangent=tangent_if(turn_to_arc, iterate, select(accepted, tangent, walk.tangent)),
@@ -122,7 +115,7 @@ def _advance(
         probing=np.False_,
         refresh=~walk.probing,
         arrived=accepted & last,
-        lost=lost,
+        lost=(arc & (length < _SHORTEST_ARC)) | (iterate.position < _FURTHEST_BACK) | ~moving,
         work=walk.work.plus(work._replace(continuation_steps=~walk.probing)),
     )
 
@@ -183,7 +176,7 @@ def correct_after(
     )
     iterate = initial_iterate(problem, point)._replace(sensitivity=change)
     iterate, converged, work = step(problem, path, iterate, np.float64(1), request)
-    work = work._replace(continuation_steps=np.int64(1))
+    work = work.plus(Work(newton_steps=np.int64(1), continuation_steps=np.int64(1)))
     return Arrival(iterate.point, converged, iterate.error, np.int64(FULL_STEP), work)
 
 

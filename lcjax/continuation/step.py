@@ -19,8 +19,8 @@ Tangent = Float[AnyArray, " features_and_position"]
 
 #: A mesh is renewed ahead of a step once its error passes this share of the tolerance.
 WORN = 0.5
-# A step that changes some state by this share of its size is far from linear.
-_FAR = 0.15
+#: A step that changes some state by this share of its size is far from linear.
+FAR = 0.15
 
 
 def along_position(problem: AbstractProblem) -> Tangent:
@@ -45,7 +45,7 @@ def predicted(
     problem: AbstractProblem, point: Point, change: AnyArray, scale: AnyArray
 ) -> tuple[Point, Flag]:
     """The point after a `change` of its unknowns, and whether that moved its mesh."""
-    far = problem.movable and relative_size(problem, point, change) > _FAR
+    far = problem.movable and relative_size(problem, point, change) > FAR
     x, mesh = when(
         far, lambda _: problem.moved(point, change, scale), (point.x + change, point.mesh)
     )

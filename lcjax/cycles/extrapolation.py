@@ -1,8 +1,8 @@
 """Pacing a cell from a state, with its slow states extrapolated between simulated beats.
 
 Newton's method on the whole orbit fails when fronts have far to move, and a simulated beat puts
-them in place for the price of a Jacobian. So each round simulates a pattern of beats, and reads from
-its Jacobian where the next hundreds would lead. Once that is near, Newton's method finishes.
+them in place for the price of a Jacobian. So each round simulates a pattern of beats, and its
+Jacobian shows where the next hundreds would lead. Once that is near, Newton's method finishes.
 
 A rhythm that does not repeat is watched for longer, and only its slowest modes are extrapolated,
 from their mean drift. A jump that changes the action potential abruptly is taken back and made
@@ -18,12 +18,11 @@ import numpy as np
 from lcjax.continuation.follow import correct_after
 from lcjax.continuation.step import relative_size
 from lcjax.cycles.classification import MARGIN, unclassified
-from lcjax.cycles.cycle import View
 from lcjax.cycles.discretisation import Task, sized
 from lcjax.cycles.methods import Collocation
 from lcjax.cycles.patterns import pattern_of
 from lcjax.cycles.policy import Policy
-from lcjax.cycles.rhythms import are_normal, is_paced_cell, voltage_name
+from lcjax.cycles.rhythms import is_paced_cell, voltage_name
 from lcjax.cycles.search import DONE, SIMULATE, Search, with_guess, without_simulation
 from lcjax.cycles.tracking import guess_integrator, recorded, rule_for
 from lcjax.flow import field
@@ -48,10 +47,8 @@ _THRESHOLD = 1.5
 _FEWEST_SKIPPED = 6
 # The push along a mode whose multiplier is below -1. From too small a one, Newton's method returns.
 _PUSH = 0.05
-# A start is far if the tangent there changes a state by more than this. Up to it, one step arrives.
-_FAR = 1.0
-# Budgets, in simulated beats: before continuation from a far start, and before plain pacing.
-_ON_THE_WAY, _BEFORE_PLAIN_PACING = 20, 300
+# Budgets, in simulated beats: for an ordinary cell, and before `search.py` takes over.
+_FEW_ROUNDS, _BEFORE_PLAIN_PACING = 20, 300
 # Beats for which an irregular rhythm is watched: at first, and at most.
 _FIRST_WATCH, _LONGEST_WATCH = 8, 3 * MAX_RETURNS
 
@@ -183,7 +180,9 @@ class _Pacing:
         search = self.search._replace(task=task, attempt=np.int64(0))
         search = with_guess(self.policy, search, recording)
         point = search.point._replace(linearisation=task.problem.linearise(search.point))
-        search = search._replace(point=point).charged(Work(1, 1), recording.returns)
+        search = search._replace(point=point).charged(
+            Work(jacobians=np.int64(1)), recording.returns
+        )
         self.search = search._replace(stage=SIMULATE)
         return search, -task.problem.solve(point, task.problem.residual(point))
 
@@ -265,7 +264,8 @@ def _after_rounds(pacing: _Pacing, recording: RecordedPattern | None, watches: b
     return search._replace(solved=search.solved & attracts & (search.stage == DONE))
 
 
-def _with_work_of(other: Search, search: Search) -> Search:
+def with_work_of(other: Search, search: Search) -> Search:
+    """`search`, which has spent as much as the `other`."""
     return search._replace(
         run=_with_counts_of(other.run, search.run), work=other.work, solving=other.solving
     )
@@ -285,27 +285,12 @@ def extrapolated(policy: Policy, search: Search, first: RecordedPattern | None =
     if paced.solved:
         return paced
     if paced.spent < policy.budget:
-        return _with_work_of(paced, search)
+        return with_work_of(paced, search)
     result = RESULTS.not_periodic if pacing.irregular else RESULTS.not_settled
     kind = unclassified(paced.task.problem, paced.run.section, result)
     return paced._replace(kind=kind, stage=DONE)
 
 
-def from_far_start(policy: Policy, search: Search, start: View) -> Search:
-    """Take a search from its `start` as far as it goes without a fallback.
-
-    Continuation needs many steps to a far target. If the start's beat is normal, a few rounds of
-    pacing are tried first, and their cycle is taken if its beat is normal too.
-    """
-    stepped = without_simulation(policy._replace(longest_change=_FAR), search)
-    if stepped.work.continuation_steps:
-        return stepped
-    if search.point.mesh.beats == 1:
-        paced = _after_rounds(_Pacing(policy, search, _ON_THE_WAY), None, watches=False)
-        if paced.solved and paced.point.mesh.beats == 1:
-            problem, (x, mesh, (theta, *_), _) = paced.task.problem, paced.point
-            end = View(problem, x, mesh, theta, start.origin, start.solved, problem.start(x))
-            if are_normal(start, end):
-                return paced
-        search = _with_work_of(paced, search)
-    return without_simulation(policy, search)
+def paced_plainly(policy: Policy, search: Search) -> Search:
+    """A search after a few rounds, which is `solved` only if they met no change of rhythm."""
+    return _after_rounds(_Pacing(policy, search, search.spent + _FEW_ROUNDS), None, watches=False)

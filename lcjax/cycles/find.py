@@ -14,7 +14,7 @@ from lcjax.cycles.advice import warn_if_remote
 from lcjax.cycles.cycle import Carried, Cycle, View
 from lcjax.cycles.derivative import attach
 from lcjax.cycles.discretisation import Task, conserved_of, first_task, remeshed
-from lcjax.cycles.extrapolation import can_extrapolate, extrapolated, from_far_start
+from lcjax.cycles.extrapolation import can_extrapolate, extrapolated
 from lcjax.cycles.footprint import check_memory, check_memory_to_start
 from lcjax.cycles.jumps import largest_jump, warn_of
 from lcjax.cycles.methods import (
@@ -30,6 +30,7 @@ from lcjax.cycles.policy import FULL, Policy
 from lcjax.cycles.rhythms import escapes_pacing, warn_if_escaping, warn_if_without_apd
 from lcjax.cycles.search import DONE, FROM_START, SIMULATE, finished, new_search, with_guess
 from lcjax.cycles.settle import settle
+from lcjax.cycles.shortcuts import shortened
 from lcjax.cycles.tracking import guess_integrator, rule_for, track
 from lcjax.errors import InputError, NoCycleError, require_float64
 from lcjax.flow.section import Section, model_section
@@ -96,14 +97,7 @@ def _from_start(policy: Policy, task: Task, start: Carried, y0: AnyArray) -> Cyc
         linearised=start.linearised & (point is start.point),
         inherited=(task.theta != start.point.homotopy.theta).any(),
     )
-    if can_extrapolate(policy, task):
-        if search.stage == FROM_START:
-            at = start.point.x, start.point.mesh, start.point.homotopy.theta
-            view = View(start.problem, *at, start.origin, start.solved, y0)
-            search = from_far_start(policy, search, view)
-        if search.stage == SIMULATE and len(policy.attempts) > 1:
-            search = extrapolated(policy, search)
-    return finished(policy, search)
+    return finished(policy, shortened(policy, search) if can_extrapolate(policy, task) else search)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -1,7 +1,7 @@
 """Solving a cycle from those of its neighbours: members, doses and a sampler's proposals alike.
 
-The whole orbit is predicted from theirs, and corrected with the factors of the latest one. Only then
-is a Jacobian formed, for the cycle's own multipliers and error estimate.
+The whole orbit is predicted from theirs, and corrected with the factors of the latest one. Only
+then is a Jacobian formed, for the cycle's own multipliers and error estimate.
 """
 
 import dataclasses
@@ -23,7 +23,6 @@ from lcjax.cycles.search import DONE, FROM_START, cycle_of, new_search, without_
 from lcjax.flow.simulation import begin
 from lcjax.models.model import Model, theta_of
 from lcjax.periodic.collocation.polynomials import AbstractPolynomialProblem
-from lcjax.periodic.newton import Work
 from lcjax.periodic.problem import AbstractProblem, Point
 from lcjax.results import RESULTS, is_result
 
@@ -163,7 +162,7 @@ class Neighbours(NamedTuple):
             return None
         arrival = correct_after(problem, point, change, np.float64(policy.near), trusts_mesh=True)
         search = new_search(policy, task, point, begin(y0, section))
-        search = search._replace(stage=FROM_START, reviewed=np.True_, work=Work(np.int64(1)))
+        search = search._replace(stage=FROM_START, reviewed=np.True_)
         search = without_simulation(policy, search, arrival)
         if search.stage != DONE or not is_result(search.kind.result, RESULTS.successful):
             return None

@@ -32,8 +32,6 @@ class Policy(NamedTuple):
             the shapes of arrays, so neither happens under a trace.
         continued: whether other searches may start from the cycle of a cold start.
         near: how far from the solution its Jacobian may be formed, in tolerances.
-        longest_change: continuation gives up at once if its tangent changes a state by more than
-            this share of its size.
         budget: the work after which the result is `not_settled`, in simulated returns. It is not
             kept under a trace.
     """
@@ -43,7 +41,6 @@ class Policy(NamedTuple):
     reshapes: bool = True
     continued: bool = True
     near: float = NEAR
-    longest_change: float = np.inf
     budget: float = np.inf
 
 

@@ -169,7 +169,7 @@ def _solve(policy: Policy, search: Search) -> Search:
     if policy.budget < np.inf:
         left = (policy.budget - search.spent) / (_STEP_COST * point.mesh.beats)
         steps = min(steps, max(int(left), 1))
-    limits = Limits(steps, task.method.max_steps, np.float64(policy.near), policy.longest_change)
+    limits = Limits(steps, task.method.max_steps, np.float64(policy.near))
     return _after(policy, search, follow(task.problem, point, target, search.linearised, limits))
 
 

@@ -15,9 +15,10 @@ from lcjax.errors import InputError
 KIND = "checkpoint"
 #: Version 2 added each sampler's own statistics to the history, and what a warm-up has learnt.
 #: Version 3 has the whole fingerprint of the model, with its values by name.
-VERSION = 3
+#: In version 4, delayed acceptance keeps orbits to predict from, projected anchors, and no factors.
+VERSION = 4
 #: Raise this when a carried cycle's arrays keep their names and shapes but change their meaning.
-CACHE_VERSION = 3
+CACHE_VERSION = 4
 
 
 def digest(*arrays: PyTree) -> str:

@@ -115,9 +115,7 @@ class CollocationProblem(AbstractPolynomialProblem):
 
         # Carry the response to y(0) and the segment ends through the mesh.
         timings, first = self._timings(mesh), xp.eye(size, columns)
-        forcing = sum(by_timing[:, k].T[..., None] * own[:, None] for k, own in enumerate(timings))
-        forcing = xp.concatenate([xp.zeros((self.intervals, size, size)), forcing], axis=2)
-        responses = kernels.recurrence(kernels.transitions_of(eliminated), forcing, first)
+        responses = kernels.responses(kernels.transitions_of(eliminated), by_timing, timings)
 
         by_time, switch_normals = self.switch_gradients(point, intervals)
         by_own_end = xp.where(ending < 0, 1.0, by_time)

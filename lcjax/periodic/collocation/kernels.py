@@ -163,12 +163,6 @@ def solve_stages(
 
 def recurrence(transposed: AnyArray, forcing: AnyArray, first: AnyArray) -> AnyArray:
     """The terms after `first` of y[j + 1] = transposed[j].T y[j] + forcing[j]."""
-    if not tracing():
-        terms = np.array(forcing)
-        for matrix, term in zip(transposed.mT, terms, strict=True):
-            term += matrix.dot(first)
-            first = term
-        return terms
     small = first.size <= _SMALL_TERM
 
     def advance(y: Array, interval: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -185,6 +179,26 @@ def recurrence(transposed: AnyArray, forcing: AnyArray, first: AnyArray) -> AnyA
     call = marked_call if small else operator.call
     last, earlier = call(whole, transposed, forcing, first)
     return jnp.concatenate([earlier[1:], last[None]])
+
+
+def responses(
+    transposed: Float[AnyArray, "intervals n n"],
+    by_timing: Float[AnyArray, "n timings intervals"],
+    timings: Float[AnyArray, "timings intervals bordered"],
+) -> Float[AnyArray, "intervals n n+bordered"]:
+    """How the end of each interval follows y(0), and the bordered ends that set its `timings`."""
+    (count, size, _), bordered = transposed.shape, timings.shape[-1]
+    last = xp.eye(size, size + bordered)
+    if tracing():
+        forcing = sum(by_timing[:, k].T[..., None] * own[:, None] for k, own in enumerate(timings))
+        forcing = jnp.concatenate([jnp.zeros((count, size, size)), forcing], axis=2)
+        return recurrence(transposed, forcing, last)
+    forcing = by_timing.transpose(2, 0, 1) @ timings.swapaxes(0, 1)
+    terms = np.empty((count, *last.shape))
+    for matrix, own, term in zip(transposed.mT, forcing, terms, strict=True):
+        last = matrix.dot(last, out=term)
+        term[:, size:] += own
+    return terms
 
 
 @kernel("equations")

@@ -1,10 +1,9 @@
 """How the end of each interval responds to its start: its transition matrix, from the factors.
 
-That is a solve with one right side for each state, and most of a Jacobian's cost. Most states of a
-cell model are leaves of the elimination: gates, into whose row and column no other pivot writes.
-A leaf's right side is zero in all columns but its own, and only its last stage is wanted. So only
-the inner states take part in the full solve. That takes a few columns at a time, which stay in the
-processor's first cache, and leaves out the steps whose source is still zero in all of them.
+That is a solve with one right side for each state, and most of a Jacobian's cost. A leaf's right
+side is zero in all columns but its own, and only its last stage is wanted. So only the inner states
+take part in the full solve. That takes a few columns at a time, which stay in the processor's first
+cache, and leaves out the steps whose source is still zero in all of them.
 """
 
 import functools
@@ -21,6 +20,7 @@ from lcjax.periodic.collocation.radau import FROM_START, STAGES
 from lcjax.periodic.collocation.stages import (
     Elimination,
     Factors,
+    by_full_blocks,
     group_of,
     one_model_at_a_time,
     substitute,
@@ -55,10 +55,7 @@ def _needed(steps: np.ndarray, nonzero: np.ndarray) -> np.ndarray:
 @functools.lru_cache(maxsize=64)
 def _parts(elimination: Elimination) -> _Parts:
     table, size = elimination.substitutions, len(elimination.pivots)
-    rank = np.argsort(elimination.pivots[:, 0])
-    target, _, source, _ = table.T
-    later = np.where(rank[target] > rank[source], target, source)[target != source]
-    is_leaf = ~np.isin(np.arange(size), [*later, elimination.pivots[-1, 0]])
+    (target, _, source, _), is_leaf = table.T, elimination.is_leaf
     numbers, spare = np.maximum(np.cumsum(~is_leaf) - 1, 0), np.zeros((1, 4), int)
     feeds = table[~is_leaf[target] & is_leaf[source]]
     inner = table[~is_leaf[target] & ~is_leaf[source]]
@@ -95,13 +92,15 @@ def _transitions(parts: _Parts, factors: Factors, group: Array) -> Float[Array, 
     blocks, size = entry(factors, group), len(parts.is_leaf)
     unit = jnp.broadcast_to(FROM_START, (1, STAGES, factors.shape[-1]))
     own = _times(blocks[:size], unit)
-    fed = _times(blocks[parts.feeds[:, 1]], own[parts.feeds[:, 2]])
+    fed = blocks.reshape(-1, *blocks.shape[2:])[parts.feeds[:, 1]] * own[parts.feeds[:, 2]]
     sides = jnp.concatenate([fed, unit, 0 * unit])
     flat = factors.reshape(-1, *factors.shape[2:])
 
     def one_set(index: Array, responses: Array) -> Array:
         right = sides[entry(parts.first, index)].swapaxes(1, 2)
-        inner = substitute(parts.inner, factors, group, right, rows=entry(parts.bounds, index))
+        inner = by_full_blocks(
+            parts.inner, entry(parts.bounds, index), factors, group, right, False
+        )
 
         def read(index: Array, ends: Array) -> Array:
             target, block, source, _ = entry(parts.reads, index)
@@ -132,7 +131,7 @@ def last_stages(
     def every_group(factors: Factors, right: Array, groups: Array) -> Array:
         def one_group(index: Array, responses: Array) -> Array:
             further = group_of(right, index, size)
-            further = substitute(elimination.substitutions, factors, index, further)[:, -1]
+            further = substitute(elimination, factors, index, further)[:, -1]
             transitions = _transitions(_parts(elimination), factors, index)
             last = jnp.concatenate([transitions, further.swapaxes(0, 1)])
             return with_entry(responses, jnp.moveaxis(last, 2, 0), index * size)

@@ -39,56 +39,74 @@ class Elimination:
     Blocks start as those of h J - SLOPES x I, so that no step subtracts. Block i is diagonal entry
     i, and ends as the inverse of its pivot. Blocks beside a pivot end multiplied by that inverse.
 
+    Most states of a cell model are leaves: gates, into whose row and column no other pivot writes.
+    The blocks below a leaf, its feeds, stay diagonal. They are packed into the rows of the last
+    blocks, and a step's `left` then counts the rows of all blocks.
+
     Attributes:
-        entries: for each block, its entry of the Jacobian, or one past the last for fill.
-        pivots: a row for each pivot: its block, and the first and last of its `products`.
+        entries: for each full block, its entry of the Jacobian, or one past the last for fill.
+        packed: the same for each row of the packed blocks.
+        is_leaf: for each state.
+        pivots: a row for each: its block, and the bounds of its `products`, full and then by feeds.
         products: rows of (target, left, right, keep), all of them blocks.
         substitutions: the same rows for a solve, in which `target` and `right` are states.
+        feeds: the bounds of those rows that are by feeds. The leaves' own come before them.
     """
 
     entries: Int[np.ndarray, " blocks"]
-    pivots: Int[np.ndarray, "n 3"]
+    packed: Int[np.ndarray, " rows"]
+    is_leaf: Bool[np.ndarray, " n"]
+    pivots: Int[np.ndarray, "n 4"]
     products: Int[np.ndarray, "products 4"]
-    substitutions: Int[np.ndarray, "blocks 4"]
+    substitutions: Int[np.ndarray, "steps 4"]
+    feeds: tuple[int, int]
 
     @staticmethod
     def of(pattern: Bool[np.ndarray, "n n"]) -> "Elimination":
-        order = elimination_order(pattern)
-        size = len(pattern)
-        block = np.diag(np.arange(size))
-        places = [(i, k) for k, below, _ in order for i in below]
-        places += [(k, j) for k, _, beside in order for j in beside]
-        rows, columns = np.array(places, int).reshape(-1, 2).T
-        block[rows, columns] = size + np.arange(len(places))
-        entries = np.full(size + len(places), pattern.sum())
-        entries[block[pattern]] = np.arange(pattern.sum())
+        order, size = elimination_order(pattern), len(pattern)
+        written = [state for _, below, beside in order for state in below + beside]
+        is_leaf = ~np.isin(np.arange(size), [*written, order[-1].state])
+        order.sort(key=lambda pivot: not is_leaf[pivot.state])
+        feeds = [(i, k) for k, below, _ in order for i in below if is_leaf[k]]
+        full = [(k, k) for k in range(size)] + [(k, j) for k, _, beside in order for j in beside]
+        full += [(i, k) for k, below, _ in order for i in below if not is_leaf[k]]
+        places, block = tuple(np.array(full + feeds).T), np.zeros((size, size), int)
+        block[places] = np.append(range(len(full)), STAGES * len(full) + np.arange(len(feeds)))
+        numbers = np.where(pattern, pattern.cumsum().reshape(size, size) - 1, pattern.sum())[places]
+        packed = np.pad(numbers[len(full) :], (0, -len(feeds) % STAGES))
 
         def steps(*parts: Any) -> np.ndarray:
             return np.stack(np.broadcast_arrays(*parts), axis=-1).reshape(-1, 4)
 
-        products, forward, backward = [], [], []
+        products, pivots, leaves, fed, forward, backward = [], [], [], [], [], []
+        done = 0
         for k, below, beside in order:
             row, column = block[k, beside], block[below, k]
             updates = steps(block[np.ix_(below, beside)], column[:, None], row, 1)
-            products.append(np.concatenate([steps(row, k, row, 0), updates]))
-            forward += [steps(k, k, k, 0), steps(below, column, k, 1)]
+            products += [steps(row, k, row, 0), updates]
+            first, done = done, done + len(row) + len(updates)
+            pivots.append((k, first, first + len(row) if is_leaf[k] else done, done))
+            (leaves if is_leaf[k] else forward).append(steps(k, k, k, 0))
+            (fed if is_leaf[k] else forward).append(steps(below, column, k, 1))
             backward.append(steps(k, row, beside, 1))
-        ends = np.cumsum([0, *map(len, products)])
-        tables = (
-            entries,
-            np.column_stack([[pivot.state for pivot in order], ends[:-1], ends[1:]]),
+        return Elimination(
+            numbers[: len(full)].astype(np.int32),
+            packed.astype(np.int32),
+            is_leaf,
+            np.array(pivots, np.int32),
             # The spare row lets a table with no products be traced.
-            np.concatenate([*products, steps(0, 0, 0, 0)]),
-            np.concatenate(forward + backward[::-1]),
+            np.concatenate([*products, steps(0, 0, 0, 0)]).astype(np.int32),
+            np.concatenate(leaves + fed + forward + backward[::-1]).astype(np.int32),
+            (len(leaves), len(leaves) + len(feeds)),
         )
-        return Elimination(*(table.astype(np.int32) for table in tables))
 
 
 def factors_shape(elimination: Elimination, intervals: int) -> tuple[int, ...]:
     """The shape of `Factors` that have room for so many intervals."""
     sizes = range(GROUP, intervals) if jax.default_backend() == "cpu" else ()
     size = next((size for size in sizes if not intervals % size), intervals)
-    return intervals // size, len(elimination.entries), STAGES, STAGES, size
+    blocks = len(elimination.entries) + len(elimination.packed) // STAGES
+    return intervals // size, blocks, STAGES, STAGES, size
 
 
 def group_of(array: Array, index: Array, size: int) -> Array:
@@ -98,6 +116,13 @@ def group_of(array: Array, index: Array, size: int) -> Array:
 def _plus_product(target: Array, keep: Array, left: Array, right: Array) -> Array:
     """A step on arrays of shape (stages, columns, intervals)."""
     return sum((left[:, k, None] * right[k] for k in range(STAGES)), keep * target)
+
+
+def _plus_feed(x: Array, target: Array, blocks: Array, row: Array, source: Array) -> Array:
+    """A step whose left side is a diagonal, in this one of the rows of all `blocks`."""
+    start = lax.div(row, np.int32(STAGES)), lax.rem(row, np.int32(STAGES)), np.int32(0), np.int32(0)
+    left = lax.dynamic_slice(blocks, start, (1, 1, *blocks.shape[2:]), allow_negative_indices=False)
+    return with_entry(x, entry(x, target) + left[0, 0, :, None] * entry(x, source), target)
 
 
 def _inverse(matrix: Float[Array, "stages stages intervals"]) -> Array:
@@ -127,39 +152,39 @@ def factorise(
         operands = entry(blocks, target), keep, entry(blocks, left), entry(blocks, right)
         return with_entry(blocks, _plus_product(*operands), target)
 
+    def feed(step: Array, blocks: Array) -> Array:
+        target, left, right, _ = entry(elimination.products, step)
+        return _plus_feed(blocks, target, blocks, left, right)
+
     def eliminate(step: Array, blocks: Array) -> Array:
-        pivot, first, last = entry(elimination.pivots, step)
+        pivot, first, middle, last = entry(elimination.pivots, step)
         blocks = with_entry(blocks, _inverse(-entry(blocks, pivot)), pivot)
-        return lax.fori_loop(first, last, multiply, blocks)
+        return lax.fori_loop(middle, last, feed, lax.fori_loop(first, middle, multiply, blocks))
 
     def every_group(steps: Array, groups: Array) -> Array:
         def one_group(index: Array, factors: Array) -> Array:
-            diagonals = group_of(steps, index, size)[:, None]
-            on_diagonal = (jnp.arange(len(steps)) < states)[:, None, None, None]
-            blocks = jnp.where(np.eye(STAGES, dtype=bool)[..., None], diagonals, 0.0)
+            diagonals, packed = jnp.split(group_of(steps, index, size), [len(elimination.entries)])
+            on_diagonal = (jnp.arange(len(diagonals)) < states)[:, None, None, None]
+            blocks = jnp.where(np.eye(STAGES, dtype=bool)[..., None], diagonals[:, None], 0.0)
             blocks -= jnp.where(on_diagonal, SLOPES[..., None], 0.0)
+            blocks = jnp.concatenate([blocks, packed.reshape(-1, *shape[2:])])
             return with_entry(factors, lax.fori_loop(0, states, eliminate, blocks), index)
 
         return lax.fori_loop(0, groups, one_group, jnp.zeros(shape))
 
     padded = jnp.concatenate([steps, jnp.zeros((1, *steps.shape[1:]))])
-    return one_model_at_a_time(every_group)(padded[elimination.entries], used // size)
+    entries = np.concatenate([elimination.entries, elimination.packed])
+    return one_model_at_a_time(every_group)(padded[entries], used // size)
 
 
 def one_model_at_a_time(function: Any) -> Any:
     return one_at_a_time(functools.partial(as_kernel, function))
 
 
-def substitute(
-    table: np.ndarray,
-    factors: Factors,
-    group: Array,
-    right: Array,
-    transposed: bool = False,
-    rows: Int[Array, " 2"] | None = None,
+def by_full_blocks(
+    table: np.ndarray, rows: Array, factors: Factors, group: Array, right: Array, transposed: bool
 ) -> Float[Array, "n stages columns intervals"]:
-    """Apply a table of substitutions, or this range of its `rows`, in one group of intervals."""
-    table = table[::-1, [2, 1, 0, 3]] if transposed else table
+    """Apply a range of `rows` of a table of substitutions, in one group of intervals."""
     blocks = factors.reshape(-1, *factors.shape[2:])
 
     def step(index: Array, x: Array) -> Array:
@@ -168,8 +193,31 @@ def substitute(
         left = left.swapaxes(0, 1) if transposed else left
         return with_entry(x, _plus_product(entry(x, target), keep, left, entry(x, source)), target)
 
-    first, last = (0, len(table)) if rows is None else rows
-    return lax.fori_loop(first, last, step, right)
+    return lax.fori_loop(rows[0], rows[1], step, right)
+
+
+def substitute(
+    elimination: Elimination, factors: Factors, group: Array, right: Array, transposed: bool = False
+) -> Float[Array, "n stages columns intervals"]:
+    """Apply all the substitutions in one group of intervals."""
+    table, (first, last) = elimination.substitutions, elimination.feeds
+    if transposed:
+        table, first, last = table[::-1, [2, 1, 0, 3]], len(table) - last, len(table) - first
+    bounds = np.array([[0, first, last], [last, len(table), len(table)]])
+    blocks = factors.reshape(-1, *factors.shape[2:])
+    offset = (group * STAGES * factors.shape[1]).astype(np.int32)
+
+    def feed(index: Array, x: Array) -> Array:
+        target, row, source, _ = entry(table, index)
+        return _plus_feed(x, target, blocks, offset + row, source)
+
+    # Two passes of one loop compile the steps by full blocks once.
+    def one_pass(index: Array, x: Array) -> Array:
+        rows = entry(bounds, index)
+        x = by_full_blocks(table, rows, factors, group, x, transposed)
+        return lax.fori_loop(rows[1], rows[2], feed, x)
+
+    return lax.fori_loop(0, 2, one_pass, right)
 
 
 def solve_stages(
@@ -197,7 +245,7 @@ def _solved(
 
     def one_group(factors: Factors, index: Array, x: Array) -> Array:
         some = group_of(x, index, size)[:, :, None]
-        solved = substitute(elimination.substitutions, factors, index, some, transposed)
+        solved = substitute(elimination, factors, index, some, transposed)
         return with_entry(x, solved[:, :, 0], index * size, axis=2)
 
     def every_group(factors: Factors, right: Array, groups: Array) -> Array:

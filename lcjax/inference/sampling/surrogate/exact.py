@@ -27,7 +27,9 @@ def frame_of(posterior: Posterior) -> Frame:
     projections = tuple(each.misfit.projection for each in posterior.target.experiments)
     lengths = [own if x is None else len(x) for own, x in zip(lengths, projections, strict=True)]
     size = sum(solution_of(cycle).x.size for cycle in posterior.cycles)
-    return Frame(shaping, laplace.sizes(space, space.initial)[shaping], tuple(lengths), size, projections)
+    return Frame(
+        shaping, laplace.sizes(space, space.initial)[shaping], tuple(lengths), size, projections
+    )
 
 
 class Solver:
@@ -41,9 +43,7 @@ class Solver:
     ) -> None:
         self.density, self.guide, self.adapting = density, guide, adapting
         self.anchors: list[Anchors] = []
-        self.orbits: list[
-            Orbits | None
-        ] = []  # None for a solve that the guide did not predict
+        self.orbits: list[Orbits | None] = []  # None for a solve that the guide did not predict
         self._last: tuple[Position, Cycles, list[bool]] | None = None
 
     def _cycles(self, position: Position, starts: Cycles) -> tuple[Cycles, list[bool]]:

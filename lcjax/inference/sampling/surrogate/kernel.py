@@ -117,7 +117,10 @@ def without_models(target: Target) -> Target:
     """All that `propose` needs. A model's hundreds of arrays would slow each call."""
     if not isinstance(target, CycleTarget):
         return target
-    experiments = [dataclasses.replace(each, conditions=None, misfit=each.misfit.after_projection()) for each in target.experiments]  # type: ignore[arg-type]
+    experiments = [
+        dataclasses.replace(each, conditions=None, misfit=each.misfit.after_projection())
+        for each in target.experiments
+    ]  # type: ignore[arg-type]
     return dataclasses.replace(target, experiments=tuple(experiments), method=None)
 
 

@@ -98,7 +98,9 @@ class Rounds:
         state = row_at(chains.state, chains.state.logdensity.argmax())
         return Guide.about(self.density, state.position, state.cycles)
 
-    def _next_guide(self, orbits: list[Orbits | None], chains: Chain, learnt: Learnt) -> Guide | None:
+    def _next_guide(
+        self, orbits: list[Orbits | None], chains: Chain, learnt: Learnt
+    ) -> Guide | None:
         """One that failed for most of a round is made again, or after the warm-up given up."""
         if self.guide is None or 2 * sum(each is None for each in orbits) > len(orbits):
             return self._new_guide(chains) if learnt.adapting else None

@@ -1,0 +1,56 @@
+"""From Python, the ways from a paced cell's start to its cycle that beat continuation."""
+
+import numpy as np
+
+from lcjax.continuation.follow import correct_after
+from lcjax.continuation.step import FAR, relative_size
+from lcjax.cycles.cycle import View
+from lcjax.cycles.extrapolation import extrapolated, paced_plainly, with_work_of
+from lcjax.cycles.policy import Policy
+from lcjax.cycles.rhythms import are_normal
+from lcjax.cycles.search import FROM_START, SIMULATE, Search, without_simulation
+from lcjax.periodic.newton import Work
+
+# Up to this share of a state's size, one step of continuation usually arrives.
+_ONE_STEP = 1.0
+
+
+def _view(search: Search) -> View:
+    problem, (x, mesh, homotopy, _) = search.task.problem, search.point
+    return View(problem, x, mesh, homotopy.theta, np.zeros(()), np.ones((), bool), problem.start(x))
+
+
+def _from_start(policy: Policy, search: Search) -> Search:
+    """Newton's first correction shows how far the start is.
+
+    A near one needs no path. From a far one, a few rounds of pacing are quicker, and their cycle is
+    taken if its beat and the start's are both normal.
+    """
+    task, point = search.task, search.point
+    if not search.linearised:
+        point = point._replace(linearisation=task.problem.linearise(point))
+        search = search._replace(point=point, linearised=np.True_)
+        search = search.charged(Work(jacobians=np.int64(1)), point.mesh.beats)
+    point = point._replace(homotopy=task.problem.target(task.theta))
+    change = -task.problem.solve(point, task.problem.residual(point))
+    size = relative_size(task.problem, point, change)
+    if size <= FAR:
+        arrival = correct_after(task.problem, point, change, np.float64(policy.near), False)
+        if arrival.arrived:
+            return without_simulation(policy, search, arrival)
+        search = search.charged(arrival.work, point.mesh.beats)
+    elif not size <= _ONE_STEP and point.mesh.beats == 1:
+        paced = paced_plainly(policy, search)
+        if paced.solved and paced.point.mesh.beats == 1 and are_normal(_view(search), _view(paced)):
+            return paced
+        search = with_work_of(paced, search)
+    return without_simulation(policy, search)
+
+
+def shortened(policy: Policy, search: Search) -> Search:
+    """A new search that `can_extrapolate`, taken as far as these ways lead."""
+    if search.stage == FROM_START:
+        search = _from_start(policy, search)
+    if search.stage == SIMULATE and len(policy.attempts) > 1:
+        search = extrapolated(policy, search)
+    return search
