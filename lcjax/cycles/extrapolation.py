@@ -33,7 +33,7 @@ from lcjax.results import RESULTS, is_result
 
 # Sizes are the largest change of any state, as a share of its size. Newton's method is tried from a
 # correction below the first, and after each failure only from one that is smaller by the second.
-_WITHIN_NEWTON, _STRICTER = 0.15, 0.5
+_WITHIN_NEWTON, _STRICTER = 0.25, 0.5
 # No jump is longer than the first while the rhythm is irregular. One of the second is kept even if
 # the rhythm then changes.
 _SHORT_JUMP, _SHORTEST_JUMP = 0.05, 0.015
@@ -47,8 +47,12 @@ _THRESHOLD = 1.5
 _FEWEST_SKIPPED = 6
 # The push along a mode whose multiplier is below -1. From too small a one, Newton's method returns.
 _PUSH = 0.05
+# The tolerance of a beat that only shows where the slow states are going.
+_ROUGH_RTOL = 1e-3
 # Budgets, in simulated beats: for an ordinary cell, and before `search.py` takes over.
 _FEW_ROUNDS, _BEFORE_PLAIN_PACING = 20, 300
+# In an irregular rhythm, only a mode that lasts for so many beats is extrapolated.
+_SLOW = 50
 # Beats for which an irregular rhythm is watched: at first, and at most.
 _FIRST_WATCH, _LONGEST_WATCH = 8, 3 * MAX_RETURNS
 
@@ -96,6 +100,7 @@ class _Pacing:
         self.beats = 0  # of the pattern to record next; zero to watch the rhythm first
         self.watched = 0  # beats in the last watch
         self.reach = np.inf  # of a jump
+        self.met_threshold = False  # since the last watch; jumps then stay short, not to pass it
         self.tolerance = _WITHIN_NEWTON
         self.jump: _Jump | None = None  # unless beats have been watched since
         self.modes: Modes | None = None  # the last that were stable
@@ -113,13 +118,14 @@ class _Pacing:
         run = _with_counts_of(self.search.run, run._replace(y=y, known=0 * run.known))
         self.search = self.search._replace(run=run)
 
-    def simulate(self, before: int, beats: int) -> RecordedPattern:
+    def simulate(self, before: int, beats: int, rough: bool = False) -> RecordedPattern:
         """Simulate so many beats, and record so many more. It is loose until Newton has failed."""
         task, run = self.search.task, self.search.run._replace(pattern=np.int64(beats))
         closely = self.failures > 0 or self.watched >= _LONGEST_WATCH
         run = run if closely else run._replace(change=np.float64(np.inf))
         rule = rule_for(0, int(closely))
         rule = rule._replace(min_returns=np.int64(before), max_returns=np.int64(before))
+        rule = rule._replace(loosest=_ROUGH_RTOL) if rough else rule
         integrator = guess_integrator(task.problem.equations, task.method)
         run, recording = recorded(integrator, task.theta, run, rule)
         self.search = self.search._replace(run=run)
@@ -130,6 +136,25 @@ class _Pacing:
         self._go_on_from(jump.run, change)
         self.jump = jump._replace(size=float(jump.modes.size(change)), whole=whole)
         return self.jump
+
+    def lead_off(self) -> None:
+        """If the search has the Jacobian of a start, make the first jump by its modes.
+
+        They are nearly as good as those of the first beat, which is far from the cycle too.
+        """
+        search = self.search
+        if not (search.linearised and search.point.mesh.beats == 1):
+            return
+        modes = Modes.of(search.task.problem, search.point)
+        if not (
+            (np.abs(modes.multipliers) < 1 - MARGIN).all() and np.isfinite(modes.covectors).all()
+        ):
+            return
+        recording = self.simulate(0, 1, rough=True)
+        if recording.valid:
+            drift, area = self.search.run.y - search.run.y, _area(search.task, recording)
+            jump = self._extrapolate(_Jump(self.search.run, modes, drift, 1, area))
+            self.jump = jump._replace(whole=False)
 
     def _takes_back(self, recording: RecordedPattern, at_threshold: bool = False) -> bool:
         """If the last jump changed the rhythm or broke the run, make a shorter one."""
@@ -146,7 +171,7 @@ class _Pacing:
     def watch(self) -> bool:
         """Simulate until a pattern shows, or else extrapolate the slowest modes."""
         self.watched = min(max(_FIRST_WATCH, self.watched * 3 // 2), _LONGEST_WATCH)
-        self.jump = None
+        self.jump, self.met_threshold = None, False
         count = max(min(self.watched, int(self.budget - self.search.spent)), _FIRST_WATCH)
         states, scores = [], []
         for beats in map(len, np.array_split(range(count), -(-count // MAX_RETURNS))):
@@ -166,7 +191,7 @@ class _Pacing:
             self.search = self.search._replace(run=run._replace(y=first, known=0 * run.known))
         elif not self.beats and self.modes is not None and count < _LONGEST_WATCH:
             beats = count * 3 // 4
-            modes = self.modes.slower_than(2 * beats)
+            modes = self.modes.slower_than(max(2 * beats, _SLOW))
             self._extrapolate(_Jump(run, modes, run.y - states[-beats], beats, np.nan))
         return True
 
@@ -235,6 +260,7 @@ class _Pacing:
 
         if (np.abs(values) > _THRESHOLD).any():
             # This beat is at a threshold, and says nothing of those to come.
+            self.met_threshold = True
             self._takes_back(recording, at_threshold=True)
             return True
         drift = start - point.linearisation.monodromy @ start
@@ -243,7 +269,7 @@ class _Pacing:
         elif previous is None:
             self.reach = max(self.reach, _FEWEST_SKIPPED * modes.size(run.y - first))
         jump = self._extrapolate(_Jump(run, modes, drift, beats, _area(search.task, recording)))
-        self.reach *= 2
+        self.reach *= 1 if self.met_threshold else 2
         stalls = previous is not None and previous.whole and jump.size > _STALLED * previous.size
         if stalls:
             self._go_on_from(run, 0 * start)
@@ -256,7 +282,10 @@ class _Pacing:
 
 def _after_rounds(pacing: _Pacing, recording: RecordedPattern | None, watches: bool) -> Search:
     """The search, which is `solved` only if it has found a cycle that attracts."""
-    going = pacing.round(pacing.simulate(0, 1) if recording is None else recording)
+    if recording is None:
+        pacing.lead_off()
+        recording = pacing.simulate(0, 1)
+    going = pacing.round(recording)
     while going and pacing.search.spent < pacing.budget and (pacing.beats or watches):
         going = pacing.round(pacing.simulate(0, pacing.beats)) if pacing.beats else pacing.watch()
     search = pacing.search

@@ -33,7 +33,7 @@ _WIDTH = 10.0
 # Added to that kernel's diagonal. It stands for the error of the orbits.
 _NUGGET = 1e-9
 # A prediction is given up if it has a state wrong by more than this share of its size.
-_FURTHEST = 0.7
+_FURTHEST = 0.5
 
 
 def weights_at(place: np.ndarray, places: Float[np.ndarray, "k d"]) -> Float[np.ndarray, " k"]:

@@ -48,6 +48,7 @@ class Rule(NamedTuple):
     max_returns: Integer
     max_pattern: Integer
     max_time: Real
+    loosest: Real = _LOOSEST_RTOL  # the tolerance of a paced beat, if the change is `relative`
 
 
 class History(NamedTuple):
@@ -134,7 +135,7 @@ def _tolerance(integrator: Integrator, run: Simulation, rule: Rule) -> Array:
 
     A spontaneous return keeps the full tolerance, which tells a small cycle from rest.
     """
-    loose = jnp.clip(run.change / _RESOLUTION, integrator.rtol, _LOOSEST_RTOL)
+    loose = jnp.clip(run.change / _RESOLUTION, integrator.rtol, rule.loosest)
     return jnp.where(rule.relative & integrator.equations.paced, loose, integrator.rtol)
 
 

@@ -14,6 +14,8 @@ _FLEETING = 0.05
 # The numbers of returns that are looked ahead: up to a million, in steps of a factor of 1.4.
 _AHEAD = np.unique(np.round(2 ** np.arange(0, 20.5, 0.5)))
 _LARGEST_EXPONENT = 50.0
+# A state's participation factor in a mode, above which the mode is partly that state's own.
+_PARTICIPATION = 0.02
 # A mode grows slowly if its multiplier is below the first. It is followed for the second's size.
 _SLOW_GROWTH, _LONGEST_GROWTH = 1.2, 1.0
 
@@ -51,11 +53,17 @@ class Modes(NamedTuple):
         return np.abs(change / self.scale).max(axis=-1)
 
     def slower_than(self, returns: int) -> "Modes":
-        """Those that decay without turning, and keep over a third of their size for so long."""
+        """Those that decay without turning, and keep over a third of their size for so long.
+
+        Each moves only the states that make it slow. The others may follow those in another way in
+        a rhythm that is not the one linearised, and a jump could take them past a threshold.
+        """
         values = self.multipliers
         least = np.exp(-self.returns / returns)
         kept = (np.abs(values.imag) < 1 - values.real) & (values.real > least)
-        return Modes(values[kept], self.vectors[:, kept], self.covectors[kept], *self[3:])
+        vectors, covectors = self.vectors[:, kept], self.covectors[kept]
+        taking_part = np.abs(vectors * covectors.T) > _PARTICIPATION
+        return Modes(values[kept], vectors * taking_part, covectors, *self[3:])
 
     def ahead(self, change: np.ndarray, returns: int, reach: float) -> tuple[np.ndarray, bool]:
         """The further change that follows one over so many returns, and whether that is all of it.
