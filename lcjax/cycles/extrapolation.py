@@ -49,6 +49,8 @@ _FEWEST_SKIPPED = 6
 _PUSH = 0.05
 # The tolerance of a beat that only shows where the slow states are going.
 _ROUGH_RTOL = 1e-3
+# A jump keeps conserved quantities to first order, so these steps of Newton's method restore them.
+_STEPS_ONTO_LEVEL = 2
 # Budgets, in simulated beats: for an ordinary cell, and before `search.py` takes over.
 _FEW_ROUNDS, _BEFORE_PLAIN_PACING = 20, 300
 # In an irregular rhythm, only a mode that lasts for so many beats is extrapolated.
@@ -108,13 +110,14 @@ class _Pacing:
         self.failures = 0  # of Newton's method
         self.irregular = False  # whether the last of the longest watches showed no pattern
         if not search.run.returns:
-            self._go_on_from(search.run, 0 * search.run.y)
+            y = search.task.problem.onto_level(search.run.y, search.task.theta)
+            self.search = search._replace(run=search.run._replace(y=y))
 
     def _go_on_from(self, run: Simulation, change: np.ndarray) -> None:
         """Change the run's state. One that shrinks does so by a factor, and so keeps its sign."""
         task, y = self.search.task, run.y
         y = np.where(y * change < 0, y * np.exp(change / np.where(y, y, 1.0)), y + change)
-        y = task.refitted(y).problem.onto_level(y, task.theta)
+        y = task.refitted(y).problem.onto_level(y, task.theta, _STEPS_ONTO_LEVEL)
         run = _with_counts_of(self.search.run, run._replace(y=y, known=0 * run.known))
         self.search = self.search._replace(run=run)
 
@@ -159,7 +162,7 @@ class _Pacing:
     def _takes_back(self, recording: RecordedPattern, at_threshold: bool = False) -> bool:
         """If the last jump changed the rhythm or broke the run, make a shorter one."""
         jump = self.jump
-        if jump is None or jump.size <= _SHORTEST_JUMP or np.isnan(jump.area):
+        if jump is None or jump.size <= _SHORTEST_JUMP:
             return False
         ratio = _area(self.search.task, recording) / jump.area if recording.valid else 0.0
         if 1 / _ABRUPT < ratio < _ABRUPT and not at_threshold:
@@ -192,7 +195,11 @@ class _Pacing:
         elif not self.beats and self.modes is not None and count < _LONGEST_WATCH:
             beats = count * 3 // 4
             modes = self.modes.slower_than(max(2 * beats, _SLOW))
-            self._extrapolate(_Jump(run, modes, run.y - states[-beats], beats, np.nan))
+            change, _ = modes.ahead(run.y - states[-beats], beats, self.reach)
+            # Other states follow the slow ones only within the range that they have kept to. Past
+            # it there may be a threshold, of which the modes of another rhythm know nothing.
+            seen = np.where(modes.own_states, np.inf, np.ptp(states[-beats:], axis=0) / 2)
+            self._go_on_from(run, change.clip(-seen, seen))
         return True
 
     def _linearised(self, recording: RecordedPattern) -> tuple[Search, np.ndarray]:

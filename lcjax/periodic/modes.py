@@ -53,17 +53,16 @@ class Modes(NamedTuple):
         return np.abs(change / self.scale).max(axis=-1)
 
     def slower_than(self, returns: int) -> "Modes":
-        """Those that decay without turning, and keep over a third of their size for so long.
-
-        Each moves only the states that make it slow. The others may follow those in another way in
-        a rhythm that is not the one linearised, and a jump could take them past a threshold.
-        """
+        """Those that decay without turning, and keep over a third of their size for so long."""
         values = self.multipliers
         least = np.exp(-self.returns / returns)
         kept = (np.abs(values.imag) < 1 - values.real) & (values.real > least)
-        vectors, covectors = self.vectors[:, kept], self.covectors[kept]
-        taking_part = np.abs(vectors * covectors.T) > _PARTICIPATION
-        return Modes(values[kept], vectors * taking_part, covectors, *self[3:])
+        return Modes(values[kept], self.vectors[:, kept], self.covectors[kept], *self[3:])
+
+    @property
+    def own_states(self) -> np.ndarray:
+        """Which states take part in any of them, and do not merely follow."""
+        return (np.abs(self.vectors * self.covectors.T) > _PARTICIPATION).any(axis=1)
 
     def ahead(self, change: np.ndarray, returns: int, reach: float) -> tuple[np.ndarray, bool]:
         """The further change that follows one over so many returns, and whether that is all of it.

@@ -324,7 +324,7 @@ class AbstractProblem(abc.ABC):
         rows = xp.concatenate([normals, xp.zeros((count, rest + count))], axis=1)
         return xp.concatenate([xp.concatenate([jacobian, columns], axis=1), rows])
 
-    def onto_level(self, y: AnyArray, theta: Theta) -> AnyArray:
+    def onto_level(self, y: AnyArray, theta: Theta, steps: int = _STEPS_ONTO_LEVEL) -> AnyArray:
         """A state near `y` that has the conserved quantities of the initial state."""
         if not self.conserved.count:
             return y
@@ -334,7 +334,7 @@ class AbstractProblem(abc.ABC):
             jacobian = self.conserved.normals(y, theta) @ across
             return y - across @ solve(jacobian, self.excess(y, theta))
 
-        return repeat(_STEPS_ONTO_LEVEL, newton_step, y)
+        return repeat(steps, newton_step, y)
 
 
 def scaled_inverse(

@@ -1,5 +1,6 @@
 """Solving members in runs of near neighbours. No run depends on another, or on the cores."""
 
+import collections
 import threading
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -28,6 +29,8 @@ from lcjax.results import RESULTS, is_result
 
 # Runs that an accelerator solves side by side.
 _BATCH = 64
+# After so many predictions in a row have failed, another is tried only from a nearer neighbour.
+_FAILURES, _NEARER = 3, 0.6
 # Pacing that takes more simulated beats than this has met a change of rhythm on its way.
 _MOST_PLAIN_BEATS = 11
 # Two solves of a member agree if no state differs by more than this share of its size.
@@ -60,6 +63,7 @@ class _Run:
         self.control = to_numpy(family.row_of(family.control))
         self.neighbours = Neighbours.of(family.control, np.zeros(job.places.shape[1]))
         self.paced = family.control.model.equations.paced
+        self.failed_at = collections.deque([np.inf], _FAILURES)  # the last predictions' distances
         self.in_doubt = not is_result(family.control.result, RESULTS.successful)
 
     def _model(self, member: int) -> Any:
@@ -80,8 +84,13 @@ class _Run:
         return cycle, row
 
     def _predicted(self, model: Any, place: np.ndarray) -> tuple[Cycle, Row] | None:
-        if self.in_doubt or (cycle := self.neighbours.solve(model, place, self.policy)) is None:
+        distance = np.linalg.norm(self.neighbours.places - place, axis=1).min()
+        if self.in_doubt or distance > max(self.failed_at) * _NEARER:
             return None
+        if (cycle := self.neighbours.solve(model, place, self.policy)) is None:
+            self.failed_at.append(distance)
+            return None
+        self.failed_at.append(np.inf)
         row = to_numpy(self.family.row_of(cycle))
         return (cycle, row) if _is_like(self.control, row) else None
 
