@@ -45,7 +45,7 @@ _ABRUPT = 1.3
 _THRESHOLD = 1.5
 # After a watch that showed a pattern, a jump may be as long as the change in so many more.
 _FEWEST_SKIPPED = 6
-# The push along a mode whose multiplier is below -1. From too small a one, Newton's method returns.
+# The push off a cycle with a multiplier below -1. From too small a one, Newton's method returns.
 _PUSH = 0.05
 # The tolerance of a beat that only shows where the slow states are going.
 _ROUGH_RTOL = 1e-3
@@ -81,8 +81,9 @@ def _with_counts_of(other: Simulation, run: Simulation) -> Simulation:
     return run._replace(returns=other.returns, steps=other.steps, time=other.time)
 
 
-def _flips(multipliers: np.ndarray) -> bool:
-    return bool(((multipliers.imag == 0) & (multipliers.real < -1)).any())
+def _swings(multipliers: np.ndarray) -> np.ndarray:
+    """Which are of modes that grow while they alternate or turn."""
+    return (np.abs(multipliers) > 1) & ((multipliers.imag != 0) | (multipliers.real < 0))
 
 
 def _area(task: Task, recording: RecordedPattern) -> float:
@@ -106,7 +107,7 @@ class _Pacing:
         self.tolerance = _WITHIN_NEWTON
         self.jump: _Jump | None = None  # unless beats have been watched since
         self.modes: Modes | None = None  # the last that were stable
-        self.doubled: set[int] = set()
+        self.pushed: set[int] = set()  # the beats of the cycles that the run was pushed off
         self.failures = 0  # of Newton's method
         self.irregular = False  # whether the last of the longest watches showed no pattern
         if not search.run.returns:
@@ -218,11 +219,11 @@ class _Pacing:
         self.search = search._replace(stage=SIMULATE)
         return search, -task.problem.solve(point, task.problem.residual(point))
 
-    def _double(self, modes: Modes, y: np.ndarray) -> None:
-        """Push the run off a cycle through `y`, along its mode that alternates and grows."""
-        push, run = modes.vectors[:, modes.multipliers.real.argmin()].real, self.search.run
+    def _push_off(self, modes: Modes, y: np.ndarray) -> None:
+        """Push the run off a cycle through `y`, along a mode that `_swings`."""
+        push, run = modes.vectors[:, _swings(modes.multipliers).argmax()].real, self.search.run
         self._go_on_from(run, y - run.y + push * _PUSH / modes.size(push))
-        self.doubled.add(modes.returns)
+        self.pushed.add(modes.returns)
         self.watched = 4 * modes.returns  # so that the next watch holds three doubled patterns
 
     def _solve(self, search: Search, correction: np.ndarray, size: float) -> bool:
@@ -231,8 +232,12 @@ class _Pacing:
         self.search = without_simulation(self.policy, search, arrival)
         problem, point, kind = self.search.task.problem, self.search.point, self.search.kind
         self.failures += 1
-        if arrival.arrived and _flips(kind.multipliers) and point.mesh.beats not in self.doubled:
-            self._double(Modes.of(problem, point), problem.start(point.x))
+        if (
+            arrival.arrived
+            and _swings(kind.multipliers).any()
+            and point.mesh.beats not in self.pushed
+        ):
+            self._push_off(Modes.of(problem, point), problem.start(point.x))
         elif kind.misplaced:
             # The run has been moved to the solution, where a short watch shows its first beat.
             self.watched = 2 * int(kind.returns)
@@ -261,8 +266,8 @@ class _Pacing:
         self.modes = modes if stable else self.modes
         if size < self.tolerance and stable:
             return self._solve(search, correction, size)
-        if size < self.tolerance and _flips(values) and beats not in self.doubled:
-            self._double(modes, first + start)
+        if size < self.tolerance and _swings(values).any() and beats not in self.pushed:
+            self._push_off(modes, first + start)
             return True
 
         if (np.abs(values) > _THRESHOLD).any():

@@ -122,14 +122,15 @@ class Neighbours(NamedTuple):
         if arrays.keys() != {"sizes", "places", "rows", *names}:
             return None
         pairs = zip(names, leaves, strict=True)
-        solution, scale = structure.unflatten(arrays[n].astype(x.dtype)[()] for n, x in pairs)
+        stored = [arrays[name].astype(own.dtype)[()] for name, own in pairs]
+        (x, mesh, homotopy), scale = jax.tree.unflatten(structure, stored)
         stiff, intervals, segments, whole = arrays["sizes"].tolist()
-        sizes, homotopy = Discretisation(bool(stiff), intervals, segments, bool(whole)), solution[2]
+        sizes = Discretisation(bool(stiff), intervals, segments, bool(whole))
         if len(homotopy.offset) != old.conserved.count:
             return None
         task = Task.of(like.method, sizes, old.conserved, old.initial_state, homotopy.theta)
-        problem = task.refitted(task.problem.start(solution[0])).problem
-        first = problem.unlinearised(*solution, scale)
+        problem = task.refitted(task.problem.start(x)).problem
+        first = problem.unlinearised(x, mesh, homotopy, scale)
         point = first._replace(linearisation=problem.linearise(first))
         carried = carried._replace(problem=problem, point=point)
         latest = dataclasses.replace(like, _discretisation=sizes, _carried=carried)

@@ -72,9 +72,9 @@ def awaited(names: Sequence[str], draws: np.ndarray, ess: float) -> tuple[float,
     sizes, rhats = (np.array([*map(each, draws)]) for each in (effective_sample_size, rhat))
     by_rhat = ess * (CONVERGED_RHAT - 1) / max(rhats.max() - 1, 1e-12)
     if sizes.min() < ess:
-        waiting = f"ESS {ess:g}: {names[sizes.argmin()]} has {sizes.min():.0f}"
+        waiting = f"ESS {ess:g}: {names[int(sizes.argmin())]} has {sizes.min():.0f}"
     elif rhats.max() >= CONVERGED_RHAT:
-        waiting = f"R-hat {CONVERGED_RHAT}: {names[rhats.argmax()]} has {rhats.max():.3f}"
+        waiting = f"R-hat {CONVERGED_RHAT}: {names[int(rhats.argmax())]} has {rhats.max():.3f}"
     else:
         waiting = ""
     return min(sizes.min(), by_rhat), waiting

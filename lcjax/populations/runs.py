@@ -2,7 +2,7 @@
 
 import collections
 import threading
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -152,7 +152,7 @@ def _in_step(family: Family, solve_run: Any, jobs: list[Job]) -> Iterator[Row]:
         yield from rows
 
 
-def solved_runs(family: Family, policy: Policy, jobs: list[Job]) -> Iterator[Row]:
+def solved_runs(family: Family, policy: Policy, jobs: list[Job]) -> Generator[Row, None, None]:
     """The rows of each run in turn. Once it is closed, no thread begins another member."""
     stopped = threading.Event()
 

@@ -11,6 +11,7 @@ from test_recordings import TRUTH, build, exact, model, recorded  # noqa: F401
 from test_sampling import MEAN, gaussian
 
 import lcjax
+from lcjax.data.stored.netcdf import read_netcdf
 from lcjax.inference.posterior.pointwise import pointwise
 
 NOISES = {
@@ -156,3 +157,14 @@ def test_a_checkpoint_of_version_2_resumes(build, tmp_path):  # noqa: F811
     assert resumed.ending == "ess_reached" and resumed.acceptance_rate > 0.8
     for name, draws in lcjax.load_samples(STORED / "samples_2.nc").draws.items():
         np.testing.assert_array_equal(resumed.draws[name][:, :8], draws)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Poor mixing", "ignore:.*solved again")
+def test_a_checkpoint_of_version_4_resumes(build, tmp_path):  # noqa: F811
+    checkpoint = shutil.copy(STORED / "checkpoint_4.nc", tmp_path)
+    rows = read_netcdf(checkpoint, kind="checkpoint", version=4).groups["history"]["rows"]
+    options = {"num_chains": 2, "warmup": 4, "checkpoint": checkpoint, "progress": False}
+    resumed = lcjax.sample(short_posterior(build), 0, ess=50, resume=True, **options)
+    assert resumed.ending == "ess_reached" and resumed.acceptance_rate > 0.8
+    np.testing.assert_array_equal(resumed.draws["leak"][:, :8], rows[:, 4:, 0])

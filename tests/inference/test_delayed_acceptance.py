@@ -12,6 +12,8 @@ from test_recordings import TRUTH, build, exact, model, recorded  # noqa: F401
 from test_sampling import assert_same_run
 
 import lcjax
+from lcjax.cycles.neighbours import Neighbours
+from lcjax.data.stored.netcdf import read_netcdf
 from lcjax.inference import diagnostics
 from lcjax.inference.sampling import resuming
 from lcjax.inference.sampling.plan import checked_plan
@@ -273,3 +275,47 @@ def test_the_end_of_a_climb_is_found(seed, size, end):
     level = -np.random.default_rng(seed).chisquare(size, (3, 1000)) / 2
     level[1, :end] -= 100
     assert end <= diagnostics.arrival(level, size) <= end + 5
+
+
+def test_the_bar_names_what_the_run_waits_for():
+    draws = np.random.default_rng(0).normal(size=(2, 4, 500))
+    assert diagnostics.awaited("ab", draws, 400)[1] == ""
+    reached, waiting = diagnostics.awaited("ab", draws, 5000)
+    assert waiting.startswith("ESS 5000") and 1500 < reached < 2500
+    # One chain is wider, which only R-hat shows.
+    draws[1, 0] *= 1.6
+    reached, waiting = diagnostics.awaited("ab", draws, 400)
+    assert waiting.startswith("R-hat 1.01: b has 1.0") and reached < 400
+
+
+def test_a_full_expansion_keeps_its_anchors_in_the_tails():
+    positions = np.random.default_rng(0).normal(size=(200, 2)) * [1e-3, 50]
+    densities = -((positions / [1e-3, 50]) ** 2).sum(axis=1) / 2
+    anchors = expansion.Anchors(positions, densities, positions, positions)
+    kept = warmup._kept(anchors, 40)
+    assert len(kept.positions) == 40 and kept.logdensities.max() == densities.max()
+    assert np.isin(np.sort(densities)[:3], kept.logdensities).all()
+
+
+def test_anchors_are_projected_once():
+    random = np.random.default_rng(0)
+    matrix, signals = random.normal(size=(3, 7)), random.normal(size=(5, 9))
+    frame = expansion.Frame(np.arange(1), np.ones(1), (2, 3), projections=(None, matrix))
+    once = frame.projected(expansion.Anchors(signals, signals, signals, signals[:, None]))
+    np.testing.assert_allclose(once.signals, np.hstack([signals[:, :2], signals[:, 2:] @ matrix.T]))
+    np.testing.assert_allclose(once.slopes[:, 0], once.signals)
+    assert frame.projected(once) is once
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The data do not identify")
+def test_proposals_are_predicted_and_no_factors_are_stored(loose, tmp_path, monkeypatch):
+    predicted, solve = [], Neighbours.solve
+    monkeypatch.setattr(
+        Neighbours, "solve", lambda *x: predicted.append(solve(*x)) or predicted[-1]
+    )
+    samples = run(loose[0], start=None, ess=100, audit=False, checkpoint=tmp_path / "run.nc")
+    assert sum(cycle is not None for cycle in predicted) > 0.8 * samples.stats["lp"].size
+    assert samples.warmup_stats["lp"].size < samples.stats["lp"].size / 3
+    cache = read_netcdf(tmp_path / "run.nc", kind="checkpoint", version=4).groups["cache"]
+    assert cache and not any("factors" in name for name in cache)

@@ -10,7 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import DOP853, LSODA
 
-from lcjax import load_model
+from lcjax import find_cycle, load_model
+from lcjax.cycles import discretisation
 from lcjax.errors import InputError
 from lcjax.models import NobleConcentration
 from lcjax.models.ode import ode
@@ -409,3 +410,24 @@ def test_ten_tusscher_after_a_change_of_volume(shared):
     difference = (changes(volume + step) - changes(volume - step)) / (2 * step)
     derivative = jax.jit(jax.jacrev(lambda v: changes(v, moved)))(volume)
     np.testing.assert_allclose(derivative, difference, atol=1e-6 * np.abs(difference).max())
+
+
+def _chain(t, y, p):
+    """A forced exchange along eight pools, the first of which may leak."""
+    flows = (2 + jnp.sin(2 * np.pi * t)) * p["rate"] * y[:-1] - y[1:]
+    return jnp.append(-flows, 0.0) + jnp.append(p["leak"] * (1 - y[0]), flows)
+
+
+@pytest.mark.slow
+def test_cold_starts_share_their_quantities_while_those_hold(monkeypatch):
+    searches, search = [], discretisation.conserved_along
+    monkeypatch.setattr(
+        discretisation, "conserved_along", lambda *x: searches.append(x) or search(*x)
+    )
+    model = ode(_chain, np.ones(8), {"rate": 0.5, "leak": 0.0}, period=1.0)
+    for rate in (0.5, 0.6):
+        cycle = find_cycle(model.with_parameters({"rate": rate}))
+        assert len(cycle.conserved) == len(searches) == 1
+        assert cycle.y0.sum() == pytest.approx(8, rel=1e-9)
+    leaking = find_cycle(model.with_parameters({"leak": 1.0}))
+    assert not leaking.conserved and abs(leaking.y0.sum() - 8) > 0.01

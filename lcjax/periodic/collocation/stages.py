@@ -78,8 +78,10 @@ class Elimination:
         def steps(*parts: Any) -> np.ndarray:
             return np.stack(np.broadcast_arrays(*parts), axis=-1).reshape(-1, 4)
 
-        products, pivots, leaves, fed, forward, backward = [], [], [], [], [], []
-        done = 0
+        leaves: list[np.ndarray] = []
+        fed: list[np.ndarray] = []
+        forward: list[np.ndarray] = []
+        products, pivots, backward, done = [], [], [], 0
         for k, below, beside in order:
             row, column = block[k, beside], block[below, k]
             updates = steps(block[np.ix_(below, beside)], column[:, None], row, 1)

@@ -50,7 +50,8 @@ class Solver:
         """The cycles up to the first failure, and which of them were predicted."""
         assert isinstance(self.density, Posterior)
         target, policy = self.density.target, REDUCED_BUDGET if self.adapting else FULL
-        policy, cycles, predicted = policy._replace(near=NEAR_FOR_MULTIPLIERS), (), []
+        policy, predicted = policy._replace(near=NEAR_FOR_MULTIPLIERS), []
+        cycles: Cycles = ()
         for index, (model, start) in enumerate(zip(target.models(position), starts, strict=True)):
             near = self.guide and self.guide.solve(index, model, position, policy)
             cycles += (near or solve(model, as_start(start), target.method, policy),)

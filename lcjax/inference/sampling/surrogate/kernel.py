@@ -118,9 +118,9 @@ def without_models(target: Target) -> Target:
     if not isinstance(target, CycleTarget):
         return target
     experiments = [
-        dataclasses.replace(each, conditions=None, misfit=each.misfit.after_projection())
+        dataclasses.replace(each, conditions=None, misfit=each.misfit.after_projection())  # type: ignore[arg-type]
         for each in target.experiments
-    ]  # type: ignore[arg-type]
+    ]
     return dataclasses.replace(target, experiments=tuple(experiments), method=None)
 
 
