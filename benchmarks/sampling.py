@@ -61,6 +61,12 @@ def _least_ess(draws: np.ndarray) -> float:
     return min(map(effective_sample_size, np.moveaxis(draws, 2, 0)))
 
 
+def _yield(samples: lcjax.Samples) -> str:
+    """The least effective size over the proposals."""
+    least = min(each["ess"] for each in samples.posterior.values())
+    return f"{least / (samples.stats['lp'].size + samples.warmup_stats['lp'].size):.2f}"
+
+
 def _pints_chain(mean: np.ndarray, covariance: np.ndarray) -> Callable[..., np.ndarray]:
     """A function that takes one step of PINTS' sampler, given the log-density."""
     import pints
@@ -152,6 +158,14 @@ def effective_samples(settings: Settings, name: str) -> Iterator[Row]:
         f"s; the truth is within {np.abs(errors).max():.1f} sd"
     )
     yield Row(f"{name}, lcjax fit --ess 400, empty cache", command.seconds, note=note)
+
+    yields = [_yield(samples)]
+    for seed in () if settings.quick else (1, 2):
+        again = "--seed", seed, "--overwrite"
+        command = run_module(settings, "lcjax", "fit", path, *files, *arguments, *again)
+        yields.append(_yield(lcjax.load_samples(out / "samples.nc")))
+    note = f"effective samples a proposal, warm-up included, by seed: {', '.join(yields)}"
+    yield Row(f"{name}, the same with another seed, and its cache", command.seconds, note=note)
 
     # What the command compiled serves here too.
     lcjax.use_cache(settings.scratch / "cache")

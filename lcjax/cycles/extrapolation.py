@@ -150,9 +150,8 @@ class _Pacing:
         if not (search.linearised and search.point.mesh.beats == 1):
             return
         modes = Modes.of(search.task.problem, search.point)
-        if not (
-            (np.abs(modes.multipliers) < 1 - MARGIN).all() and np.isfinite(modes.covectors).all()
-        ):
+        decays = (np.abs(modes.multipliers) < 1 - MARGIN).all()
+        if not (decays and np.isfinite(modes.covectors).all()):
             return
         recording = self.simulate(0, 1, rough=True)
         if recording.valid:
@@ -213,9 +212,8 @@ class _Pacing:
         search = self.search._replace(task=task, attempt=np.int64(0))
         search = with_guess(self.policy, search, recording)
         point = search.point._replace(linearisation=task.problem.linearise(search.point))
-        search = search._replace(point=point).charged(
-            Work(jacobians=np.int64(1)), recording.returns
-        )
+        work = Work(jacobians=np.int64(1))
+        search = search._replace(point=point).charged(work, recording.returns)
         self.search = search._replace(stage=SIMULATE)
         return search, -task.problem.solve(point, task.problem.residual(point))
 
@@ -232,11 +230,8 @@ class _Pacing:
         self.search = without_simulation(self.policy, search, arrival)
         problem, point, kind = self.search.task.problem, self.search.point, self.search.kind
         self.failures += 1
-        if (
-            arrival.arrived
-            and _swings(kind.multipliers).any()
-            and point.mesh.beats not in self.pushed
-        ):
+        swings = arrival.arrived and _swings(kind.multipliers).any()
+        if swings and int(point.mesh.beats) not in self.pushed:
             self._push_off(Modes.of(problem, point), problem.start(point.x))
         elif kind.misplaced:
             # The run has been moved to the solution, where a short watch shows its first beat.
@@ -249,7 +244,7 @@ class _Pacing:
         """Learn from a recorded pattern. Gives whether another round can help."""
         if self._takes_back(recording):
             return True
-        run, previous, beats = self.search.run, self.jump, int(recording.returns)
+        run, beats = self.search.run, int(recording.returns)
         self.beats = 0
         if not recording.valid:
             return bool(is_result(run.result, RESULTS.successful))
@@ -274,22 +269,25 @@ class _Pacing:
             # This beat is at a threshold, and says nothing of those to come.
             self.met_threshold = True
             self._takes_back(recording, at_threshold=True)
-            return True
-        drift = start - point.linearisation.monodromy @ start
-        if modes.erupting.any():
+        else:
+            drift = start - point.linearisation.monodromy @ start
+            self._jump_on(_Jump(run, modes, drift, beats, _area(search.task, recording)), size)
+        return True
+
+    def _jump_on(self, jump: _Jump, correction: float) -> None:
+        """Extrapolate, and keep to this pattern unless the jumps are not leading to its cycle."""
+        previous, erupting = self.jump, jump.modes.erupting.any()
+        if erupting:
             self.reach = min(self.reach, _SHORT_JUMP)
         elif previous is None:
-            self.reach = max(self.reach, _FEWEST_SKIPPED * modes.size(run.y - first))
-        jump = self._extrapolate(_Jump(run, modes, drift, beats, _area(search.task, recording)))
+            self.reach = max(self.reach, _FEWEST_SKIPPED * float(jump.modes.size(jump.drift)))
+        jump = self._extrapolate(jump)
         self.reach *= 1 if self.met_threshold else 2
         stalls = previous is not None and previous.whole and jump.size > _STALLED * previous.size
-        if stalls:
-            self._go_on_from(run, 0 * start)
-        elif not (
-            jump.size < _SHORT_JUMP and (modes.erupting.any() or (self.watched and size > 1))
-        ):
-            self.beats = beats
-        return True
+        if stalls or not jump.size:
+            self._go_on_from(jump.run, 0 * jump.drift)
+        elif jump.size >= _SHORT_JUMP or not (erupting or (self.watched and correction > 1)):
+            self.beats = jump.beats
 
 
 def _after_rounds(pacing: _Pacing, recording: RecordedPattern | None, watches: bool) -> Search:
