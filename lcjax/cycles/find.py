@@ -30,7 +30,7 @@ from lcjax.cycles.policy import FULL, Policy
 from lcjax.cycles.rhythms import escapes_pacing, warn_if_escaping, warn_if_without_apd
 from lcjax.cycles.search import DONE, FROM_START, SIMULATE, finished, new_search, with_guess
 from lcjax.cycles.settle import settle
-from lcjax.cycles.shortcuts import shortened
+from lcjax.cycles.shortcuts import has_shortcuts, shortened
 from lcjax.cycles.tracking import guess_integrator, rule_for, track
 from lcjax.errors import InputError, NoCycleError, require_float64
 from lcjax.flow.section import Section, model_section
@@ -90,14 +90,16 @@ def _converted(problem: AbstractProblem, start: Carried, y0: AnyArray) -> Point 
     return None
 
 
-def _from_start(policy: Policy, task: Task, start: Carried, y0: AnyArray) -> Cycle:
+def _from_start(
+    policy: Policy, task: Task, start: Carried, y0: AnyArray, shortcuts: bool = False
+) -> Cycle:
     point = _converted(task.problem, start, y0)
     search = new_search(policy, task, point, begin(y0, start.section))._replace(
         stage=select(start.solved & (point is not None), FROM_START, SIMULATE),
         linearised=start.linearised & (point is start.point),
         inherited=(task.theta != start.point.homotopy.theta).any(),
     )
-    return finished(policy, shortened(policy, search) if can_extrapolate(policy, task) else search)
+    return finished(policy, shortened(policy, search) if shortcuts else search)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -129,7 +131,9 @@ def _warm(model: Model, start: Cycle, method: Method, policy: Policy) -> Cycle:
         resting = isinstance(method, Tracking) and not model.equations.paced
         y = _trough(start._view, carried.section) if resting else y0
         return settle(task.refitted(y0), y, carried.section)
-    return (_traced_from_start if tracing() else _from_start)(policy, task, carried, y0)
+    if tracing():
+        return _traced_from_start(policy, task, carried, y0)
+    return _from_start(policy, task, carried, y0, has_shortcuts(policy, task, start))
 
 
 def solve(model: Model, start: Cycle | None, method: Method | None, policy: Policy) -> Cycle:

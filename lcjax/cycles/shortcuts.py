@@ -4,8 +4,9 @@ import numpy as np
 
 from lcjax.continuation.follow import correct_after
 from lcjax.continuation.step import FAR, relative_size
-from lcjax.cycles.cycle import View
-from lcjax.cycles.extrapolation import extrapolated, paced_plainly, with_work_of
+from lcjax.cycles.cycle import Cycle, View
+from lcjax.cycles.discretisation import Task
+from lcjax.cycles.extrapolation import can_extrapolate, extrapolated, paced_plainly, with_work_of
 from lcjax.cycles.policy import Policy
 from lcjax.cycles.rhythms import are_normal
 from lcjax.cycles.search import FROM_START, SIMULATE, Search, without_simulation
@@ -13,6 +14,16 @@ from lcjax.periodic.newton import Work
 
 # Up to this share of a state's size, one step of continuation usually arrives.
 _ONE_STEP = 1.0
+# With no multiplier above this for a beat, plain pacing settles within a few dozen.
+_SLOW = 0.8
+
+
+def has_shortcuts(policy: Policy, task: Task, start: Cycle) -> bool:
+    """Whether they are worth trying. Without a slow mode, they only are to keep within a budget."""
+    if not can_extrapolate(policy, task):
+        return False
+    slowest = np.abs(np.asarray(start.multipliers)).max(initial=0.0)
+    return bool(policy.budget < np.inf or slowest > _SLOW ** int(start.beats))
 
 
 def _view(search: Search) -> View:
@@ -48,7 +59,7 @@ def _from_start(policy: Policy, search: Search) -> Search:
 
 
 def shortened(policy: Policy, search: Search) -> Search:
-    """A new search that `can_extrapolate`, taken as far as these ways lead."""
+    """A new search that `has_shortcuts`, taken as far as these ways lead."""
     if search.stage == FROM_START:
         search = _from_start(policy, search)
     if search.stage == SIMULATE and len(policy.attempts) > 1:

@@ -9,6 +9,8 @@ from lcjax.plot.style import BLUE, GREY, panel_labels, panels
 from lcjax.populations.solved import Population
 
 _COLUMNS, _MOST_PARAMETERS = 4, 12
+# A biomarker that differs between members by less than this share of its size is constant.
+_ROUNDING = 1e-12
 
 
 def plot_population(
@@ -22,7 +24,7 @@ def plot_population(
     varying = [
         name
         for name, values in population.biomarkers.items()
-        if solved.any() and np.ptp(values[solved]) > 0
+        if solved.any() and np.ptp(values[solved]) > _ROUNDING * np.abs(values[solved]).max()
     ]
     preferred = [
         *(ranges or {}),

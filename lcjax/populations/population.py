@@ -12,7 +12,7 @@ from lcjax.cycles.find import find_cycle
 from lcjax.cycles.methods import AbstractSimulation, Method
 from lcjax.cycles.policy import MEMBER
 from lcjax.cycles.rhythms import normal_beat
-from lcjax.devices import row_at, stacked
+from lcjax.devices import on_accelerator, row_at, stacked
 from lcjax.errors import InputError, NoCycleError, number
 from lcjax.measures.biomarkers import checked_levels
 from lcjax.models.model import Model
@@ -158,9 +158,10 @@ def solve_family(
     planned = _runs(places, np.arange(len(left)), length)
     runs = [run[left[run]] for run in planned if left[run].any()]
     jobs = [Job(values[run], places[run]) for run in runs]
+    policy = MEMBER._replace(budget=budget)
     with (
         progress_bar(progress, "Solving", len(left), initial=int((~left).sum())) as bar,
-        contextlib.closing(solved_runs(family, MEMBER._replace(budget=budget), jobs)) as solved,
+        contextlib.closing(solved_runs(family, policy, jobs, on_accelerator())) as solved,
     ):
         for members, rows in _chunks(zip(runs, solved, strict=True)):
             population._put(members, rows)

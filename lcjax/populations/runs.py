@@ -23,7 +23,7 @@ from lcjax.cycles.interface import (
     without_solution,
 )
 from lcjax.cycles.policy import NO_SIMULATION, Policy
-from lcjax.devices import on_accelerator, row_at, spread, spread_compiled, stacked, threads
+from lcjax.devices import row_at, spread, spread_compiled, stacked, threads
 from lcjax.populations.members import Family, Row
 from lcjax.results import RESULTS, is_result
 
@@ -135,14 +135,14 @@ def _filled(rows: Any, count: int) -> Any:
     return row_at(rows, np.arange(count).clip(max=len(jax.tree.leaves(rows)[0]) - 1))
 
 
-def _in_step(family: Family, solve_run: Any, jobs: list[Job]) -> Iterator[Row]:
+def _in_step(family: Family, solve_run: Any, jobs: list[Job], mapped: bool) -> Iterator[Row]:
     """Batches of runs, on accelerators or several hosts. Python solves those in doubt."""
     length, control = max(len(job.values) for job in jobs), family.row_of(family.control)
-    size = min(_BATCH if on_accelerator() else 4 * jax.process_count(), len(jobs))
+    size = min(_BATCH if mapped else 4 * jax.process_count(), len(jobs))
     for begin in range(0, len(jobs), size):
         batch = jobs[begin : begin + size]
         rows: list[Any] = [None] * len(batch)
-        if on_accelerator():
+        if mapped:
             filled = [_filled(job, length) for job in batch + batch[-1:] * (size - len(batch))]
             rows = spread_compiled(_continued, family, filled)[: len(batch)]
         left = [i for i, own in enumerate(rows) if own is None or not _is_like(control, own).all()]
@@ -152,18 +152,23 @@ def _in_step(family: Family, solve_run: Any, jobs: list[Job]) -> Iterator[Row]:
         yield from rows
 
 
-def solved_runs(family: Family, policy: Policy, jobs: list[Job]) -> Generator[Row, None, None]:
-    """The rows of each run in turn. Once it is closed, no thread begins another member."""
+def solved_runs(
+    family: Family, policy: Policy, jobs: list[Job], mapped: bool
+) -> Generator[Row, None, None]:
+    """The rows of each run in turn. Once it is closed, no thread begins another member.
+
+    If `mapped`, runs are first continued side by side under `vmap`.
+    """
     stopped = threading.Event()
 
     def solve_run(job: Job) -> Row:
         return _Run(family, policy, stopped, job).rows()
 
     try:
-        if jobs and (on_accelerator() or jax.process_count() > 1):
-            yield from _in_step(family, solve_run, jobs)
+        if jobs and (mapped or jax.process_count() > 1):
+            yield from _in_step(family, solve_run, jobs, mapped)
         else:
-            with threads() as mapped:
-                yield from mapped(solve_run, jobs)
+            with threads() as on_threads:
+                yield from on_threads(solve_run, jobs)
     finally:
         stopped.set()

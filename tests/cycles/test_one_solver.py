@@ -17,6 +17,7 @@ from threadpoolctl import threadpool_info
 
 import lcjax
 from lcjax.compiling.host import on_host
+from lcjax.cycles.policy import PATH_STEPS
 from lcjax.devices import spread
 from lcjax.periodic.collocation.stages import GROUP
 
@@ -102,7 +103,9 @@ def assert_same_search(make, changes):
     if python._discretisation != start._discretisation:
         return
     assert name_of(traced) == name_of(python)
-    for count in ("fallback", "orbits"):
+    # Rounding changes a long path by a few steps, and so decides whether it arrives in time.
+    at_limit = min(each.stats["continuation_steps"] for each in (python, traced)) > 0.8 * PATH_STEPS
+    for count in () if at_limit else ("fallback", "orbits"):
         assert traced.stats[count] == python.stats[count]
     assert traced.beats == python.beats
     assert traced.period == approx(python.period, rel=1e-6)
