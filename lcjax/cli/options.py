@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from lcjax.cycles.methods import METHODS, Method
+from lcjax.cycles.policy import MEMBER
 from lcjax.errors import InputError, unknown_name
 from lcjax.models import BUILT_IN
 from lcjax.models.files.load import load_model
@@ -100,7 +101,7 @@ def add_budget_option(parser: argparse.ArgumentParser, solved: str) -> None:
     parser.add_argument(
         "--budget",
         type=float,
-        default=500.0,
+        default=MEMBER.budget,
         metavar="BEATS",
         help=f"the most work for one {solved}, in simulated beats (default: %(default)g)",
     )

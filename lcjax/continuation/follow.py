@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lcjax.arrays import xp
-from lcjax.continuation.step import Tangent, along_position, step, tangent_at
+from lcjax.continuation.step import Tangent, along_position, relative_size, step, tangent_at
 from lcjax.control import first_that_holds, select, when, while_loop
 from lcjax.custom_types import AnyArray, Flag, Integer, Real
 from lcjax.periodic.newton import (
@@ -33,6 +33,8 @@ _STRAIGHT = 0.7
 _FURTHEST_BACK = -0.5
 _JACOBIANS_A_STEP = 4
 _JACOBIANS_FROM_A_GUESS = 10
+# A step with a near neighbour's factors seldom leaves more than this share of itself.
+_CONTRACTION = 0.08
 
 
 class Arrival(NamedTuple):
@@ -154,6 +156,11 @@ def follow(
     return Arrival(point, arrived, walk.iterate.error, walk.fallback, walk.work)
 
 
+def _standing(point: Point, target: Homotopy) -> Path:
+    """The path that stays at `target`."""
+    return Path(target, target.moved(target, -1.0), point.linearisation.scale)
+
+
 def correct_after(
     problem: AbstractProblem, point: Point, change: AnyArray, near: Real, trusts_mesh: bool
 ) -> Arrival:
@@ -161,19 +168,17 @@ def correct_after(
 
     The mesh moves with a large change, as in a step of continuation.
     """
-    target = point.homotopy
-    path = Path(target, target.moved(target, -1.0), point.linearisation.scale)
-    no, jacobians = np.False_, np.int64(_JACOBIANS_A_STEP - 1)
+    left = _CONTRACTION * relative_size(problem, point, change) / problem.rtol
     request = Request(
-        along_position(problem),
-        np.int64(FINAL),
-        no,
-        no,
-        jacobians,
-        None,
-        near,
-        np.bool_(trusts_mesh),
+        across=along_position(problem),
+        effort=np.int64(FINAL),
+        refresh=np.bool_(trusts_mesh and left < near),
+        wants_sensitivity=np.False_,
+        max_jacobians=np.int64(_JACOBIANS_A_STEP - 1),
+        near=near,
+        trusts_mesh=np.bool_(trusts_mesh),
     )
+    path = _standing(point, point.homotopy)
     iterate = initial_iterate(problem, point)._replace(sensitivity=change)
     iterate, converged, work = step(problem, path, iterate, np.float64(1), request)
     work = work.plus(Work(newton_steps=np.int64(1), continuation_steps=np.int64(1)))
@@ -182,7 +187,7 @@ def correct_after(
 
 def correct(problem: AbstractProblem, point: Point, target: Homotopy) -> Arrival:
     """`follow` with no steps: Newton at `target`, from the point's own mesh and factors."""
-    path = Path(target, target.moved(target, -1.0), point.linearisation.scale)
+    path = _standing(point, target)
     request = Request(None, FINAL, np.False_, np.False_, _JACOBIANS_A_STEP)
     iterate, converged, work = newton(problem, path, initial_iterate(problem, point), request)
     return Arrival(iterate.point, converged, iterate.error, np.int64(FULL_STEP), work)

@@ -111,7 +111,8 @@ class _Pacing:
         self.failures = 0  # of Newton's method
         self.irregular = False  # whether the last of the longest watches showed no pattern
         if not search.run.returns:
-            y = search.task.problem.onto_level(search.run.y, search.task.theta)
+            task = search.task
+            y = task.problem.onto_level(search.run.y, task.theta, _STEPS_ONTO_LEVEL)
             self.search = search._replace(run=search.run._replace(y=y))
 
     def _go_on_from(self, run: Simulation, change: np.ndarray) -> None:
@@ -215,7 +216,7 @@ class _Pacing:
         work = Work(jacobians=np.int64(1))
         search = search._replace(point=point).charged(work, recording.returns)
         self.search = search._replace(stage=SIMULATE)
-        return search, -task.problem.solve(point, task.problem.residual(point))
+        return search, task.problem.newton_step(point)
 
     def _push_off(self, modes: Modes, y: np.ndarray) -> None:
         """Push the run off a cycle through `y`, along a mode that `_swings`."""

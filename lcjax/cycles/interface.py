@@ -98,6 +98,6 @@ def as_start(cycle: Cycle) -> Cycle:
 def with_solution(like: Cycle, solution: Solution) -> Cycle:
     """A start at the `solution_of` a cycle that has the array shapes of `like`."""
     problem, own, *_ = carried = like._carried
-    point = problem.unlinearised(*solution[:3], own.linearisation.scale)
+    point = solution._replace(linearisation=own.linearisation)
     carried = carried._replace(point=point, linearised=np.False_)
-    return dataclasses.replace(like, y0_vector=problem.start(point.x), _carried=carried)
+    return as_start(dataclasses.replace(like, y0_vector=problem.start(point.x), _carried=carried))

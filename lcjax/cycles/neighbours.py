@@ -156,7 +156,7 @@ class Neighbours(NamedTuple):
         problem, point = task.problem, point._replace(homotopy=task.problem.target(theta))
         for row in self._guesses(place):
             point = _at_row(problem, point, row)
-            change = -problem.solve(point, problem.residual(point))
+            change = problem.newton_step(point)
             if relative_size(problem, point, change) <= _FURTHEST:
                 break
         else:

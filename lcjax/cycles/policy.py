@@ -18,7 +18,7 @@ PATH_STEPS = 60
 #: What a Jacobian and an iteration of Newton's method cost a budget, for each beat of the orbit.
 JACOBIAN_COST, ITERATION_COST = 1.5, 0.3
 #: In tolerances. Multipliers from a Jacobian this near the solution are right to about 1e-5.
-NEAR_FOR_MULTIPLIERS = 100.0
+NEAR_FOR_MULTIPLIERS = 400.0
 
 
 class Policy(NamedTuple):

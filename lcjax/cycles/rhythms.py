@@ -255,20 +255,20 @@ def warn_if_escaping(model: Model, times: np.ndarray, states: np.ndarray) -> Non
         warnings.warn(message, LcjaxWarning, stacklevel=5)
 
 
-def rhythm_code(cycle: Cycle, normal: NormalBeat | None) -> Integer:
+def rhythm_code(cycle: Cycle, view: View, normal: NormalBeat | None) -> Integer:
     """An index into `RHYTHMS`. Under a trace, a search that failed keeps its result."""
     result, beats = xp.asarray(result_code(cycle.result)), xp.asarray(cycle.beats)
     if not has_tracers(result) and escapes_pacing(cycle):
         return np.int64(RHYTHMS.index("not_captured"))
     if normal is None:
         return xp.asarray(code_of(result, beats, None, None), np.int64)
-    return xp.asarray(_code(cycle._view, result, beats, normal), np.int64)
+    return xp.asarray(_code(view, result, beats, normal), np.int64)
 
 
 def rhythm_name(cycle: Cycle) -> str:
     """`Cycle.rhythm`."""
     with on_host():
-        return RHYTHMS[int(rhythm_code(cycle, normal_beat(cycle)))]
+        return RHYTHMS[int(rhythm_code(cycle, cycle._view, normal_beat(cycle)))]
 
 
 def never_repolarises(rhythm: str, cycle: Cycle) -> bool:

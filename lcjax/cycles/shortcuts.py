@@ -43,7 +43,7 @@ def _from_start(policy: Policy, search: Search) -> Search:
         search = search._replace(point=point, linearised=np.True_)
         search = search.charged(Work(jacobians=np.int64(1)), point.mesh.beats)
     point = point._replace(homotopy=task.problem.target(task.theta))
-    change = -task.problem.solve(point, task.problem.residual(point))
+    change = task.problem.newton_step(point)
     size = relative_size(task.problem, point, change)
     if size <= FAR:
         arrival = correct_after(task.problem, point, change, np.float64(policy.near), False)

@@ -68,9 +68,8 @@ class DrugFamily(Family):
         currents = ", ".join(name for name, _ in self.currents)
         return merged(super().fingerprint(), {SETTINGS: {"currents in qNet": currents}})
 
-    def measure(self, cycle: Cycle) -> dict[str, AnyArray]:
-        found: dict[str, AnyArray] = {**super().measure(cycle)}
+    def measure(self, view: View, beats: AnyArray) -> dict[str, AnyArray]:
+        found = super().measure(view, beats)
         if self.currents:
-            charges = _charges(view_of(cycle), cycle.beats, np.int64(0), self.currents)
-            found["qnet"], found["qnet_mean"] = charges
+            found["qnet"], found["qnet_mean"] = _charges(view, beats, np.int64(0), self.currents)
         return found

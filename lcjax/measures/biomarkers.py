@@ -25,6 +25,7 @@ from lcjax.measures.signals import (
     times_with_jumps,
     with_jumps,
 )
+from lcjax.models.equations import Equations
 from lcjax.models.membrane import spike_direction
 from lcjax.models.model import Model
 
@@ -32,9 +33,10 @@ from lcjax.models.model import Model
 _CALCIUM = re.compile(r"(ca|calcium)(i|in|cyt|cyto|myo|ic)(conc)?")
 
 
-def calcium_name(model: Model) -> str | None:
+@functools.lru_cache(maxsize=16)
+def calcium_name(equations: Equations) -> str | None:
     """The state or variable that looks like cytosolic calcium, if there is one."""
-    for name in model.state_names + model.equations.variable_names:
+    for name in equations.state_names + equations.variable_names:
         if _CALCIUM.fullmatch(name.rpartition(".")[2].replace("_", "").lower()):
             return name
     return None
@@ -53,7 +55,7 @@ def biomarker_names(model: Model, levels: Sequence[float]) -> list[str]:
     """The keys that `biomarkers` gives for this model."""
     names = ["period", "peak", "rest", "amplitude", "max_upstroke_velocity"]
     names += [f"apd{level:g}" for level in levels]
-    if calcium_name(model):
+    if calcium_name(model.equations):
         names += ["calcium_peak", "calcium_rest", "calcium_amplitude"]
         names += [f"ctd{level:g}" for level in levels]
     return names
@@ -154,5 +156,5 @@ def biomarkers(
     levels = checked_levels(levels)
     model = cycle.model
     voltage = model.equations.observed if voltage is None else model.variable_name(voltage)
-    calcium = calcium_name(model) if calcium is None else model.variable_name(calcium)
+    calcium = calcium_name(model.equations) if calcium is None else model.variable_name(calcium)
     return to_jax(measure(view_of(cycle), cycle.beats, np.int64(beat), levels, voltage, calcium))

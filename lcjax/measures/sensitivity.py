@@ -69,7 +69,7 @@ def sensitivities(
     names = [biomarkers] if isinstance(biomarkers, str) else list(biomarkers or known)
     if unknown := [name for name in names if name not in known]:
         raise unknown_name("biomarker", unknown[0], known)
-    calcium = calcium_name(model) if any(name.startswith("c") for name in names) else None
+    calcium = calcium_name(model.equations) if any(name.startswith("c") for name in names) else None
     values, slopes = gradients(
         cycle, _Chosen(tuple(names), levels, int(beat), model.equations.observed, calcium)
     )

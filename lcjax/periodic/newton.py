@@ -18,9 +18,10 @@ from lcjax.periodic.root_finder import find_root
 PROBE, ROUGH, FINAL = 0, 1, 2
 _MAX_REMESHES = 4
 
-#: In tolerances, as are the next three. A Jacobian this near the solution counts as the solution's
-#: own, and the step that it gives leaves an error of the square of this distance.
+#: In tolerances, as are the next four. A Jacobian this near the solution counts as its own.
 NEAR = np.float64(3.0)
+# The step from a new Jacobian leaves an error of its own square, so one below this is the last.
+_LAST_STEP = 100.0
 _ROUGH_TOLERANCE = 2000.0
 _ROUGH_ERROR = 1000.0
 _CORRECTABLE = 1000.0
@@ -76,8 +77,7 @@ class Request(NamedTuple):
     max_jacobians: Integer
     remesh: Flag | None = None  # before anything else; with None the mesh is never changed
     near: Real = NEAR  # how far from the solution its Jacobian may be formed
-    # Whether to estimate the error only with that Jacobian. The iterations before it can then stop
-    # sooner, but it is wasted if the mesh proves too coarse.
+    # Whether to estimate the error only with that Jacobian, which a coarse mesh then wastes.
     trusts_mesh: Flag = np.False_
 
 
@@ -129,9 +129,10 @@ class _System:
         self.weights = appended(self.point.linearisation.weights, 1 / problem.rtol)
         self.along = appended(state.iterate.sensitivity, 1.0)
         self.normal = xp.zeros_like(self.point.x)
+        self.turns = self.across is not None and self.across[:-1].any()
         if self.across is not None and tracing():
             # One gradient is cheaper than a slope in every iteration, but only JAX can form it.
-            self.normal = when(self.across[:-1].any(), jax.grad(self._in_features), self.normal)
+            self.normal = when(self.turns, jax.grad(self._in_features), self.normal)
         self.slant = None if self.across is None else self.travelled(self.along)
 
     def _in_features(self, change: AnyArray) -> Real:
@@ -141,7 +142,7 @@ class _System:
     def travelled(self, change: AnyArray) -> Real:
         """How far a change of the unknowns and the position goes along `across`, to first order."""
         assert self.across is not None
-        by_slope = not tracing() and self.across[:-1].any()
+        by_slope = not tracing() and self.turns
         features = self._in_features(change[:-1]) if by_slope else self.normal @ change[:-1]
         return finite(features) + self.across[-1] * change[-1]
 
@@ -153,7 +154,7 @@ class _System:
     def bordered(self, change: AnyArray) -> AnyArray:
         """Keller's bordering: a change at a fixed position becomes one normal to `across`."""
         change = appended(change, 0.0)
-        if self.slant is None:
+        if self.slant is None or not (tracing() or self.turns):
             return change
         return change - self.travelled(change) / self.slant * self.along
 
@@ -175,10 +176,10 @@ def _by_chord(system: _System, request: Request, state: _Progress) -> Corrected:
         correction, closes = system.correction(value)
         return correction, closes | ~(final & fresh)
 
-    before_jacobian = 2 / 3 * select(request.trusts_mesh, request.near, NEAR)
-    tolerance = select(final, select(fresh, 1.0, before_jacobian), _ROUGH_TOLERANCE)
+    tolerance = select(final, select(fresh, 1.0, 2 / 3 * request.near), _ROUGH_TOLERANCE)
     slowest, skip = system.problem.slowest_contraction, xp.equal(request.effort, PROBE)
-    stopping = Stopping(tolerance, 0.0, slowest, fresh, skip, select(fresh, request.near, 0.0))
+    at_once = select(fresh, xp.minimum(request.near, _LAST_STEP), 0.0)
+    stopping = Stopping(tolerance, 0.0, slowest, fresh, skip, at_once)
     return chord(correct, system.first, system.weights, stopping)
 
 

@@ -154,6 +154,10 @@ class AbstractProblem(abc.ABC):
         """Apply the inverse Jacobian. It is linear in `residual`, so it can be transposed."""
         return point.linearisation.factors @ residual
 
+    def newton_step(self, point: Point) -> AnyArray:
+        """What Newton's method adds to the unknowns, with the point's factors."""
+        return -self.solve(point, self.residual(point))
+
     @abc.abstractmethod
     def period(self, x: AnyArray, mesh: AnyMesh) -> Float[AnyArray, ""]:
         """The time that the mesh spans."""

@@ -28,7 +28,7 @@ def _default_names(cycle: Cycle, most: int) -> list[str]:
     motion = np.ptp(states, axis=0) / np.maximum(np.abs(states).max(axis=0), 1e-300)
     lively = [model.state_names[index] for index in np.argsort(-motion, kind="stable")]
     others = model.state_names if len(model.state_names) <= most else lively
-    names = [model.equations.observed, calcium_name(model), *others]
+    names = [model.equations.observed, calcium_name(model.equations), *others]
     return [name for name in dict.fromkeys(names) if name][:most]
 
 

@@ -8,10 +8,11 @@ from jaxtyping import Array, Float
 
 from lcjax.arrays import xp
 from lcjax.custom_types import AnyArray, Integer, Real, Result
-from lcjax.cycles.cycle import Cycle
+from lcjax.cycles.cycle import Cycle, View
 from lcjax.cycles.fingerprint import Fingerprint, fingerprint
+from lcjax.cycles.interface import view_of
 from lcjax.cycles.rhythms import NormalBeat, rhythm_code
-from lcjax.measures.biomarkers import biomarkers
+from lcjax.measures.biomarkers import calcium_name, measure
 from lcjax.models.model import Model
 
 
@@ -42,10 +43,12 @@ class Family(eqx.Module):
     def model_at(self, values: Array | np.ndarray) -> Model:
         return self.base.model.with_parameters(dict(zip(self.names, values, strict=True)))
 
-    def measure(self, cycle: Cycle) -> dict[str, Array]:
-        return biomarkers(cycle, self.levels)
+    def measure(self, view: View, beats: AnyArray) -> dict[str, AnyArray]:
+        names = view.equations.observed, calcium_name(view.equations)
+        return measure(view, beats, np.int64(0), self.levels, *names)
 
     def row_of(self, cycle: Cycle) -> Row:
         leading = xp.abs(xp.asarray(cycle.multipliers)).max(initial=0.0)
-        measures = self.measure(cycle), rhythm_code(cycle, self.normal)
+        view = view_of(cycle)
+        measures = self.measure(view, cycle.beats), rhythm_code(cycle, view, self.normal)
         return Row(cycle.result, cycle.period, cycle.beats, cycle.y0_vector, leading, *measures)

@@ -30,7 +30,7 @@ _CHUNK = 32
 _LEAST_BUDGET = 10
 # There are this many runs, for as many cores, unless their length would pass these limits. A run
 # learns as it goes, so a short one is slower; and the work of one that is stopped is lost.
-_RUNS, _SHORTEST, _LONGEST = 64, 16, 128
+_RUNS, _SHORTEST, _LONGEST = 32, 16, 256
 
 
 def _blank(
