@@ -43,6 +43,8 @@ _STALLED = 0.7
 _ABRUPT = 1.3
 # A multiplier above this shows a beat at a threshold, such as that of an afterdepolarisation.
 _THRESHOLD = 1.5
+# Plain beats have reached a cycle within this size, and left it if their distance grows so much.
+_ARRIVED, _TURNED_AWAY = 1e-3, 2.0
 # After a watch that showed a pattern, a jump may be as long as the change in so many more.
 _FEWEST_SKIPPED = 6
 # The push off a cycle with a multiplier below -1. From too small a one, Newton's method returns.
@@ -103,7 +105,8 @@ class _Pacing:
         self.beats = 0  # of the pattern to record next; zero to watch the rhythm first
         self.watched = 0  # beats in the last watch
         self.reach = np.inf  # of a jump
-        self.met_threshold = False  # since the last watch; jumps then stay short, not to pass it
+        # The run before a jump landed on a threshold, since the last watch. Jumps then stay short.
+        self.before_threshold: Simulation | None = None
         self.tolerance = _WITHIN_NEWTON
         self.jump: _Jump | None = None  # unless beats have been watched since
         self.modes: Modes | None = None  # the last that were stable
@@ -175,7 +178,7 @@ class _Pacing:
     def watch(self) -> bool:
         """Simulate until a pattern shows, or else extrapolate the slowest modes."""
         self.watched = min(max(_FIRST_WATCH, self.watched * 3 // 2), _LONGEST_WATCH)
-        self.jump, self.met_threshold = None, False
+        self.jump = self.before_threshold = None
         count = max(min(self.watched, int(self.budget - self.search.spent)), _FIRST_WATCH)
         states, scores = [], []
         for beats in map(len, np.array_split(range(count), -(-count // MAX_RETURNS))):
@@ -230,7 +233,7 @@ class _Pacing:
         arrival = correct_after(*arguments, trusts_mesh=False)
         self.search = without_simulation(self.policy, search, arrival)
         problem, point, kind = self.search.task.problem, self.search.point, self.search.kind
-        self.failures += 1
+        self.failures += self.search.stage != DONE
         swings = arrival.arrived and _swings(kind.multipliers).any()
         if swings and int(point.mesh.beats) not in self.pushed:
             self._push_off(Modes.of(problem, point), problem.start(point.x))
@@ -239,7 +242,27 @@ class _Pacing:
             self.watched = 2 * int(kind.returns)
         else:
             self.tolerance = max(_STRICTER * size, _STRICTER**3 * _WITHIN_NEWTON)
+        if self.search.stage == DONE and self.search.solved and self.before_threshold:
+            self._retrace(self.before_threshold)
         return not (self.search.kind.singular or self.search.stage == DONE)
+
+    def _retrace(self, run: Simulation) -> None:
+        """Keep the cycle unless plain beats from `run` turn away from it, within the budget.
+
+        Jumps can pass over a narrow range of states in which the rhythm changes for good.
+        """
+        solved, nearest = self.search, np.inf
+        y0, scale = solved.task.problem.start(solved.point.x), solved.point.linearisation.scale
+        self._go_on_from(run, 0 * y0)
+        while nearest > _ARRIVED and self.search.spent + MAX_RETURNS < self.budget:
+            self.simulate(MAX_RETURNS - 1, 1)
+            distance = np.abs((self.search.run.y - y0) / scale).max()
+            if distance > _TURNED_AWAY * nearest:
+                self.search = self.search._replace(stage=SIMULATE, solved=np.False_)
+                self.before_threshold = self.jump = None
+                return
+            nearest = min(nearest, distance)
+        self.search = with_work_of(self.search, solved)
 
     def round(self, recording: RecordedPattern) -> bool:
         """Learn from a recorded pattern. Gives whether another round can help."""
@@ -268,7 +291,7 @@ class _Pacing:
 
         if (np.abs(values) > _THRESHOLD).any():
             # This beat is at a threshold, and says nothing of those to come.
-            self.met_threshold = True
+            self.before_threshold = self.before_threshold or (self.jump.run if self.jump else run)
             self._takes_back(recording, at_threshold=True)
         else:
             drift = start - point.linearisation.monodromy @ start
@@ -283,7 +306,7 @@ class _Pacing:
         elif previous is None:
             self.reach = max(self.reach, _FEWEST_SKIPPED * float(jump.modes.size(jump.drift)))
         jump = self._extrapolate(jump)
-        self.reach *= 1 if self.met_threshold else 2
+        self.reach *= 1 if self.before_threshold else 2
         stalls = previous is not None and previous.whole and jump.size > _STALLED * previous.size
         if stalls or not jump.size:
             self._go_on_from(jump.run, 0 * jump.drift)

@@ -169,3 +169,18 @@ def test_the_command_takes_a_budget(path, run):
     arguments = "population", path, "--range", "growth=-0.096:-0.094", "--members", 2, "--json"
     assert json.loads(run(*arguments, "--budget", 10)[1])["rhythms"] == {"not_settled": 2}
     assert json.loads(run(*arguments)[1])["rhythms"] == {"alternans": 2}
+
+
+@pytest.mark.slow
+def test_a_narrow_threshold_on_the_way_to_a_stable_cycle_is_not_jumped(shared):
+    # This cell nears a stable cycle with 2.09 mM in its store. In Myokit 1.41, a diastolic release
+    # at beat 292 takes it to another, where it has the concentrations below after 1,000 beats.
+    model = lcjax.load_model(shared / "mmt" / "bartolucci-2020.mmt", period=1000)
+    names = "ina.gNa inal.gNaL ito.gto ikr.gKr iks.gKs ik1.gK1 inaca.gNaCa inak.PNaK ical.PCa_base"
+    factors = 1.987098, 0.41088, 0.949133, 1.414492, 1.215302, 0.406822, 0.335, 0.506229, 0.416126
+    pairs = zip(names.split(), factors, strict=True)
+    population = solved(model, {name: [x * float(model.parameters[name])] for name, x in pairs})
+    reached = dict(zip(model.state_names, population.y0[0], strict=True))
+    assert population.results[0] == "successful"
+    assert reached["calcium.Ca_sr"] == pytest.approx(4.075, rel=1e-3)
+    assert reached["sodium.Na_i"] == pytest.approx(8.071, rel=1e-3)
