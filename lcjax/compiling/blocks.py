@@ -1,5 +1,6 @@
 """Calling a kernel of one fixed size on arrays of any length, so that it is compiled once."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,24 +10,21 @@ from lcjax.arrays import tracing
 from lcjax.compiling.kernel import Kernel
 from lcjax.custom_types import AnyArray
 
-# XLA reads a NumPy array in place if it starts on a multiple of this many bytes, and else copies.
+# XLA reads a NumPy array in place if it starts on a multiple of this many bytes, and else copies
+# it: on another thread if it is large, where the kernel then runs too.
 _ALIGNMENT = 64
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    size = int(np.prod(shape)) * dtype.itemsize
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -memory.ctypes.data % _ALIGNMENT
-    return memory[start : start + size].view(dtype).reshape(shape)
+    memory = np.empty(math.prod(shape) * dtype.itemsize + _ALIGNMENT, np.uint8)
+    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % _ALIGNMENT)
 
 
 def block(array: np.ndarray, begin: int, size: int) -> np.ndarray:
     """So many columns of `array` from `begin` on. Its last column fills any that are missing."""
     columns = array[..., begin : begin + size]
     present = columns.shape[-1]
-    if present == size:
-        return columns
-    filled = np.empty((*array.shape[:-1], size), array.dtype)
+    filled = _aligned((*array.shape[:-1], size), array.dtype)
     filled[..., :present], filled[..., present:] = columns, columns[..., -1:] if present else 0
     return filled
 

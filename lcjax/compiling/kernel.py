@@ -1,5 +1,6 @@
 """`jax.jit` for the kernels that Python calls: they can compile ahead, and outlive the process."""
 
+import contextlib
 import functools
 import inspect
 import threading
@@ -9,7 +10,7 @@ from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
-import jaxlib
+import jaxlib.xla_client
 import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
@@ -36,11 +37,27 @@ def _accepts(option: str, value: Any) -> bool:
     return True
 
 
-def _compiler_options(hot: bool) -> dict[str, Any] | None:
+@functools.cache
+def _inline_device() -> Any:
+    """A CPU that computes on the calling thread, whatever the user's settings. None if none can.
+
+    By default JAX hands each call to another thread, which costs a brief one up to a half more.
+    """
+    if jax.default_backend() != "cpu" or jax.process_count() > 1:
+        return None
+    try:
+        return jaxlib.xla_client.make_cpu_client(asynchronous=False, num_devices=1).devices()[0]
+    except (AttributeError, TypeError):
+        return None
+
+
+def _compiler_options(hot: bool, brief: bool) -> dict[str, Any] | None:
     memory.watch_compiles()
     if jax.default_backend() != "cpu":
         return None
     options: dict[str, Any] = {} if hot else {"xla_backend_optimization_level": 0}
+    if brief:
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     if jaxlib.__version__.startswith("0.10."):
         # This version's older emitters compile in half the time and half the memory.
         options["xla_cpu_use_fusion_emitters"] = False
@@ -72,10 +89,12 @@ class Kernel(Generic[Result]):
     traces is stored if all of its static arguments can be described.
     """
 
-    def __init__(self, function: Callable[..., Result], static: tuple[str, ...], hot: bool) -> None:
+    def __init__(
+        self, function: Callable[..., Result], static: tuple[str, ...], hot: bool, brief: bool
+    ) -> None:
         functools.update_wrapper(self, function)
         names = list(inspect.signature(function).parameters)
-        self._function, self._hot = function, hot
+        self._function, self._hot, self._brief = function, hot, brief
         self._static = tuple(map(names.index, static))
         self._stored = functools.lru_cache(_MOST_KEPT)(self._store)
         self._prepared = functools.lru_cache(_MOST_KEPT)(self._prepare)
@@ -93,22 +112,28 @@ class Kernel(Generic[Result]):
         if self._compiling:
             wait(self._compiling.copy())
         memory.make_room()
-        if (folder := cache.folder()) is not None:
-            leaves, signature = self._flatten(arguments)
-            with self._lock:
-                stored = self._stored(signature, folder)
-            if stored is not None:
-                return stored.result.unflatten(stored.call(*leaves))
-        return self._outermost(*arguments)
+        with self._placed():
+            if (folder := cache.folder()) is not None:
+                leaves, signature = self._flatten(arguments)
+                with self._lock:
+                    stored = self._stored(signature, folder)
+                if stored is not None:
+                    return stored.result.unflatten(stored.call(*leaves))
+            return self._outermost(*arguments)
 
     def prepare(self, *arguments: Any) -> Result:
         """Start compiling for such arguments, which may be shapes. Gives the result's shapes."""
-        return self._prepared(self._flatten(arguments)[1], cache.folder())
+        with self._placed():
+            return self._prepared(self._flatten(arguments)[1], cache.folder())
+
+    def _placed(self) -> contextlib.AbstractContextManager[Any]:
+        device = _inline_device() if self._brief else None
+        return jax.default_device(device) if device else contextlib.nullcontext()
 
     @functools.cached_property
     def _outermost(self) -> Any:
         """Only a call that is inside no other can set the compiler's options."""
-        options = _compiler_options(self._hot)
+        options = _compiler_options(self._hot, self._brief)
         return jax.jit(self._function, static_argnums=self._static, compiler_options=options)
 
     def _flatten(self, arguments: tuple[Any, ...]) -> tuple[list[Any], _Signature]:
@@ -155,7 +180,7 @@ class Kernel(Generic[Result]):
             return _stored_p.bind(*leaves, program=program)
 
         call.__name__ = self._function.__name__
-        options = _compiler_options(self._hot)
+        options = _compiler_options(self._hot, self._brief)
         return _Stored(jax.jit(call, compiler_options=options), from_outline(outlined, tree))
 
     def _export(self, signature: _Signature) -> "tuple[jax.export.Exported, Any]":
@@ -190,9 +215,12 @@ def _compile(lowered: Any) -> None:
         lowered.compile()
 
 
-def kernel(*static: str, hot: bool = True) -> Callable[[Callable[..., Result]], Kernel[Result]]:
+def kernel(
+    *static: str, hot: bool = True, brief: bool = False
+) -> Callable[[Callable[..., Result]], Kernel[Result]]:
     """Make a `Kernel` with these static arguments.
 
     One that is not `hot` does too little work to repay optimising, which doubles its compile time.
+    One that is `brief` takes about a millisecond, and stays on the thread that calls it.
     """
-    return lambda function: Kernel(function, static, hot)
+    return lambda function: Kernel(function, static, hot, brief)

@@ -34,7 +34,7 @@ def pointwise(size: int, *static: str, hot: bool = False) -> Callable[[Any], InB
             at_point = functools.partial(function, *arguments[:shared])
             return jax.vmap(at_point, -1, -1)(*arguments[shared:])
 
-        return InBlocks(kernel("equations", *static, hot=hot)(mapped), size, shared)
+        return InBlocks(kernel("equations", *static, hot=hot, brief=True)(mapped), size, shared)
 
     return decorate
 

@@ -103,7 +103,7 @@ def transitions_of(eliminated: Eliminated) -> Float[AnyArray, "intervals n n"]:
     return eliminated.transitions.reshape(-1, size, size)[:intervals]
 
 
-@kernel("equations")
+@kernel("equations", brief=True)
 def _eliminate(
     equations: Equations, theta: Theta, intervals: Intervals, used: Integer
 ) -> tuple[Eliminated, Float[Array, "n timings intervals"]]:
@@ -143,7 +143,7 @@ def eliminate(
     return Eliminated(*whole), joined_columns(responses, count)
 
 
-@kernel("equations", "transposed")
+@kernel("equations", "transposed", brief=True)
 def _solve_stages(
     equations: Equations, transposed: bool, factors: Array, right: Array, used: Integer
 ) -> AnyArray:
@@ -201,7 +201,7 @@ def responses(
     return terms
 
 
-@kernel("equations")
+@kernel("equations", brief=True)
 def _sweep(
     equations: Equations,
     first: Array,
