@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lcjax.arrays import xp
-from lcjax.continuation.step import Tangent, along_position, relative_size, step, tangent_at
+from lcjax.continuation.step import FAR, Tangent, along_position, relative_size, step, tangent_at
 from lcjax.control import first_that_holds, select, when, while_loop
 from lcjax.custom_types import AnyArray, Flag, Integer, Real
 from lcjax.periodic.newton import (
@@ -35,6 +35,8 @@ _JACOBIANS_A_STEP = 4
 _JACOBIANS_FROM_A_GUESS = 10
 # A step with a near neighbour's factors seldom leaves more than this share of itself.
 _CONTRACTION = 0.08
+# A step of this share of a state's size moves fronts enough that the mesh had better follow them.
+_SHIFTING = 0.003
 
 
 class Arrival(NamedTuple):
@@ -166,17 +168,22 @@ def correct_after(
 ) -> Arrival:
     """Newton at the point's own parameters, given the `change` of its first iteration.
 
-    The mesh moves with a large change, as in a step of continuation.
+    A solution's mesh is trusted, and moves with all but a small change. Any mesh moves with a `FAR`
+    one, and then needs new factors.
     """
-    left = _CONTRACTION * relative_size(problem, point, change) / problem.rtol
+    size = relative_size(problem, point, change)
+    if trusts_mesh and problem.movable and _SHIFTING < size <= FAR:
+        x, mesh = problem.moved(point, change, point.linearisation.scale)
+        point, change = point._replace(x=x, mesh=mesh), 0 * change
     request = Request(
         across=along_position(problem),
         effort=np.int64(FINAL),
-        refresh=np.bool_(trusts_mesh and left < near),
+        refresh=np.bool_(trusts_mesh and _CONTRACTION * size / problem.rtol < near),
         wants_sensitivity=np.False_,
         max_jacobians=np.int64(_JACOBIANS_A_STEP - 1),
         near=near,
         trusts_mesh=np.bool_(trusts_mesh),
+        last_step=size / problem.rtol,
     )
     path = _standing(point, point.homotopy)
     iterate = initial_iterate(problem, point)._replace(sensitivity=change)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lcjax.continuation.follow import correct_after
-from lcjax.continuation.step import FAR, relative_size
+from lcjax.continuation.step import relative_size
 from lcjax.cycles.cycle import Cycle, View
 from lcjax.cycles.discretisation import Task
 from lcjax.cycles.extrapolation import can_extrapolate, extrapolated, paced_plainly, with_work_of
@@ -12,7 +12,7 @@ from lcjax.cycles.rhythms import are_normal
 from lcjax.cycles.search import FROM_START, SIMULATE, Search, without_simulation
 from lcjax.periodic.newton import Work
 
-# Up to this share of a state's size, one step of continuation usually arrives.
+# From a first correction of up to this share of a state's size, Newton's method usually arrives.
 _ONE_STEP = 1.0
 # With no multiplier above this for a beat, plain pacing settles within a few dozen.
 _SLOW = 0.8
@@ -45,12 +45,12 @@ def _from_start(policy: Policy, search: Search) -> Search:
     point = point._replace(homotopy=task.problem.target(task.theta))
     change = task.problem.newton_step(point)
     size = relative_size(task.problem, point, change)
-    if size <= FAR:
-        arrival = correct_after(task.problem, point, change, np.float64(policy.near), False)
+    if size <= _ONE_STEP:
+        arrival = correct_after(task.problem, point, change, np.float64(policy.near), True)
         if arrival.arrived:
             return without_simulation(policy, search, arrival)
         search = search.charged(arrival.work, point.mesh.beats)
-    elif not size <= _ONE_STEP and point.mesh.beats == 1:
+    elif point.mesh.beats == 1:
         paced = paced_plainly(policy, search)
         if paced.solved and paced.point.mesh.beats == 1 and are_normal(_view(search), _view(paced)):
             return paced

@@ -22,6 +22,7 @@ _LEAST_DAMPING = 0.2
 _NOISE = 0.05
 # More iterations than this cost more than a new Jacobian.
 _MAX_ITERATIONS = 14
+_TINY = 1e-100
 
 
 class Stopping(NamedTuple):
@@ -33,6 +34,7 @@ class Stopping(NamedTuple):
     fresh: Flag  # whether the Jacobian is that of the first iterate, so that damping must help
     skip: Flag = np.False_  # whether to do nothing
     at_once: Real = 0.0  # a first correction below this leaves only an error of its square
+    last_step: Real = 0.0  # the largest entry of one that led to the first iterate, if any did
 
 
 class Corrected(NamedTuple):
@@ -80,7 +82,8 @@ def chord(
         contraction = length / state.length
         improved, is_first = contraction < 1, state.improvements == 0
 
-        remaining = largest * select(is_first | (contraction > 0.5), 1.0, 2 * contraction)
+        rate = select(is_first, largest / (stopping.last_step + _TINY), contraction)
+        remaining = largest * xp.minimum(2 * rate, 1.0)
         allowed = select(is_first, stopping.tolerance + stopping.share * largest, state.allowed)
         converged = improved & ((remaining < allowed) | (is_first & (largest < stopping.at_once)))
         converged &= acceptable

@@ -21,7 +21,7 @@ _MAX_REMESHES = 4
 #: In tolerances, as are the next four. A Jacobian this near the solution counts as its own.
 NEAR = np.float64(3.0)
 # The step from a new Jacobian leaves an error of its own square, so one below this is the last.
-_LAST_STEP = 100.0
+_AT_ONCE = 100.0
 _ROUGH_TOLERANCE = 2000.0
 _ROUGH_ERROR = 1000.0
 _CORRECTABLE = 1000.0
@@ -79,6 +79,7 @@ class Request(NamedTuple):
     near: Real = NEAR  # how far from the solution its Jacobian may be formed
     # Whether to estimate the error only with that Jacobian, which a coarse mesh then wastes.
     trusts_mesh: Flag = np.False_
+    last_step: Real = np.float64(0)  # if one with the guess's factors led to it, in tolerances
 
 
 class _Progress(NamedTuple):
@@ -178,8 +179,9 @@ def _by_chord(system: _System, request: Request, state: _Progress) -> Corrected:
 
     tolerance = select(final, select(fresh, 1.0, 2 / 3 * request.near), _ROUGH_TOLERANCE)
     slowest, skip = system.problem.slowest_contraction, xp.equal(request.effort, PROBE)
-    at_once = select(fresh, xp.minimum(request.near, _LAST_STEP), 0.0)
-    stopping = Stopping(tolerance, 0.0, slowest, fresh, skip, at_once)
+    at_once = select(fresh, xp.minimum(request.near, _AT_ONCE), 0.0)
+    last_step = select(fresh, 0.0, request.last_step)
+    stopping = Stopping(tolerance, 0.0, slowest, fresh, skip, at_once, last_step)
     return chord(correct, system.first, system.weights, stopping)
 
 
