@@ -46,9 +46,10 @@ def _inline_device() -> Any:
     if jax.default_backend() != "cpu" or jax.process_count() > 1:
         return None
     try:
-        return jaxlib.xla_client.make_cpu_client(asynchronous=False, num_devices=1).devices()[0]
+        client: Any = jaxlib.xla_client.make_cpu_client(asynchronous=False, num_devices=1)
     except (AttributeError, TypeError):
         return None
+    return client.devices()[0]
 
 
 def _compiler_options(hot: bool, brief: bool) -> dict[str, Any] | None:

@@ -179,7 +179,7 @@ def _by_chord(system: _System, request: Request, state: _Progress) -> Corrected:
 
     tolerance = select(final, select(fresh, 1.0, 2 / 3 * request.near), _ROUGH_TOLERANCE)
     slowest, skip = system.problem.slowest_contraction, xp.equal(request.effort, PROBE)
-    at_once = select(fresh, xp.minimum(request.near, _AT_ONCE), 0.0)
+    at_once = select(fresh, select(state.remesh, _AT_ONCE, xp.minimum(request.near, _AT_ONCE)), 0.0)
     last_step = select(fresh, 0.0, request.last_step)
     stopping = Stopping(tolerance, 0.0, slowest, fresh, skip, at_once, last_step)
     return chord(correct, system.first, system.weights, stopping)

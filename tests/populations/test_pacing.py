@@ -100,6 +100,15 @@ def test_a_far_start_takes_a_few_beats(cell):
     assert_periodic(model, cycle.y0)
 
 
+def test_a_near_start_takes_one_jacobian_and_gives_arrays_on_the_users_device(cell):
+    model = cell.with_parameters({"g_out": 1.02 * cell.parameters["g_out"]})
+    cycle = lcjax.find_cycle(model, lcjax.find_cycle(cell))
+    assert cycle.stats["jacobians"] == 1 and cycle.stats["error"] <= 1
+    assert_periodic(model, cycle.y0)
+    given = cycle.y0, cycle.observe(np.arange(3.0)), lcjax.biomarkers(cycle)["apd90"]
+    assert {each.device for each in given} == {jnp.zeros(1).device}
+
+
 def test_near_members_share_their_work_and_keep_their_own_multipliers(cell, monkeypatch):
     work, solve = [], Neighbours.solve
 
