@@ -101,7 +101,7 @@ def test_a_far_start_takes_a_few_beats(cell):
 
 
 def test_a_near_start_takes_one_jacobian_and_gives_arrays_on_the_users_device(cell):
-    model = cell.with_parameters({"g_out": 1.02 * cell.parameters["g_out"]})
+    model = cell.with_parameters({"g_out": 0.61})
     cycle = lcjax.find_cycle(model, lcjax.find_cycle(cell))
     assert cycle.stats["jacobians"] == 1 and cycle.stats["error"] <= 1
     assert_periodic(model, cycle.y0)
