@@ -49,7 +49,7 @@ def accelerate(beat: Callable[[np.ndarray], np.ndarray], state: np.ndarray, plai
     for count in range(1, _MOST_BEATS + 1):
         try:
             end = beat(state)
-        except myokit.SimulationError:
+        except (myokit.SimulationError, myokit.SimulationCancelledError):
             if not ends or state is ends[-1]:
                 break
             state, starts, ends, steady = ends[-1], starts[-1:], ends[-1:], 0

@@ -1,5 +1,6 @@
 """Myokit with CVODES: how these models are paced today, and an independent check of a cycle."""
 
+import functools
 import itertools
 import time
 from pathlib import Path
@@ -11,6 +12,9 @@ import numpy as np
 import lcjax
 from benchmarks import accelerated
 from benchmarks.accelerated import Paced
+
+# In seconds: some fifty times as long as a beat of the largest models.
+_STALLED_BEAT = 1.0
 
 
 def misfit(state: Any, other: Any) -> float:
@@ -76,10 +80,13 @@ class Peer:
         """Accelerated pacing, after so many `plain` beats."""
         assert self.period is not None
         self.simulation.set_tolerance(abs_tol=accelerated.ATOL, rel_tol=accelerated.RTOL)
+        beat, usual = functools.partial(self.repeat, period=self.period, count=1), self.progress
+        # CVODES can crawl without end from a state that extrapolation has made absurd.
+        self.progress = myokit.Timeout(_STALLED_BEAT)
         try:
-            beat = lambda state: self.run(state, self.period)[0]  # noqa: E731
             return accelerated.accelerate(beat, np.asarray(state), plain)
         finally:
+            self.progress = usual
             self.simulation.set_tolerance(*self.tolerances)
 
     def pace(self, state: Any, cap: int = 5000, change: float = 1e-6) -> Paced:
