@@ -1,10 +1,13 @@
 """Accelerated pacing of members between the chunks of a run, so that both see the same machine."""
 
+import json
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -16,11 +19,18 @@ from benchmarks.peer_myokit import Peer, misfit
 from lcjax.populations.solved import has_cycle
 
 
-def on_cores(cores: int, module: str, *arguments: Any) -> bytes:
-    """The output of a benchmark's module, as a process of its own on so many cores."""
+def on_cores(cores: int, module: str, *arguments: Any) -> dict[str, Any]:
+    """What a benchmark's module gives to `hand_back`, as a process of its own on so many cores."""
     chosen = ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))
     command = ["taskset", "-c", chosen, sys.executable, "-m", module, *map(str, arguments)]
-    return subprocess.check_output(command)
+    with tempfile.NamedTemporaryFile() as result:
+        # CVODES writes its warnings to the standard output.
+        subprocess.run([*command, result.name], stdout=subprocess.DEVNULL, check=True)
+        return json.load(result)
+
+
+def hand_back(result: dict[str, Any]) -> None:
+    Path(sys.argv[-1]).write_text(json.dumps(result))
 
 
 def as_a_command() -> None:
@@ -76,18 +86,19 @@ class Beside:
         self, population: lcjax.Population, member: int, start: np.ndarray, cyclic: bool
     ) -> None:
         self.peer.set({name: column[member] for name, column in population.parameters.items()})
-        began = time.thread_time()
+        began, stalls = time.thread_time(), len(self.peer.stalls)
         paced = self.peer.accelerate(start, FROM_STEADY)
-        self.seconds.append(time.thread_time() - began)
+        self.seconds.append(time.thread_time() - began - sum(self.peer.stalls[stalls:]))
         self.beats.append(paced.beats)
         if cyclic:
             cycle = population.y0[member], population.beats[member]
             self.misfits.append(distance_from_cycle(self.peer, paced.state, *cycle))
 
     def summary(self) -> tuple[float, str]:
-        """The mean time for a member, and how often the peer ended in a wrong state."""
+        """The mean time for a member, without stalled beats, and how often its state was wrong."""
         missed, far = (np.sum(np.greater(self.misfits, limit)) for limit in (1, 100))
         return float(np.mean(self.seconds)), (
             f"the peer takes a median of {np.median(self.beats):.0f} beats, and misses {missed} of "
-            f"{len(self.misfits)} cycles by over 1e-4, and {far} by over 1e-2"
+            f"{len(self.misfits)} cycles by over 1e-4, and {far} by over 1e-2; "
+            f"{len(self.peer.stalls)} beats stalled"
         )

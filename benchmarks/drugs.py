@@ -1,7 +1,6 @@
 """The CiPA study on one core, beside Myokit: 12 training drugs, and 8,000 solves of bepridil."""
 
 import functools
-import json
 import sys
 import time
 from collections.abc import Iterator
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import lcjax
-from benchmarks.beside import Beside, as_a_command, on_cores
+from benchmarks.beside import Beside, as_a_command, hand_back, on_cores
 from benchmarks.cardiac import ACCELERATED, path_of
 from benchmarks.measure import Row, Settings, once, peak_megabytes
 from benchmarks.peer_myokit import Peer
@@ -63,7 +62,7 @@ def _solve(path: str, study: str, count: int, scratch: Path) -> dict[str, Any]:
 def cipa_study(settings: Settings) -> Iterator[Row]:
     for study, count in {"drugs": (12, 1), "bepridil": (2000, 8)}.items():
         arguments = path_of(settings, "CiPA"), study, count[settings.quick], settings.scratch
-        found = json.loads(on_cores(1, __name__, *arguments))
+        found = on_cores(1, __name__, *arguments)
         (each, agreement), doses = found["peer"], found["doses"]
         total, note = found["compiling"] + found["seconds"], f"{found['note']}; {agreement}"
         work = f"CiPA, {doses:,} doses of {'the training drugs' if study == 'drugs' else study}"
@@ -75,4 +74,4 @@ def cipa_study(settings: Settings) -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    print(json.dumps(_solve(sys.argv[1], sys.argv[2], int(sys.argv[3]), Path(sys.argv[4]))))
+    hand_back(_solve(sys.argv[1], sys.argv[2], int(sys.argv[3]), Path(sys.argv[4])))

@@ -1,6 +1,5 @@
 """Myokit with CVODES: how these models are paced today, and an independent check of a cycle."""
 
-import functools
 import itertools
 import time
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import Any
 
 import myokit
 import numpy as np
+from myokit import Timeout
 
 import lcjax
 from benchmarks import accelerated
@@ -49,7 +49,8 @@ class Peer:
     ) -> None:
         """With `patience`, a run that takes more than so many seconds is cancelled."""
         accelerated.choose_sundials()
-        self.progress = myokit.Timeout(patience) if patience else None
+        self.patience = patience
+        self.stalls: list[float] = []  # the CPU time of each run that was cancelled
         copy = folder / "peer.mmt"
         lcjax.save_model(model, model.initial_state, copy, overwrite=True)
         self.model, protocol, _ = myokit.load(str(copy))
@@ -62,12 +63,19 @@ class Peer:
         for name, value in parameters.items():
             self.simulation.set_constant(name, float(value))
 
-    def run(self, state: Any, duration: float, **logging: Any) -> tuple[np.ndarray, Any]:
+    def run(
+        self, state: Any, duration: float, patience: float | None = None, **logging: Any
+    ) -> tuple[np.ndarray, Any]:
         """The state after `duration` from time zero, and the log."""
         self.simulation.set_time(0)
         self.simulation.set_state(np.asarray(state).tolist())
         logging = logging or {"log": myokit.LOG_NONE}
-        log = self.simulation.run(duration, progress=self.progress, **logging)
+        began, patience = time.thread_time(), patience or self.patience
+        try:
+            log = self.simulation.run(duration, progress=patience and Timeout(patience), **logging)
+        except myokit.SimulationCancelledError:
+            self.stalls.append(time.thread_time() - began)
+            raise
         return np.array(self.simulation.state()), log
 
     def repeat(self, state: Any, period: float, count: int) -> np.ndarray:
@@ -76,17 +84,20 @@ class Peer:
             state, _ = self.run(state, period)
         return state
 
-    def accelerate(self, state: Any, plain: int) -> Paced:
-        """Accelerated pacing, after so many `plain` beats."""
-        assert self.period is not None
+    def accelerate(self, state: Any, plain: int, beats: int = 1) -> Paced:
+        """Accelerated pacing of a pattern of so many `beats`, after so many `plain` patterns."""
+
+        def pattern(state: np.ndarray) -> np.ndarray:
+            assert self.period is not None
+            for _ in range(beats):
+                # CVODES can crawl without end from a state that extrapolation has made absurd.
+                state, _ = self.run(state, self.period, _STALLED_BEAT)
+            return state
+
         self.simulation.set_tolerance(abs_tol=accelerated.ATOL, rel_tol=accelerated.RTOL)
-        beat, usual = functools.partial(self.repeat, period=self.period, count=1), self.progress
-        # CVODES can crawl without end from a state that extrapolation has made absurd.
-        self.progress = myokit.Timeout(_STALLED_BEAT)
         try:
-            return accelerated.accelerate(beat, np.asarray(state), plain)
+            return accelerated.accelerate(pattern, np.asarray(state), plain)
         finally:
-            self.progress = usual
             self.simulation.set_tolerance(*self.tolerances)
 
     def pace(self, state: Any, cap: int = 5000, change: float = 1e-6) -> Paced:

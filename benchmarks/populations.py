@@ -1,7 +1,6 @@
 """Populations of cells on one core and on two, beside Myokit and checked by it."""
 
 import collections
-import json
 import os
 import sys
 import time
@@ -13,8 +12,8 @@ from unittest import mock
 import numpy as np
 
 import lcjax
-from benchmarks.accelerated import ATOL, FROM_STEADY, RTOL, accelerate
-from benchmarks.beside import Beside, as_a_command, distance_from_cycle, on_cores
+from benchmarks.accelerated import ATOL, FROM_STEADY, RTOL
+from benchmarks.beside import Beside, as_a_command, distance_from_cycle, hand_back, on_cores
 from benchmarks.cardiac import ACCELERATED, MODELS
 from benchmarks.measure import Row, Settings, once, peak_megabytes
 from benchmarks.peer_myokit import Peer
@@ -90,7 +89,7 @@ def _checked(
         times.append((costs[member], (time.process_time() - began) * PLAIN_BEATS / beats))
         if has_cycle(population.results)[member]:
             cycle = population.y0[member], int(population.beats[member])
-            paced = accelerate(lambda y, n=cycle[1]: peer.repeat(y, PERIOD, n), state, FROM_STEADY)
+            paced = peer.accelerate(state, FROM_STEADY, cycle[1])
             reached = (distance_from_cycle(peer, each, *cycle) for each in (state, paced.state))
             misfits[int(member)] = min(reached)
         else:
@@ -108,14 +107,14 @@ def population(settings: Settings, name: str) -> Iterator[Row]:
     assert settings.models is not None
     count, path = 8 if settings.quick else 200, str(settings.models / VARIED[name][0])
     out = settings.scratch / f"{name}.nc"
-    one = json.loads(on_cores(1, __name__, path, name, count, out))
+    one = on_cores(1, __name__, path, name, count, out)
     solved = lcjax.load_population(out)
     results = ", ".join(f"{n} {each}" for each, n in collections.Counter(solved.rhythms).items())
     seconds, agreement = one["peer"]
     note, first = f"{results}; {agreement}", one["compiling"] + one["seconds"]
     yield Row(f"{name}, a member", one["seconds"] / count, ACCELERATED, seconds, first, note)
     if len(os.sched_getaffinity(0)) > 1:
-        two = json.loads(on_cores(2, __name__, path, name, count, out))
+        two = on_cores(2, __name__, path, name, count, out)
         work, first = f"{name}, {count} members on two cores", two["compiling"] + two["wall"]
         yield Row(
             work, two["wall"], "one core", one["seconds"], first, f"{two['megabytes']:.0f} MB"
@@ -126,4 +125,4 @@ def population(settings: Settings, name: str) -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    print(json.dumps(_solve(sys.argv[1], sys.argv[2], int(sys.argv[3]), Path(sys.argv[4]))))
+    hand_back(_solve(sys.argv[1], sys.argv[2], int(sys.argv[3]), Path(sys.argv[4])))
