@@ -20,7 +20,7 @@ from lcjax.continuation.step import relative_size
 from lcjax.cycles.classification import MARGIN, unclassified
 from lcjax.cycles.discretisation import Task, sized
 from lcjax.cycles.methods import Collocation
-from lcjax.cycles.patterns import pattern_of
+from lcjax.cycles.patterns import is_no_nearer, pattern_of
 from lcjax.cycles.policy import Policy
 from lcjax.cycles.rhythms import is_paced_cell, voltage_name
 from lcjax.cycles.search import DONE, SIMULATE, Search, with_guess, without_simulation
@@ -112,7 +112,8 @@ class _Pacing:
         self.modes: Modes | None = None  # the last that were stable
         self.pushed: set[int] = set()  # the beats of the cycles that the run was pushed off
         self.failures = 0  # of Newton's method
-        self.irregular = False  # whether the last of the longest watches showed no pattern
+        self.longest: np.ndarray | None = None  # the scaled states of the last longest watch
+        self.irregular = False  # whether no watch since it began has closed in on a pattern
         if not search.run.returns:
             task = search.task
             y = task.problem.onto_level(search.run.y, task.theta, _STEPS_ONTO_LEVEL)
@@ -175,6 +176,14 @@ class _Pacing:
         self._extrapolate(jump)
         return True
 
+    def _judge_rhythm(self, scaled: np.ndarray) -> None:
+        self.beats, is_longest = pattern_of(scaled) or 0, len(scaled) > _LONGEST_WATCH
+        aimless = not self.beats or (
+            self.longest is not None and is_no_nearer(scaled, self.longest, self.beats)
+        )
+        self.irregular = aimless and (self.irregular or is_longest)
+        self.longest = scaled if is_longest else self.longest
+
     def watch(self) -> bool:
         """Simulate until a pattern shows, or else extrapolate the slowest modes."""
         self.watched = min(max(_FIRST_WATCH, self.watched * 3 // 2), _LONGEST_WATCH)
@@ -189,9 +198,8 @@ class _Pacing:
             states += list(run.history.starts[:beats][::-1])
             scores += list(run.history.scores[:beats][::-1])
         scale = self.search.task.problem.scale_of(np.vstack(run.extremes()))
-        self.beats = pattern_of(np.array([*states, run.y]) / scale) or 0
+        self._judge_rhythm(np.array([*states, run.y]) / scale)
         self.reach = _SHORT_JUMP
-        self.irregular = not self.beats and (self.irregular or count == _LONGEST_WATCH)
         if self.beats > 1:
             # A cycle starts on its beat with the highest score.
             first = states[np.argmax(scores[-self.beats :]) - self.beats]
@@ -247,7 +255,7 @@ class _Pacing:
         return not (self.search.kind.singular or self.search.stage == DONE)
 
     def _retrace(self, run: Simulation) -> None:
-        """Keep the cycle unless plain beats from `run` turn away from it, within the budget.
+        """Keep the cycle unless plain beats from `run` fail or turn away, within the budget.
 
         Jumps can pass over a narrow range of states in which the rhythm changes for good.
         """
@@ -257,7 +265,8 @@ class _Pacing:
         while nearest > _ARRIVED and self.search.spent + MAX_RETURNS < self.budget:
             self.simulate(MAX_RETURNS - 1, 1)
             distance = np.abs((self.search.run.y - y0) / scale).max()
-            if distance > _TURNED_AWAY * nearest:
+            broken = not is_result(self.search.run.result, RESULTS.successful)
+            if broken or distance > _TURNED_AWAY * nearest:
                 self.search = self.search._replace(stage=SIMULATE, solved=np.False_)
                 self.before_threshold = self.jump = None
                 return

@@ -11,12 +11,22 @@ _CONTRAST = 0.2
 _BETTER = 3.0
 # Unevenness below this share of a state's size is the error of a loose simulation.
 _NOISE = 2e-4
+# A run that keeps this share of its unevenness is not closing in on its pattern.
+_NO_NEARER = 0.7
 
 
 def _unevenness(states: np.ndarray, beats: int) -> float:
     """How far the latest changes over so many beats differ from their mean, which is the drift."""
     changes = (states[beats:] - states[:-beats])[-max(beats + 1, len(states) // 2) :]
     return float(np.abs(changes - changes.mean(axis=0)).max())
+
+
+def is_no_nearer(states: np.ndarray, earlier: np.ndarray, beats: int) -> bool:
+    """Whether a run repeats after so many beats only roughly, and no better than an `earlier` one.
+
+    A rhythm that turns by an irrational share of a circle comes near to many patterns.
+    """
+    return _unevenness(states, beats) > max(_NO_NEARER * _unevenness(earlier, beats), _NOISE)
 
 
 def pattern_of(states: Float[np.ndarray, "beats n"]) -> int | None:

@@ -22,6 +22,7 @@ _LEAST_DAMPING = 0.2
 _NOISE = 0.05
 # More iterations than this cost more than a new Jacobian.
 _MAX_ITERATIONS = 14
+# Stands in for a `last_step` of zero, as a divisor.
 _TINY = 1e-100
 
 

@@ -167,8 +167,9 @@ def test_a_member_that_spends_its_budget_is_named_and_has_a_state(cell):
     assert short.results.tolist() == ["successful", "not_settled", "not_settled"]
     assert np.isfinite(short.y0).all() and not short.biomarkers["apd90"][1:].any()
     np.testing.assert_allclose(short.y0[1:, 4], short.y0[0, 4], rtol=0.05)
-    *periodic, turning = solved(cell, members).rhythms
-    assert periodic == ["successful", "alternans"] and turning in ("not_periodic", "not_settled")
+    # The last never repeats, though it nearly does after 17 beats.
+    rhythms = solved(cell, members, budget=1500).rhythms
+    assert rhythms.tolist() == ["successful", "alternans", "not_periodic"]
     for budget in (0, "many", np.nan):
         with pytest.raises(lcjax.InputError, match="budget"):
             solved(cell, members, budget=budget)
