@@ -3,6 +3,7 @@
 import collections
 import os
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -56,10 +57,16 @@ def _solve(path: str, name: str, count: int, out: Path) -> dict[str, Any]:
     beside = Beside(Peer(model, out.parent), lcjax.find_cycle(model).y0, lambda _: places, 1)
     costs, solve, first = np.zeros(count), runs.solve, next(iter(members))
 
+    main_thread = time.pthread_getcpuclockid(threading.get_ident())
+
+    def clock() -> float:
+        """XLA runs long kernels on threads of its own. The peer runs on the main one."""
+        return time.process_time() - time.clock_gettime(main_thread)
+
     def timed(member: lcjax.Model, *arguments: Any) -> lcjax.Cycle:
-        began, cycle = time.thread_time(), solve(member, *arguments)
+        began, cycle = clock(), solve(member, *arguments)
         value = member.values[model.equations.parameter_names.index(first)]
-        costs[np.abs(members[first] - float(value)).argmin()] += time.thread_time() - began
+        costs[np.abs(members[first] - float(value)).argmin()] += clock() - began
         return cycle
 
     began = time.process_time()
@@ -69,6 +76,19 @@ def _solve(path: str, name: str, count: int, out: Path) -> dict[str, Any]:
     lcjax.save_population(population, out)
     found = {"seconds": seconds, "compiling": compiling, "megabytes": peak_megabytes()}
     return found | {"peer": beside.summary(), "costs": costs.tolist()}
+
+
+def _left_after_pacing(
+    peer: Peer, state: np.ndarray, cycle: tuple[np.ndarray, int], more_beats: int
+) -> float:
+    """The distance from a cycle after accelerated pacing, or else after more plain beats.
+
+    Acceleration stops at once where the slowest mode moves a state by less than its tolerance.
+    """
+    left = distance_from_cycle(peer, peer.accelerate(state, FROM_STEADY, cycle[1]).state, *cycle)
+    if left <= 1:
+        return left
+    return distance_from_cycle(peer, peer.repeat(state, PERIOD, more_beats), *cycle)
 
 
 def _checked(
@@ -89,9 +109,7 @@ def _checked(
         times.append((costs[member], (time.process_time() - began) * PLAIN_BEATS / beats))
         if has_cycle(population.results)[member]:
             cycle = population.y0[member], int(population.beats[member])
-            paced = peer.accelerate(state, FROM_STEADY, cycle[1])
-            reached = (distance_from_cycle(peer, each, *cycle) for each in (state, paced.state))
-            misfits[int(member)] = min(reached)
+            misfits[int(member)] = _left_after_pacing(peer, state, cycle, beats)
         else:
             settled = peer.pace(state, 2, 1e-3)
             lacking.append(
