@@ -78,10 +78,12 @@ class Peer:
             raise
         return np.array(self.simulation.state()), log
 
-    def repeat(self, state: Any, period: float, count: int) -> np.ndarray:
+    def repeat(
+        self, state: Any, period: float, count: int, patience: float | None = None
+    ) -> np.ndarray:
         """The state after `count` periods. Each starts at time zero, as a file's pulses may end."""
         for _ in range(count):
-            state, _ = self.run(state, period)
+            state, _ = self.run(state, period, patience)
         return state
 
     def accelerate(self, state: Any, plain: int, beats: int = 1) -> Paced:
@@ -89,10 +91,8 @@ class Peer:
 
         def pattern(state: np.ndarray) -> np.ndarray:
             assert self.period is not None
-            for _ in range(beats):
-                # CVODES can crawl without end from a state that extrapolation has made absurd.
-                state, _ = self.run(state, self.period, _STALLED_BEAT)
-            return state
+            # CVODES can crawl without end from a state that extrapolation has made absurd.
+            return self.repeat(state, self.period, beats, _STALLED_BEAT)
 
         self.simulation.set_tolerance(abs_tol=accelerated.ATOL, rel_tol=accelerated.RTOL)
         try:
