@@ -43,6 +43,8 @@ for name in options.methods:
     for unknown, truth in TRUTH.items():
         mean, sd, ess = (samples.posterior[unknown][key] for key in ("mean", "sd", "ess"))
         print(f"  {unknown:7} {mean:.4f} +- {sd:.4f}  (true {truth:g}, ESS {ess:.0f})")
-    common.save(lcjax.plot_corner(samples, TRUTH), options.out, f"paper_posterior_{name}.png")
+    common.save(
+        lcjax.plot_corner(samples, TRUTH, nuisance=True), options.out, f"paper_posterior_{name}.png"
+    )
     common.save(lcjax.plot_traces(samples), options.out, f"paper_traces_{name}.png")
 common.save(lcjax.plot_fit(lcjax.predict(fast, samples)), options.out, "paper_fit.png")

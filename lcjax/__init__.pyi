@@ -26,6 +26,7 @@ from .data.trace import Trace as Trace
 from .drugs.channels import find_channels as find_channels
 from .drugs.dosing import with_drug as with_drug
 from .drugs.drug import Drug as Drug
+from .drugs.factors import with_channel_factors as with_channel_factors
 from .drugs.measures import qnet as qnet
 from .drugs.response import DoseResponse as DoseResponse
 from .drugs.screening import dose_response as dose_response
@@ -75,6 +76,10 @@ from .plot.responses import plot_sensitivities as plot_sensitivities
 from .populations.parameter_sets import sample_parameters as sample_parameters
 from .populations.population import solve_population as solve_population
 from .populations.solved import Population as Population
+from .protocols.s1s2 import Restitution as Restitution
+from .protocols.s1s2 import restitution as restitution
+from .protocols.stimuli import SimulatedBeats as SimulatedBeats
+from .protocols.stimuli import simulate as simulate
 from .results import FALLBACKS as FALLBACKS
 from .results import RESULTS as RESULTS
 from .results import result_name as result_name

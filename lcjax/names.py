@@ -9,8 +9,8 @@ _COMPONENT = re.compile(r"^.*\.(?!\d)")
 
 
 def _last_part(name: str) -> str:
-    # On its own, "period" would be the cycle's.
-    return name if name.startswith("pacing.") else _COMPONENT.sub("", name)
+    # On their own, "period" would be the cycle's, and "IKr" the current.
+    return name if name.startswith(("pacing.", "factor.")) else _COMPONENT.sub("", name)
 
 
 def short_names(names: Sequence[str], among: Iterable[str] = ()) -> list[str]:

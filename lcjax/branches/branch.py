@@ -20,12 +20,12 @@ from lcjax.cycles.find import find_cycle
 from lcjax.cycles.interface import is_solved
 from lcjax.cycles.methods import Collocation, Equilibrium, Method
 from lcjax.errors import InputError, LcjaxWarning, NoCycleError
-from lcjax.measures.biomarkers import measure
+from lcjax.measures.biomarkers import biomarker_names, calcium_name, measure
 from lcjax.models.model import Model
 from lcjax.results import result_name
 
-# APD is kept for this many beats of a paced cycle.
-_MEASURED_BEATS = 4
+# Biomarkers are kept for this many beats of a cycle, at these percentages of recovery.
+_MEASURED_BEATS, _LEVELS = 4, (50.0, 90.0)
 # Beside a multiplier this large, a monodromy that was not checked may have lost the others.
 _HUGE = 1e6
 #: How to guess the first orbit of the branch that leaves each kind of point.
@@ -58,6 +58,8 @@ class Branch:
         trusted: whether the multipliers, and so `stable`, can be relied on. Where they cannot, the
             only special points are folds that the branch's turning shows. If it is left out,
             multipliers are trusted except beside a huge one.
+        biomarkers: if they were asked for, by name, with a column for each of the first four beats.
+        units: of the "parameter", the "observed" variable and "time", where the model states them.
     """
 
     model_name: str
@@ -77,6 +79,8 @@ class Branch:
     special_points: tuple[SpecialPoint, ...]
     ends: tuple[str, str]
     trusted: np.ndarray = dataclasses.field(default=None, repr=False)  # type: ignore[arg-type]
+    biomarkers: dict[str, np.ndarray] = dataclasses.field(default_factory=dict, repr=False)
+    units: dict[str, str] = dataclasses.field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
         if self.trusted is None:
@@ -95,16 +99,27 @@ class Branch:
         return tuple((float(each.min()), float(each.max())) for each in sides)
 
 
-def apd90_of(view: View, beats: AnyArray) -> np.ndarray:
-    if not view.equations.paced:
-        return np.zeros(0)
-    name, count = view.equations.observed, min(beats, _MEASURED_BEATS)
-    found = [measure(view, beats, beat, (90.0,), name, None)["apd90"] for beat in range(count)]
-    return np.resize(found, _MEASURED_BEATS)
+@dataclasses.dataclass(frozen=True)
+class Measured:
+    """Some biomarkers of a solution, as rows with a column for each of its first beats."""
+
+    names: tuple[str, ...] = ()
+
+    def __call__(self, view: View, beats: AnyArray) -> np.ndarray:
+        if not self.names:
+            return np.zeros((0, _MEASURED_BEATS))
+        signals = view.equations.observed, calcium_name(view.equations) if self.names[1:] else None
+        own = range(min(beats, _MEASURED_BEATS))
+        found = [measure(view, beats, beat, _LEVELS, *signals) for beat in own]
+        return np.array([np.resize([x[n] for x in found], _MEASURED_BEATS) for n in self.names])
 
 
 def _first_point(
-    axis: Axis, bounds: tuple[float, float], start: Cycle | SpecialPoint | None, method: Method
+    axis: Axis,
+    bounds: tuple[float, float],
+    start: Cycle | SpecialPoint | None,
+    method: Method,
+    measured: Measured,
 ) -> tuple[Stepper, BranchPoint]:
     guesses: Iterable[tuple[Cycle, np.ndarray | None]]
     if isinstance(start, SpecialPoint):
@@ -118,7 +133,7 @@ def _first_point(
         guesses = [(cycle, None)] if usable else []
     span = bounds[1] - bounds[0]
     for cycle, tangent in guesses:
-        stepper = Stepper(cycle, value, axis.across(bounds) / span, span, apd90_of)
+        stepper = Stepper(cycle, value, axis.across(bounds) / span, span, measured)
         if (solution := stepper.settle(tangent)) is not None:
             return stepper, solution
     raise NoCycleError(
@@ -165,7 +180,12 @@ def _warn_if_incomplete(branch: Branch) -> Branch:
 
 
 def _assembled(
-    stepper: Stepper, name: str, back: Walk | None, ahead: Walk, ends: tuple[str, str]
+    stepper: Stepper,
+    name: str,
+    back: Walk | None,
+    ahead: Walk,
+    ends: tuple[str, str],
+    names: tuple[str, ...],
 ) -> Branch:
     earlier = back.solutions[:0:-1] if back else []
     solutions = earlier + ahead.solutions
@@ -179,6 +199,11 @@ def _assembled(
     points = [special(found, -1) for found in reversed(back.found if back else [])]
     points += [special(found, 1) for found in ahead.found]
     equations = stepper.cycle.model.equations
+    measured = dict(zip(names, column("measured").swapaxes(0, 1), strict=True))
+    units = {
+        "parameter": equations.unit_of(name),
+        "observed": equations.unit_of(equations.observed),
+    }
     return Branch(
         model_name=equations.name,
         parameter=name,
@@ -190,7 +215,9 @@ def _assembled(
         multipliers=np.array([solution.spectrum.multipliers for solution in solutions]),
         trusted=np.array([solution.spectrum.trusted for solution in solutions]),
         **{field: column(field) for field in ("beats", "y0", "low", "high", "observed")},
-        apd90=column("measured"),
+        apd90=measured["apd90"] if equations.paced else np.zeros((len(solutions), 0)),
+        biomarkers=measured if names[1:] else {},
+        units=units | {"time": equations.time_unit},
         special_points=with_turns(stepper, name, solutions, points),
         ends=ends,
     )
@@ -205,6 +232,7 @@ def trace_branch(
     start: Cycle | SpecialPoint | None = None,
     method: Collocation | Equilibrium | None = None,
     max_points: int = 1000,
+    biomarkers: bool = False,
 ) -> Branch:
     """Follow a cycle both ways in one parameter, round folds and along unstable parts.
 
@@ -217,6 +245,8 @@ def trace_branch(
             parameter, to follow the cycles that begin there, whether they are stable or not.
         method: `Collocation` with other tolerances, or `Equilibrium()` to follow a resting state.
         max_points: the most points in each direction. A branch that stops early keeps its points.
+        biomarkers: whether to measure all biomarkers of each cycle, which doubles the time that a
+            small model takes.
 
     Raises:
         NoCycleError: if there is no solution to start from.
@@ -237,7 +267,9 @@ def trace_branch(
     if origin:
         _check_switch(model, name, origin, method)
     low, high = axis.checked(bounds, *((origin.value, SLACK) if origin else (axis.value,)))
-    stepper, solution = _first_point(axis, (low, high), start, method)
+    names = ("apd90",) * model.equations.paced
+    names = (*biomarker_names(model, _LEVELS),) if biomarkers and method.periodic else names
+    stepper, solution = _first_point(axis, (low, high), start, method, Measured(names))
     limits = (low - stepper.value) / stepper.span, (high - stepper.value) / stepper.span
     if origin and not limits[0] - SLACK <= solution.summary.position <= limits[1] + SLACK:
         raise InputError(
@@ -252,7 +284,7 @@ def trace_branch(
         back = Walk(stepper, reversed_point(solution), limits, max_points).run()
     first_end = origin.kind if origin else (back or ahead).end
     assert first_end and ahead.end
-    branch = _assembled(stepper, name, back, ahead, (first_end, ahead.end))
+    branch = _assembled(stepper, name, back, ahead, (first_end, ahead.end), names)
     if origin and not halving:
         first = dataclasses.replace(origin, index=0, parameter=name)
         branch = dataclasses.replace(branch, special_points=(first, *branch.special_points))

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from lcjax.branches.axis import Axis
-from lcjax.branches.branch import apd90_of
+from lcjax.branches.branch import Measured
 from lcjax.branches.locus_walk import Corrector, LocusWalk
 from lcjax.branches.special import ORBITS, SpecialPoint
 from lcjax.branches.walk import SLACK
@@ -37,6 +37,7 @@ class Locus:
         ends: why the first and the last point are ends: "bound", "closed_loop", "hopf" (the cycle
             shrinks to a point), "bogdanov_takens" or "resonance" (the complex pair of a Hopf or
             torus point becomes real), "infinite_period", "step_budget" or "no_convergence".
+        units: those of the two parameters, where the model states them.
     """
 
     model_name: str
@@ -48,6 +49,7 @@ class Locus:
     y0: np.ndarray = dataclasses.field(repr=False)
     multipliers: np.ndarray = dataclasses.field(repr=False)
     ends: tuple[str, str]
+    units: tuple[str, ...] = ("", "")
 
 
 def _names(model: Model, point: SpecialPoint, bounds: Mapping[str, object]) -> list[str]:
@@ -130,7 +132,7 @@ def trace_locus(
         )
 
     cycle = _guess(second.model, point, method)
-    corrector = cycle and Corrector(Plane(cycle, directions, apd90_of), point.kind)
+    corrector = cycle and Corrector(Plane(cycle, directions, Measured()), point.kind)
     if not corrector or (here := corrector.first()) is None:
         raise NoCycleError(
             f"The locus has no start: no {point.kind} could be solved at {own} = "
@@ -146,4 +148,5 @@ def trace_locus(
     values = np.clip(start + spans * positions, *np.array(limits).T)[:, order]
     assert first_end and ahead.end
     named = model.equations.name, point.kind, (names[0], names[1]), model.state_names
-    return Locus(*named, values, periods, y0, multipliers, (first_end, ahead.end))
+    units = tuple(map(model.equations.unit_of, names))
+    return Locus(*named, values, periods, y0, multipliers, (first_end, ahead.end), units)

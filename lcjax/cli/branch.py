@@ -1,6 +1,7 @@
 """`lcjax branch`: follow a cycle in one parameter, and locate its bifurcations."""
 
 import argparse
+import functools
 import json
 import math
 import time
@@ -12,6 +13,7 @@ from lcjax.branches.axis import Axis
 from lcjax.branches.branch import Branch
 from lcjax.branches.locus import KINDS, Locus
 from lcjax.branches.special import SpecialPoint
+from lcjax.cli.curves import curve_table
 from lcjax.cli.options import add_model_options, method_of, model_of, positive_integer
 from lcjax.cli.output import Folder, Report, add_output_options, say, table
 from lcjax.errors import InputError, NoCycleError
@@ -49,7 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar=("NAME", "LOW", "HIGH"),
         help="also follow each special point in this second parameter",
     )
-    add_output_options(parser, "the branches, loci and their diagrams")
+    add_output_options(parser, "the branches and loci as netCDF and CSV, and their diagrams")
 
 
 def _values(branch: Branch) -> dict[str, Any]:
@@ -120,14 +122,15 @@ def _plane(options: argparse.Namespace, model: Model) -> dict[str, Any]:
     return {names[0]: options.bounds, names[1]: second.checked(options.locus[1:], second.value)}
 
 
-def _save(folder: Folder, name: str, curve: Branch | Locus) -> None:
+def _save(folder: Folder, model: Model, stem: str, curve: Branch | Locus) -> None:
     if folder.writes:
         save: Any = lcjax.save_locus if isinstance(curve, Locus) else lcjax.save_branch
-        save(curve, folder / name, overwrite=True)
+        save(curve, folder / f"{stem}.nc", overwrite=True)
+        folder.tabulate(f"{stem}.csv", *curve_table(model.equations, curve))
 
 
 def _from_each(
-    points: Iterable[SpecialPoint], kind: str, trace: Callable[..., Any], folder: Folder
+    points: Iterable[SpecialPoint], kind: str, trace: Callable[..., Any], save: Callable[..., None]
 ) -> list[Any]:
     """A curve from each point, which is reported and saved as soon as it ends."""
     curves = []
@@ -137,7 +140,7 @@ def _from_each(
         except NoCycleError:
             say(f"warning: the {_FURTHER[kind]} at {point.value:.6g} could not be started.")
         else:
-            _save(folder, f"{kind}_{len(curves)}.nc", curves[-1])
+            save(f"{kind}_{len(curves)}", curves[-1])
             say(f"The {_FURTHER[kind]} from {point.value:.6g} has {len(curves[-1].y0)} points.")
     return curves
 
@@ -159,17 +162,15 @@ def _unreached(
 
 def run(options: argparse.Namespace) -> Report:
     began = time.perf_counter()
-    numbered = (f"{kind}_*.nc" for kind in _FURTHER)
-    earlier = (
-        [path.name for each in numbered for path in options.out.glob(each)] if options.out else []
-    )
+    numbered = [f"{kind}_[0-9]*.{suffix}" for kind in _FURTHER for suffix in ("nc", "csv")]
     names = ["branch.nc", "branch.json", "branch.png", "multipliers.png", "apd.png", "locus.png"]
-    folder = Folder(options, names + earlier)
+    folder = Folder(options, [*names, "branch.csv", *numbered])
     model, method = model_of(options, options.period, options.observe), method_of(options)
     if options.cycles and method.periodic:
         raise InputError("--cycles starts from a branch of equilibria. Add --method equilibrium.")
     plane, span = _plane(options, model), options.bounds[1] - options.bounds[0]
     reached: list[SpecialPoint] = []
+    save = functools.partial(_save, folder, model)
 
     def settings(point: SpecialPoint | None) -> dict[str, Any]:
         own = point is None or method.periodic
@@ -177,7 +178,12 @@ def run(options: argparse.Namespace) -> Report:
 
     def trace(start: SpecialPoint | None) -> Branch:
         branch = lcjax.trace_branch(
-            model, options.parameter, options.bounds, start=start, **settings(start)
+            model,
+            options.parameter,
+            options.bounds,
+            start=start,
+            biomarkers=folder.writes,
+            **settings(start),
         )
         # Cycles may join two Hopf points, and are then traced from the first alone.
         reached.extend(branch.special_points if start else ())
@@ -188,14 +194,14 @@ def run(options: argparse.Namespace) -> Report:
 
     say(*model.equations.notes, "Tracing; the first run on a model also compiles it.")
     first = trace(None)
-    _save(folder, "branch.nc", first)
-    folder.keep_only(["branch.nc"])
+    save("branch", first)
+    folder.keep_only(["branch.nc", "branch.csv"])
     if options.cycles or options.doubled or plane:
         say(_text(model.equations.name, _values(first)))
     starts = _unreached(points(["hopf"] * options.cycles, first), reached, span)
-    cycles = _from_each(starts, "cycles", trace, folder)
+    cycles = _from_each(starts, "cycles", trace, save)
     doubled = _from_each(
-        points(["period_doubling"] * options.doubled, first, *cycles), "doubled", trace, folder
+        points(["period_doubling"] * options.doubled, first, *cycles), "doubled", trace, save
     )
     branches = [first, *cycles, *doubled]
     starts = _unreached(points(KINDS if plane else (), *branches), [], span)
@@ -203,7 +209,7 @@ def run(options: argparse.Namespace) -> Report:
         starts,
         "locus",
         lambda each: lcjax.trace_locus(model, each, plane, **settings(each)),
-        folder,
+        save,
     )
     if plane and not points(KINDS, *branches):
         say("warning: the branch has no special point, so there is no locus.")

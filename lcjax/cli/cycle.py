@@ -3,22 +3,20 @@
 import argparse
 import json
 import time
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import lcjax
 from lcjax.cli import responses
-from lcjax.cli.options import add_model_options, method_of, model_of, positive_integer
-from lcjax.cli.output import Folder, Report, add_output_options, say, table
+from lcjax.cli.options import add_model_options, copy_suffix, method_of, model_of, positive_integer
+from lcjax.cli.output import Folder, Report, add_output_options, columns_of, say, table
 from lcjax.cycles.cycle import Cycle
 from lcjax.cycles.find import solve, warn_about
-from lcjax.cycles.interface import is_solved
+from lcjax.cycles.interface import is_solved, states_at
 from lcjax.cycles.policy import SINGLE_ANSWER
 from lcjax.cycles.rhythms import ABNORMAL, never_repolarises
-from lcjax.measures.biomarkers import biomarkers
-from lcjax.models.files.file_model import FileModel, suffixes_for
+from lcjax.measures.biomarkers import biomarkers, calcium_name, needs_apd, unit_of
 from lcjax.names import short_names
 from lcjax.results import FALLBACKS, result_name
 
@@ -48,7 +46,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="also give d log(biomarker) / d log(parameter), for all of both",
     )
     add_output_options(
-        parser, "figures, the summary, and a copy of the model file at its steady state"
+        parser,
+        "the trace as CSV, figures, the summary, and a copy of the model file at its steady state",
     )
 
 
@@ -58,7 +57,7 @@ def _values(cycle: Cycle) -> dict[str, Any]:
     untimed = never_repolarises(rhythm, cycle)
     beats = [
         {
-            name: None if untimed and name.startswith("apd") else float(value)
+            name: None if untimed and needs_apd(name) else float(value)
             for name, value in biomarkers(cycle, beat=beat).items()
         }
         for beat in range(int(cycle.beats) if beating else 0)
@@ -119,13 +118,36 @@ def _text(cycle: Cycle, values: dict[str, Any]) -> str:
     return "\n".join(lines)
 
 
+def _write_tables(folder: Folder, cycle: Cycle, values: dict[str, Any]) -> None:
+    from lcjax.drugs.channels import main_currents
+    from lcjax.plot.cycles import drawing_times
+
+    model, equations = cycle.model, cycle.model.equations
+    times = np.unique(drawing_times(cycle).round(12))
+    first = equations.observed, calcium_name(equations), *main_currents(model)
+    names = dict.fromkeys(filter(None, (*first, *model.state_names)))
+    time = "time" + "_" * ("time" in names)
+    units = {name: equations.unit_of(name) for name in names} | {time: equations.time_unit}
+    states = dict(zip(model.state_names, states_at(cycle, times).T, strict=True))
+    columns = {n: states[n] if n in states else np.asarray(cycle.observe(times, n)) for n in names}
+    folder.tabulate("trace.csv", {time: times} | columns, units)
+    if beats := values["biomarkers_by_beat"]:
+        units = {name: unit_of(equations, name) for name in beats[0]}
+        folder.tabulate(
+            "biomarkers.csv", {"beat": range(1, len(beats) + 1)} | columns_of(beats), units
+        )
+    if values["multipliers"] and values["result"] != "not_settled":
+        parts = zip(("real", "imaginary"), zip(*values["multipliers"], strict=True), strict=True)
+        folder.tabulate("multipliers.csv", dict(parts), {})
+
+
 def run(options: argparse.Namespace) -> Report:
     began = time.perf_counter()
     model = model_of(options, options.period, options.observe)
-    suffixes = suffixes_for(model) if isinstance(model, FileModel) else ("",)
-    suffix = own if (own := Path(options.model).suffix.lower()) in suffixes else suffixes[0]
-    copies = [f"steady_state{suffix}", f"unsettled_state{suffix}"]
+    model, suffix = responses.with_factors(options, model), copy_suffix(options, model)
+    copies = [f"steady_state{suffix}", f"unsettled_state{suffix}"] if suffix else []
     names = ["cycle.json", "cycle.png", "phase_plane.png", "multipliers.png", *copies]
+    names += ["trace.csv", "biomarkers.csv", "multipliers.csv"]
     folder = Folder(options, [*names, *responses.FILES])
     responses.check(options, model)
     say(*model.equations.notes, "Solving; the first run on a model also compiles it.")
@@ -157,6 +179,7 @@ def run(options: argparse.Namespace) -> Report:
     def finish() -> None:
         responses.write(folder, cycle, values)
         if is_solved(cycle):
+            _write_tables(folder, cycle, values)
             folder.draw("cycle.png", lcjax.plot_cycle(cycle))
             folder.draw("phase_plane.png", lcjax.plot_phase_plane(rivals or cycle))
         if is_solved(cycle) and not options.beats:

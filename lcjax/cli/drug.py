@@ -1,39 +1,39 @@
-"""`lcjax drug`: dose-response, and the CiPA score, from tables of drugs."""
+"""`lcjax drug`: dose-response, the CiPA score, or a trial on many cells."""
 
 import argparse
 import functools
 import json
+import re
 import time
 from pathlib import Path
 from typing import Any
 
 import lcjax
+from lcjax.cli import trial
 from lcjax.cli.options import (
     add_budget_option,
     add_device_options,
     add_model_options,
-    add_named,
     method_of,
     model_of,
+    numbers,
+    positive_integer,
 )
-from lcjax.cli.output import Folder, Report, add_output_options, say, table
-from lcjax.cli.population import saving, stopped_run
+from lcjax.cli.output import Folder, Report, add_output_options, columns_of, say, table
+from lcjax.cli.population import saving, scaled_table, stopped_run
 from lcjax.data.reading.table import write_csv
-from lcjax.drugs.drug import channel_named
+from lcjax.drugs.cells import Cells, as_table, require_own_cells
 from lcjax.drugs.reading.units import NANOMOLAR
 from lcjax.drugs.response import RISKS, DoseResponse
 from lcjax.drugs.tables import read_with_summary
+from lcjax.measures.biomarkers import unit_of
+from lcjax.models.equations import FACTOR
+from lcjax.models.model import Model
+from lcjax.populations.parameter_sets import STATE
 
 _STORED = "doses.nc"
 _NAMES = [_STORED, "doses.csv", "drugs.json", "dose_response.png", "beats.png"]
-_NAMES += ["scores.csv", "scores.png", "samples.csv"]
-
-
-def _numbers(text: str) -> list[float]:
-    try:
-        return [float(each) for each in text.split(",")]
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a list such as 1,2,3") from None
+_NAMES += ["scores.csv", "scores.png", "samples.csv", "doses_units.csv", *trial.FILES]
 
 
 def _words(text: str) -> list[str]:
@@ -46,10 +46,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "tables", metavar="TABLE", type=Path, nargs="+", help="IC50s, binding parameters or samples"
     )
     group = parser.add_argument_group("drugs")
-    group.add_argument(
-        "--multiples", type=_numbers, metavar="1,2", help="of Cmax (default: 1 to 4)"
-    )
-    group.add_argument("--concentrations", type=_numbers, metavar="10,100", help="in nM, instead")
+    group.add_argument("--multiples", type=numbers, metavar="1,2", help="of Cmax (default: 1 to 4)")
+    group.add_argument("--concentrations", type=numbers, metavar="10,100", help="in nM, instead")
     group.add_argument(
         "--drug", type=_words, metavar="A,B", help="the drugs to keep, or whose samples these are"
     )
@@ -58,7 +56,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--block", type=_words, metavar="INa,ICaL", help="use the IC50s of these channels only"
     )
-    add_named(group, "--channel", "IKr=NAME", "a channel's conductance, or NAME:CURRENT", str)
+    group.add_argument(
+        "--cells",
+        type=Path,
+        metavar="FILE",
+        help="for a trial: a population's kept.csv or .nc file, or any table of parameters",
+    )
+    group.add_argument(
+        "--samples",
+        type=positive_integer,
+        metavar="N",
+        help="from each stated sd or interval (default: 101; with --cells, only the estimate)",
+    )
+    group.add_argument("--seed", type=int, default=0, help="of those samples")
     for name in ("delimiter", "decimal", "encoding"):
         group.add_argument(f"--{name}", help="of the tables, if it is ambiguous")
     add_budget_option(parser, "dose")
@@ -77,10 +87,6 @@ def _score_row(response: DoseResponse, drug: str) -> dict[str, Any]:
     row |= {"samples": score.samples, "unscored": score.unscored, "flagged": score.flagged}
     own = next(each for each in response.rows if each["drug"] == drug)
     return row | {"absent_channels": own["absent_channels"]}
-
-
-def _columns(rows: list[dict[str, Any]]) -> dict[str, list[Any]]:
-    return {name: [row[name] for row in rows] for name in rows[0]}
 
 
 def _shown(rows: list[dict[str, Any]], names: list[str]) -> str:
@@ -111,18 +117,42 @@ def _text(response: DoseResponse, seconds: float) -> str:
     return "\n".join(lines)
 
 
+def _units(response: DoseResponse) -> dict[str, str]:
+    """Of the columns of doses.csv, samples.csv and scores.csv."""
+    equations, measures = response.model.equations, response.population.biomarkers
+    own = {n: "uC/uF" if n.startswith("qnet") else unit_of(equations, n) for n in measures}
+    stems = {name: re.sub("(_change)?(_low|_high)?$", "", name) for name in response.rows[0]}
+    units = {"concentration": "nM"} | {n: own[stem] for n, stem in stems.items() if stem in own}
+    return units | dict.fromkeys(("score", "low", "high") if response.scores else (), "uC/uF")
+
+
+def _model_and_cells(options: argparse.Namespace) -> tuple[Model, dict[str, Any] | None]:
+    if options.cells is None:
+        return model_of(options, options.period, options.observe), None
+    is_stored = options.cells.suffix.lower() == ".nc"
+    table = as_table((lcjax.load_population if is_stored else lcjax.read_table)(options.cells))
+    # Before its factors are looked for, since another model may lack their currents.
+    require_own_cells(model := model_of(options, options.period, options.observe), table)
+    if any(name.lower().startswith(FACTOR) for name in table):
+        model = model_of(options, options.period, options.observe, table)
+    parameters = scaled_table(options, model, Cells.of(model, table).parameters)
+    return model, parameters | {name: x for name, x in table.items() if name.startswith(STATE)}
+
+
 def _write(folder: Folder, response: DoseResponse, values: dict[str, Any]) -> None:
     lcjax.save_population(response.population, folder / _STORED, overwrite=True)
-    write_csv(folder / "doses.csv", _columns(response.rows))
+    write_csv(folder / "doses.csv", columns_of(response.rows))
+    folder.list_units("doses_units.csv", _units(response))
     folder.write("drugs.json", json.dumps(values, indent=2))
     if any(row["samples"] > 1 for row in response.rows):
-        write_csv(
-            folder / "samples.csv", {name: each[1:] for name, each in response.members.items()}
-        )
+        dosed = response.members["concentration"] > 0
+        write_csv(folder / "samples.csv", {name: x[dosed] for name, x in response.members.items()})
+    if response.cells:
+        trial.write(folder, response)
     if response.scores:
         write_csv(
             folder / "scores.csv",
-            _columns([_score_row(response, drug) for drug in response.scores]),
+            columns_of([_score_row(response, drug) for drug in response.scores]),
         )
         folder.draw("scores.png", lcjax.plot_drug_scores(response))
     folder.draw("dose_response.png", lcjax.plot_dose_response(response))
@@ -138,8 +168,7 @@ def run(options: argparse.Namespace) -> Report:
     drugs = list(by_name.values())
     if options.block:
         drugs = [drug.blocking(options.block) for drug in drugs]
-    channels = {channel_named(name): given for name, given in options.channel}
-    model = model_of(options, options.period, options.observe)
+    model, cells = _model_and_cells(options)
     earlier = stopped_run(folder, _STORED)
     say(*model.equations.notes)
     with saving(folder, [_STORED]) as after_chunk:
@@ -148,7 +177,10 @@ def run(options: argparse.Namespace) -> Report:
             drugs,
             multiples=options.multiples,
             concentrations=options.concentrations,
-            channels=channels,
+            cells=cells,
+            samples=options.samples,
+            seed=options.seed,
+            channels=dict(options.channel),
             method=method_of(options),
             budget=options.budget,
             resume=earlier,
@@ -160,5 +192,6 @@ def run(options: argparse.Namespace) -> Report:
         "notes": response.notes,
         "seconds": time.perf_counter() - began,
     }
-    finish = functools.partial(_write, folder, response, values)
-    return Report(_text(response, values["seconds"]), values, finish=finish)
+    values |= trial.values(response) if response.cells else {}
+    text = (trial.text if response.cells else _text)(response, values["seconds"])
+    return Report(text, values, finish=functools.partial(_write, folder, response, values))

@@ -7,6 +7,7 @@ import time
 from typing import Any
 
 import lcjax
+from lcjax.cli import fitted
 from lcjax.cli.estimate import ESTIMATES, SAMPLED, Estimate, estimate, estimate_table
 from lcjax.cli.options import (
     add_device_options,
@@ -95,7 +96,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--seed", type=int, default=0, metavar="S")
     add_device_options(parser)
-    output = add_output_options(parser, "the samples, a checkpoint, the summary and figures")
+    output = add_output_options(parser, "the estimate and samples, the fitted model, and figures")
+    output.add_argument(
+        "--nuisance", action="store_true", help="show the noise and alignment in the corner plot"
+    )
     output.add_argument(
         "--log-likelihood",
         action="store_true",
@@ -163,14 +167,18 @@ def _text(posterior: Posterior, best: Fit, samples: Samples | None, seconds: flo
     return "\n".join([*lines, f"{seconds:.3g} s, compiling included"])
 
 
-def _draw(folder: Folder, posterior: Posterior, best: Fit, samples: Samples | None) -> None:
+def _draw(
+    folder: Folder, posterior: Posterior, best: Fit, samples: Samples | None, nuisance: bool
+) -> None:
     predictions = lcjax.predict(
         posterior, best if samples is None else samples, num_draws=_PREDICTED
     )
+    fitted.write_predictions(folder, posterior, predictions)
     folder.draw("fit.png", lcjax.plot_fit(predictions, lcjax.predict(posterior, posterior.initial)))
     if samples is not None:
-        folder.draw("corner.png", lcjax.plot_corner(samples))
-        folder.draw("traces.png", lcjax.plot_traces(samples))
+        model = posterior.model
+        folder.draw("corner.png", lcjax.plot_corner(samples, nuisance=nuisance, model=model))
+        folder.draw("traces.png", lcjax.plot_traces(samples, model=model))
     for number, (recording, observed) in enumerate(
         zip(posterior.recordings, posterior.observed, strict=True), 1
     ):
@@ -204,11 +212,10 @@ def _checked_folder(options: argparse.Namespace) -> Folder:
     if options.log_likelihood and (options.iterations == 0 or not options.out):
         raise InputError("--log-likelihood is stored with the samples. Sample, and give --out.")
     sampler_for(options.sampler, options.ess)
-    earlier = [path.name for path in options.out.glob("preparation_*.png")] if options.out else []
     sampled = options.out and (options.out / _SAMPLES).exists()
     # Without their checkpoint, carrying on would replace the samples.
     stages = [_CHECKPOINT] if sampled else [_CHECKPOINT, *ESTIMATES, _SUMMARY]
-    folder = Folder(options, [*SAMPLED, *ESTIMATES, _SUMMARY, *_FIGURES, *earlier], stages)
+    folder = Folder(options, [*SAMPLED, *ESTIMATES, _SUMMARY, *_FIGURES, *fitted.FILES], stages)
     if folder.resume and folder.holds(*SAMPLED) and options.iterations == 0:
         say(f"{folder.path} holds a sampler's run, so nothing in it is changed.")
         folder.writes = False
@@ -276,8 +283,10 @@ def run(options: argparse.Namespace) -> Report:
         folder.write(_SUMMARY, json.dumps(values, indent=2))
 
     def finish() -> None:
+        fitted.write_estimates(folder, posterior, best, samples)
+        fitted.write_model(options, folder, posterior, best)
         if samples is not None:
             _add_predictions(options, folder, posterior, samples)
-        _draw(folder, posterior, best, samples)
+        _draw(folder, posterior, best, samples, options.nuisance)
 
     return Report(_text(posterior, best, samples, values["seconds"]), values, finish=finish)

@@ -1,7 +1,8 @@
 """The options that choose a model and a method, and what they build."""
 
 import argparse
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -9,14 +10,25 @@ from lcjax.cycles.methods import METHODS, Method
 from lcjax.cycles.policy import MEMBER
 from lcjax.errors import InputError, unknown_name
 from lcjax.models import BUILT_IN
+from lcjax.models.files.file_model import FileModel, suffixes_for
 from lcjax.models.files.load import load_model
 from lcjax.models.model import Model
+
+_NAMING_PARAMETERS = "set", "scale", "vary", "range", "parameter", "locus", "parameters", "block"
+_FACTOR = re.compile(r"(?<![\w.])factor\.[\w.]+", re.I)
 
 
 def positive_integer(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
     return int(text)
+
+
+def numbers(text: str) -> list[float]:
+    try:
+        return [float(each) for each in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list such as 1,2,3") from None
 
 
 def named(form: str, convert: Callable[[str], Any] = float) -> Callable[[str], tuple[str, Any]]:
@@ -68,7 +80,14 @@ def add_model_options(parser: argparse.ArgumentParser, with_period: bool = True)
     group.add_argument(
         "--import-from", metavar="DIR", help="let CellML import files from this folder too"
     )
-    add_named(group, "--set", "NAME=V", "set a parameter")
+    add_named(
+        group,
+        "--channel",
+        "IKr=NAME",
+        "a channel's conductance or current, or NAME:CURRENT, for its factor and its block",
+        str,
+    )
+    add_named(group, "--set", "NAME=V", "set a parameter; factor.IKr and its like scale a current")
     add_named(group, "--scale", "NAME=F", "multiply a parameter")
     add_named(group, "--initial", "STATE=V", "set the initial value of a state")
     add_named(
@@ -128,10 +147,32 @@ def _built_in(options: argparse.Namespace, pacing: dict[str, Any], observe: str 
     return model.with_parameters({f"pacing.{name}": value for name, value in pacing.items()})
 
 
+def copy_suffix(options: argparse.Namespace, model: Model) -> str:
+    """What the name of a copy of the model's file ends in; empty if it has no file."""
+    suffixes = suffixes_for(model) if isinstance(model, FileModel) else ("",)
+    return own if (own := Path(options.model).suffix.lower()) in suffixes else suffixes[0]
+
+
+def _with_factors(options: argparse.Namespace, model: Model, columns: Iterable[str]) -> Model:
+    """The model with channel factors, if an option or one of these `columns` names any."""
+    given = str([getattr(options, name, None) for name in _NAMING_PARAMETERS])
+    if not (names := [*_FACTOR.findall(given), *filter(_FACTOR.fullmatch, columns)]):
+        return model
+    from lcjax.drugs.factors import with_factors_named
+
+    return with_factors_named(model, names, dict(options.channel))
+
+
 def model_of(
-    options: argparse.Namespace, period: float | None, observe: str | None = None
+    options: argparse.Namespace,
+    period: float | None,
+    observe: str | None = None,
+    columns: Iterable[str] = (),
 ) -> Model:
-    """The model that the options describe, paced with `period` if one is given."""
+    """The model that the options describe, paced with `period` if one is given.
+
+    `columns` are those of a table that sets its parameters.
+    """
     given = {"period": period, "duration": options.duration, "amplitude": options.amplitude}
     pacing = {name: value for name, value in given.items() if value is not None}
     path = Path(options.model)
@@ -143,7 +184,10 @@ def model_of(
         paced = False if options.unpaced else None
         named = {"stimulus": options.stimulus, "import_from": options.import_from}
         model = load_model(path, paced=paced, observe=observe, **named, **pacing)
-    model = model.with_parameters(dict(options.set))
+    # A file's own constants go first, since they may decide how it is forced.
+    factors = {name: value for name, value in options.set if _FACTOR.fullmatch(name)}
+    model = model.with_parameters({name: x for name, x in options.set if name not in factors})
+    model = _with_factors(options, model, columns).with_parameters(factors)
     for name, factor in options.scale:
         model = model.with_parameters(
             {name: factor * float(model.parameters[model.parameter_name(name)])}

@@ -4,7 +4,7 @@ import argparse
 import io
 import sys
 import tempfile
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +12,9 @@ import jax
 
 from lcjax.atomic import write_whole
 from lcjax.errors import InputError
+
+_FORMATS = "png", "pdf", "svg"
+_DOTS_PER_INCH = 200
 
 
 class Report(NamedTuple):
@@ -40,6 +43,24 @@ def table(rows: Iterable[Sequence[Any]], indent: str = "") -> str:
     return "\n".join((indent + "  ".join(map(str.ljust, row, widths))).rstrip() for row in cells)
 
 
+def columns_of(rows: Sequence[Mapping[str, Any]]) -> dict[str, list[Any]]:
+    return {name: [row[name] for row in rows] for name in rows[0]}
+
+
+def _formats(text: str) -> tuple[str, ...]:
+    formats = tuple(each.strip(" .").lower() for each in text.split(","))
+    if not set(formats) <= set(_FORMATS):
+        raise argparse.ArgumentTypeError(f"{text!r} is not among {', '.join(_FORMATS)}")
+    return formats
+
+
+def _in_all_formats(names: Iterable[str]) -> list[str]:
+    kinds = {
+        name: _FORMATS if name.endswith(".png") else [name.rpartition(".")[2]] for name in names
+    }
+    return [f"{name.rpartition('.')[0]}.{kind}" for name in kinds for kind in kinds[name]]
+
+
 def add_output_options(parser: argparse.ArgumentParser, holds: str) -> argparse._ArgumentGroup:
     group = parser.add_argument_group("output")
     group.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
@@ -47,14 +68,22 @@ def add_output_options(parser: argparse.ArgumentParser, holds: str) -> argparse.
     group.add_argument(
         "--overwrite", action="store_true", help="replace the results of an earlier run"
     )
+    group.add_argument(
+        "--format",
+        type=_formats,
+        default=_FORMATS[:1],
+        metavar="pdf,svg",
+        help=f"of the figures: any of {', '.join(_FORMATS)} (default: {_FORMATS[0]})",
+    )
     return group
 
 
 class Folder:
     """The output folder, checked before any work. Of several processes, only the first writes.
 
-    `names` are the files that the command writes, and `--resume` carries on from any of `stages`.
-    It is kept as `options.folder`, so that a command that is stopped can say what was saved.
+    `names` are the files that the command writes, or patterns of them, with figures as .png.
+    `--resume` carries on from any of `stages`. It is kept as `options.folder`, so that a command
+    that is stopped can say what was saved.
     """
 
     def __init__(
@@ -63,16 +92,17 @@ class Folder:
         options.folder = self
         self.path: Path | None = options.out
         self.writes = self.path is not None and jax.process_index() == 0
-        self._stages, self._overwrite = stages, options.overwrite
+        self._stages, self._overwrite, self._formats = stages, options.overwrite, options.format
         self.resume = getattr(options, "resume", False)
         if self.resume and (self.path is None or options.overwrite):
             raise InputError(
                 "--resume needs the --out folder of the earlier run, and no --overwrite."
             )
-        earlier = [self / name for name in names if self.holds(name)]
+        earlier = [x for name in _in_all_formats(names) if self.path for x in self.path.glob(name)]
         # The files to remove. A table or a model that is read from the folder is not among them.
-        given = filter(None, (options.model, getattr(options, "table", None)))
-        inputs = {Path(each).resolve() for each in given}
+        given = [getattr(options, name, None) for name in ("model", "table", "cells")]
+        given += [*getattr(options, "tables", ()), *getattr(options, "data", ())]
+        inputs = {Path(each).resolve() for each in given if each}
         self._replaced = [x for x in earlier if options.overwrite and x.resolve() not in inputs]
         if self.path is None:
             return
@@ -127,7 +157,25 @@ class Folder:
     def write(self, name: str, text: str) -> None:
         self._put(name, text.encode())
 
+    def tabulate(self, name: str, columns: Mapping[str, Any], units: Mapping[str, str]) -> None:
+        """Write CSV, with each column's unit after its name."""
+        from lcjax.data.reading.table import write_csv
+
+        headed = {f"{n} ({units[n]})" if units.get(n) else n: x for n, x in columns.items()}
+        (self / name).parent.mkdir(parents=True, exist_ok=True)
+        write_csv(self / name, headed)
+
+    def list_units(self, name: str, units: Mapping[str, str]) -> None:
+        """Write the units of a table whose headers are bare names, which programs rely on."""
+        self.tabulate(name, {"column": list(units), "unit": list(units.values())}, {})
+
     def draw(self, name: str, figure: Any) -> None:
-        picture = io.BytesIO()
-        figure.savefig(picture, format="png")
-        self._put(name, picture.getvalue())
+        """Write a figure in each format that was asked for."""
+        import matplotlib
+
+        for kind in self._formats:
+            picture = io.BytesIO()
+            # Journals ask for TrueType fonts, whose text can still be edited.
+            with matplotlib.rc_context({"pdf.fonttype": 42}):
+                figure.savefig(picture, format=kind, dpi=_DOTS_PER_INCH)
+            self._put(f"{name.removesuffix('.png')}.{kind}", picture.getvalue())

@@ -25,9 +25,9 @@ from lcjax.cli.options import (
 )
 from lcjax.cli.output import Folder, Report, add_output_options, say, table
 from lcjax.errors import InputError, unknown_name
-from lcjax.measures.biomarkers import biomarker_names
+from lcjax.measures.biomarkers import biomarker_names, unit_of
 from lcjax.models.model import Model
-from lcjax.populations.parameter_sets import split_table
+from lcjax.populations.parameter_sets import STATE, split_table
 from lcjax.populations.solved import Population
 
 Columns = dict[str, np.ndarray]
@@ -35,6 +35,7 @@ Columns = dict[str, np.ndarray]
 # Seconds between saves of the members solved so far.
 _SAVE_INTERVAL = 10.0
 _NAMES = ["population.nc", "population.csv", "population.json", "population.png", "kept.csv"]
+_NAMES += ["population_units.csv"]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -66,7 +67,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _scaled(options: argparse.Namespace, model: Model, given: Columns) -> Columns:
+def scaled_table(options: argparse.Namespace, model: Model, given: Columns) -> Columns:
     """Columns of parameter values replace the model's own, so `--scale` must reach them too."""
     columns, labels = split_table(model, given)
     for name, _ in options.set:
@@ -84,12 +85,14 @@ def _scaled(options: argparse.Namespace, model: Model, given: Columns) -> Column
     return labels | columns
 
 
-def _members(options: argparse.Namespace, model: Model) -> Columns:
+def _table(options: argparse.Namespace) -> Columns:
     if bool(options.table) == bool(options.vary or options.range):
         raise InputError("Give either --table FILE, or ranges such as --vary g_Kr,g_Ks=0.5:2.")
-    if options.table:
-        reading = {name: getattr(options, name) for name in ("delimiter", "decimal", "encoding")}
-        return _scaled(options, model, lcjax.read_table(options.table, **reading))
+    reading = {name: getattr(options, name) for name in ("delimiter", "decimal", "encoding")}
+    return lcjax.read_table(options.table, **reading) if options.table else {}
+
+
+def _sampled(options: argparse.Namespace, model: Model) -> Columns:
     if options.seed < 0:
         raise InputError("--seed must be zero or more.")
     ranges = {model.parameter_name(name): ends for name, ends in options.range}
@@ -100,7 +103,7 @@ def _members(options: argparse.Namespace, model: Model) -> Columns:
     }
     columns = lcjax.sample_parameters(ranges | factors, options.members, seed=options.seed)
     if values := {name: column for name, column in columns.items() if name not in factors}:
-        columns |= _scaled(options, model, values)
+        columns |= scaled_table(options, model, values)
     return columns | {name: columns[name] * float(model.parameters[name]) for name in factors}
 
 
@@ -135,6 +138,13 @@ def _values(population: Population, kept: np.ndarray) -> dict[str, Any]:
     }
 
 
+def _units(model: Model, population: Population) -> dict[str, str]:
+    equations = model.equations
+    units = {name: equations.unit_of(name) for name in population.parameters}
+    units |= {name: unit_of(equations, name) for name in population.biomarkers}
+    return units | {STATE + name: equations.unit_of(name) for name in model.state_names}
+
+
 @contextlib.contextmanager
 def saving(folder: Folder, names: list[str]) -> Iterator[Callable[[Population], None]]:
     """Gives an `after_chunk` that saves now and then. The last is saved however the run ends."""
@@ -167,8 +177,9 @@ def stopped_run(folder: Folder, name: str) -> Population | None:
 def run(options: argparse.Namespace) -> Report:
     began = time.perf_counter()
     folder = Folder(options, _NAMES, _NAMES[:1])
-    model = model_of(options, options.period, options.observe)
-    members = _members(options, model)
+    given = _table(options)
+    model = model_of(options, options.period, options.observe, given)
+    members = scaled_table(options, model, given) if options.table else _sampled(options, model)
     ranges, levels = _checked_ranges(options, model)
     earlier = stopped_run(folder, _NAMES[0])
     say(*model.equations.notes, "Solving; the first run on a model also compiles it.")
@@ -193,7 +204,8 @@ def run(options: argparse.Namespace) -> Report:
         folder.write("population.json", json.dumps(values, indent=2))
         if ranges:
             lcjax.save_population(population.select(kept), folder / "kept.csv", overwrite=True)
-        folder.draw("population.png", lcjax.plot_population(population, ranges))
+        folder.list_units("population_units.csv", _units(model, population))
+        folder.draw("population.png", lcjax.plot_population(population, ranges, model=model))
 
     abnormal = int((population.rhythms[kept] != "successful").sum())
     rows = [(name, *quantiles.values()) for name, quantiles in values["biomarkers"].items()]

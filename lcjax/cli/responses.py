@@ -9,12 +9,14 @@ import numpy as np
 import lcjax
 from lcjax.cli.output import Folder, table
 from lcjax.cycles.cycle import Cycle
+from lcjax.cycles.rhythms import voltage_name
 from lcjax.data.reading.table import write_csv
 from lcjax.errors import InputError, LcjaxWarning
 from lcjax.measures.sensitivity import ranked
 from lcjax.models.model import Model
 
 FILES = ["phase_response.csv", "phase_response.png", "sensitivities.csv", "sensitivities.png"]
+FILES += ["phase_response_units.csv"]
 _TIMES, _PRINTED = 500, 10
 
 
@@ -27,6 +29,21 @@ def check(options: argparse.Namespace, model: Model) -> None:
             "Only a cycle that runs freely has a phase response. Drop any forcing with --unpaced, "
             "or leave out --phase-response."
         )
+
+
+def with_factors(options: argparse.Namespace, model: Model) -> Model:
+    """A cell's sensitivities include those to its channel factors."""
+    if not (options.sensitivities and voltage_name(model.equations)):
+        return model
+    from lcjax.drugs.factors import found_channels, with_factors_of
+
+    return with_factors_of(model, found_channels(model, dict(options.channel)))
+
+
+def _ranked(found: dict[str, Any]) -> dict[str, float]:
+    from lcjax.drugs.ranking import leading
+
+    return leading(found, _leading(found))
 
 
 def values(options: argparse.Namespace, cycle: Cycle) -> dict[str, Any]:
@@ -55,8 +72,8 @@ def text(values: dict[str, Any]) -> list[str]:
         rows = [(name, min(curve), max(curve)) for name, curve in response["states"].items()]
         lines += ["least and most time gained for each unit added", table(rows, "  ")]
     if found := values.get("sensitivities"):
-        largest = list(found[_leading(found)].items())[:_PRINTED]
-        lines += [f"largest d log({_leading(found)}) / d log(parameter)", table(largest, "  ")]
+        largest = list(_ranked(found).items())[:_PRINTED]
+        lines += [f"leading d log({_leading(found)}) / d log(parameter)", table(largest, "  ")]
     return lines
 
 
@@ -65,12 +82,20 @@ def write(folder: Folder, cycle: Cycle, values: dict[str, Any]) -> None:
     if response := values.get("phase_response"):
         time = "time" + "_" * ("time" in response["states"])
         write_csv(folder / "phase_response.csv", {time: response["times"]} | response["states"])
+        equations = cycle.model.equations
+        units = {
+            name: (equations.time_unit, equations.unit_of(name)) for name in response["states"]
+        }
+        known = {name: f"{a}/({b})" if a and b else "" for name, (a, b) in units.items()}
+        folder.list_units("phase_response_units.csv", {time: equations.time_unit} | known)
         with warnings.catch_warnings():
             # They were given with the values.
             warnings.simplefilter("ignore", LcjaxWarning)
             folder.draw("phase_response.png", lcjax.plot_phase_response(cycle))
     if found := values.get("sensitivities"):
-        names = list(dict.fromkeys([*found[_leading(found)], *cycle.model.parameters]))
+        names = list(
+            dict.fromkeys([*_ranked(found), *found[_leading(found)], *cycle.model.parameters])
+        )
         columns = {each: [row.get(name, np.nan) for name in names] for each, row in found.items()}
         write_csv(folder / "sensitivities.csv", {"parameter": names} | columns)
         folder.draw("sensitivities.png", lcjax.plot_sensitivities(found))

@@ -68,6 +68,11 @@ class View(NamedTuple):
         return self.problem.knots
 
     @property
+    def repeats(self) -> bool:
+        """Unlike a simulated beat, the `profile` ends where it begins."""
+        return True
+
+    @property
     def theta(self) -> Theta:
         """Parameters through which a failed solve passes no derivative, not even a NaN."""
         if not isinstance(self.values, tuple):

@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 
+from lcjax.arrays import xp
 from lcjax.control import has_tracers
 from lcjax.custom_types import AnyArray, Flag
 from lcjax.cycles.cycle import Cycle, View
@@ -44,14 +45,14 @@ def view_of(cycle: Cycle) -> View:
     return cycle._view
 
 
-def states_at(cycle: Cycle, times: AnyArray) -> np.ndarray:
+def states_at(cycle: Cycle, times: AnyArray) -> AnyArray:
     """`Cycle.evaluate` as vectors, whatever the structure of the model's state."""
-    return np.asarray(cycle._at(times, None))
+    return xp.asarray(cycle._at(times, None))
 
 
-def state_sizes(cycle: Cycle) -> np.ndarray:
+def state_sizes(cycle: Cycle) -> AnyArray:
     """The sizes against which tolerances are measured."""
-    return np.asarray(cycle._carried.point.linearisation.scale)
+    return xp.asarray(cycle._carried.point.linearisation.scale)
 
 
 def section_of(cycle: Cycle) -> Section | None:

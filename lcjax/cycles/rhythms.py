@@ -181,6 +181,10 @@ def normal_beat(control: Cycle, is_cell: bool = False) -> NormalBeat | None:
     return _normal_beat(control.model.equations, control.model.initial_vector, beats)
 
 
+def _has_hump(shape: Shape, normal: NormalBeat) -> Flag:
+    return shape.hump > normal.hump + _HUMP * normal.amplitude
+
+
 def code_of(
     result: Integer, beats: Integer, shape: Shape | None, normal: NormalBeat | None
 ) -> Integer:
@@ -190,7 +194,7 @@ def code_of(
         applies |= {
             "not_captured": shape.escapes,
             "not_repolarised": shape.depolarised,
-            "afterdepolarisation": shape.hump > normal.hump + _HUMP * normal.amplitude,
+            "afterdepolarisation": _has_hump(shape, normal),
             "skipped_beats": shape.lowest_peak < normal.rest + _RESTING * normal.amplitude,
         }
     code = result
@@ -238,6 +242,17 @@ def _escapes(model: Model, times: np.ndarray, states: np.ndarray) -> bool:
     beats = _Beats(times, voltage, count, True, pulse)
     normal = _normal_beat(equations, model.initial_vector, beats)
     return normal is not None and bool(_shape(beats, normal).escapes)
+
+
+def beat_rhythm(
+    equations: Equations, theta: Theta, times: np.ndarray, states: np.ndarray, normal: NormalBeat
+) -> str:
+    """The name for one simulated beat of a paced cell, which was captured and has repolarised."""
+    voltage = field.variables(equations, (str(voltage_name(equations)),), theta, times, states.T)
+    shape = _shape(_Beats(times, voltage[0], 1, True, _pulse(equations, theta)), normal)
+    if shape.escapes:
+        return "escape_beat"
+    return "afterdepolarisation" if _has_hump(shape, normal) else "successful"
 
 
 @on_host()

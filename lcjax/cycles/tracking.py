@@ -107,10 +107,12 @@ class Rhythm(NamedTuple):
 
 
 @on_host()
-def rhythm_from(model: Model, y0: AnyArray, returns: int, section: Section | None = None) -> Rhythm:
-    """Simulate so many returns and one pattern more."""
+def rhythm_from(
+    model: Model, y0: AnyArray, returns: int, section: Section | None = None, rough: bool = False
+) -> Rhythm:
+    """Simulate so many returns and one pattern more. If `rough`, paced ones only suit the eye."""
     rule = rule_for(0)._replace(
-        relative=False, min_returns=np.int64(returns), max_returns=np.int64(returns)
+        relative=rough, min_returns=np.int64(returns), max_returns=np.int64(returns)
     )
     run = begin(np.asarray(y0), section or model_section(model.equations))
     integrator = guess_integrator(model.equations, Collocation())
@@ -121,11 +123,13 @@ def rhythm_from(model: Model, y0: AnyArray, returns: int, section: Section | Non
     return Rhythm(starts, states[usable], times[usable])
 
 
-def simulated_beats(model: Model, y0: AnyArray, beats: int) -> tuple[np.ndarray, np.ndarray]:
+def simulated_beats(
+    model: Model, y0: AnyArray, beats: int, rough: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """The times and states of so many returns from `y0`. It serves a figure."""
     times, states, elapsed = [], [], 0.0
     for _ in range(beats):
-        last = rhythm_from(model, y0, returns=0)
+        last = rhythm_from(model, y0, returns=0, rough=rough)
         times.append(elapsed + last.times)
         states.append(last.states)
         elapsed, y0 = times[-1][-1], last.states[-1]

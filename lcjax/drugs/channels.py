@@ -1,5 +1,6 @@
 """Finding each channel's conductances and current in a model."""
 
+import itertools
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -7,18 +8,20 @@ from typing import NamedTuple
 import numpy as np
 
 from lcjax.drugs.conductances import conductances_of, share
-from lcjax.drugs.currents import SAME, Probe
+from lcjax.drugs.currents import SAME, Currents, Probe
 from lcjax.drugs.drug import BINDING, CHANNELS, channel_named
 from lcjax.drugs.parts import Parts
 from lcjax.drugs.spellings import (
     SPELLINGS,
+    is_called,
     is_conductance,
     is_surely_conductance,
     may_be_calcium,
     named_currents,
     short,
 )
-from lcjax.errors import InputError, LcjaxWarning
+from lcjax.errors import InputError, LcjaxWarning, unknown_name
+from lcjax.models.equations import FACTOR
 from lcjax.models.files.annotations import annotations
 from lcjax.models.files.file_model import FileModel
 from lcjax.models.model import Model
@@ -28,12 +31,14 @@ class Channel(NamedTuple):
     """Where a channel is in a model.
 
     Attributes:
-        conductances: the parameters that a block multiplies; none if they are uncertain.
+        conductances: the parameters that a block multiplies. Without any, it multiplies `parts`.
         current: the variable, if one was found.
-        source: "annotation", "name" or "given". Or, without conductances, why there are none.
+        source: "annotation", "name" or "given". Or why the channel cannot be scaled.
         share: of the current that those parameters scale, at one state; None if unknown.
         volts: what a unit of the current takes from the voltage in a unit of time, in V. That is
             its charge in uC/uF. None if unknown.
+        parts: the variables that make up a current which has no conductances.
+        nodes: where those are in the file's equations.
     """
 
     conductances: tuple[str, ...]
@@ -41,6 +46,12 @@ class Channel(NamedTuple):
     source: str
     share: float | None = None
     volts: float | None = None
+    parts: tuple[str, ...] = ()
+    nodes: tuple[int, ...] = ()
+
+    @property
+    def is_scalable(self) -> bool:
+        return bool(self.conductances or self.nodes)
 
     @property
     def is_whole(self) -> bool:
@@ -74,6 +85,18 @@ def _by_names_alone(model: Model, channel: str) -> Channel | None:
     return Channel((), current, doubt) if signs else None
 
 
+def _by_parts(
+    currents: Currents, parts: Mapping[int, str | None], current: str | None, source: str
+) -> Channel:
+    """A channel that is scaled as it stands. `parts` gives the variable of each of its terms."""
+    nodes = [currents.scalable(term, variable) for term, variable in parts.items()]
+    names = tuple(filter(None, parts.values()))
+    if not all(nodes):
+        doubt = f"{' + '.join(names) or 'it'} has no conductance, and shares its driving force"
+        return Channel((), current, doubt)
+    return Channel((), current, source, parts=names, nodes=tuple(itertools.chain(*nodes)))
+
+
 def _from_equations(known: Parts, channel: str) -> Channel | None:
     spelling, marked, parts = SPELLINGS[channel], known.marked[channel], known.parts[channel]
     if not parts:
@@ -90,20 +113,65 @@ def _from_equations(known: Parts, channel: str) -> Channel | None:
     ]
     found, exact = conductances_of(known.probe, known.currents, parts, spelling, marked, foreign)
     current = known.current(channel)
-    if not found:
-        names = " + ".join(name for part in parts for name in known.names(part)[:1])
-        doubt = f"no parameters scale all of {names or 'its current'} and nothing else"
-        return Channel((), current, doubt)
     shares = [1.0] if exact else [share(known.probe, part, found) for part in parts]
-    source = "annotation" if set(found) & set(marked) else "name"
-    return Channel(found, current, source, max(shares, key=lambda each: abs(each - 1)))
+    worst = max(shares, key=lambda each: abs(each - 1))
+    # What a channel's conductance leaves is a background, but a transporter has none.
+    if found and not (spelling.is_transporter and abs(worst - 1) > SAME):
+        return Channel(found, current, "annotation" if set(found) & set(marked) else "name", worst)
+    variables = {part: known.variable(channel, part) for part in parts}
+    source = "annotation" if known.marked_parts[channel] else "name"
+    return _by_parts(known.currents, variables, current, source)
 
 
-def _given(model: Model, names: str, found: Channel | None, probe: Probe | None) -> Channel:
-    """A user's `conductance`, `first+second`, or either with `:current`."""
-    parameters, _, variable = str(names).partition(":")
-    given = (model.parameter_name(name.strip()) for name in parameters.split("+"))
-    conductances = tuple(dict.fromkeys(given))
+def _given_currents(model: Model, probe: Probe, names: Sequence[str]) -> Channel:
+    variables = [variable for name in names for variable in _variables_called(model, name)]
+    currents = Currents(model, probe, variables)
+    parts: dict[int, str | None] = {}
+    for variable in variables:
+        if not (terms := currents.terms_of(variable)):
+            raise InputError(
+                f"{variable} is not a current that the voltage's equation adds up. Name one that "
+                "is, or a parameter to scale."
+            )
+        own = (currents.names.get(term, [None])[0] for term in terms)
+        parts |= dict(zip(terms, own if terms[1:] else [variable], strict=True))
+    found = _by_parts(currents, parts, variables[0] if len(variables) == 1 else None, "given")
+    if not found.is_scalable:
+        raise InputError(f"{found.source}. Make its conductance a constant, and name that.")
+    return found
+
+
+def _variables_called(model: Model, name: str) -> list[str]:
+    """The variable with this name, and any that differ from it only in their compartment."""
+    known = model.equations.variable_names
+    if alike := [each for each in known if each == name or is_called(name, each)]:
+        return alike
+    if name in (each.rpartition(".")[2] for each in known):
+        return [model.variable_name(name)]
+    currents = (each for each in known if short(each).startswith("i"))
+    raise unknown_name("current", name, currents)
+
+
+def given_channel(
+    model: Model, names: str, found: Channel | None = None, only_currents: bool = False
+) -> Channel:
+    """A user's `conductance`, `first+second`, or either with `:current`. Or currents alone."""
+    (parameters, _, variable), probe = str(names).partition(":"), Probe.of(model)
+    given = [name.strip() for name in parameters.split("+")]
+    own = (name for name in model.equations.parameter_names if not name.startswith(FACTOR))
+    is_parameter = any(given[0] in (name, name.rpartition(".")[2]) for name in own)
+    variables = model.equations.variable_names
+    is_variable = any(
+        given[0] in (x, x.rpartition(".")[2]) or is_called(given[0], x) for x in variables
+    )
+    if probe and (only_currents or (is_variable and not is_parameter)):
+        return _given_currents(model, probe, given)
+    if only_currents:
+        raise InputError(
+            f"Unknown current {names!r}. The equations of a function are not read, so name its "
+            f"conductance with `channels` (`--channel {names}=NAME`)."
+        )
+    conductances = tuple(dict.fromkeys(map(model.parameter_name, given)))
     current = model.variable_name(variable.strip()) if variable else found and found.current
     if current in model.state_names:
         raise InputError(f"{current} is a state, and not a current. Name the current's variable.")
@@ -136,31 +204,43 @@ def _with_charges(model: Model, found: dict[str, Channel], probe: Probe) -> dict
 
 
 def survey_channels(model: Model, channels: Mapping[str, str] | None = None) -> dict[str, Channel]:
-    """As `find_channels`, and with those that are uncertain, which have no conductances."""
+    """As `find_channels`, and with those that are uncertain, which cannot be scaled."""
     if probe := Probe.of(model):
-        parts = Parts(model, probe, _marks(model))
-        found = {name: _from_equations(parts, name) for name in CHANNELS}
+        known = Parts(model, probe, _marks(model))
+        found = {name: _from_equations(known, name) for name in CHANNELS}
     else:
         found = {name: _by_names_alone(model, name) for name in CHANNELS}
+    for name, conductances, nodes, parts in model.equations.factors:
+        # A factor that was added by hand says what its channel is.
+        if (channel := name.removeprefix(FACTOR)) in found:
+            own = found[channel] or Channel((), None, "given")
+            if (own.conductances, own.nodes) != (conductances, nodes):
+                current = parts[0] if len(parts) == 1 else own.current
+                found[channel] = Channel(conductances, current, "given", None, None, parts, nodes)
     for name, given in (channels or {}).items():
         channel = channel_named(name)
         absent = str(given).lower() == "none"
-        found[channel] = None if absent else _given(model, given, found[channel], probe)
+        found[channel] = None if absent else given_channel(model, given, found[channel])
     present = {channel: each for channel, each in found.items() if each}
     return _with_charges(model, present, probe) if probe else present
 
 
+def main_currents(model: Model) -> list[str]:
+    """The variable of each channel that has one."""
+    return list(dict.fromkeys(filter(None, (x.current for x in survey_channels(model).values()))))
+
+
 def uncertainty(model: Model, name: str, channel: Channel) -> str:
-    """The message for a channel without conductances."""
+    """The message for a channel that cannot be scaled."""
     return (
         f"{model.equations.name} seems to have {name}, but what to block is not certain: "
-        f"{channel.source}. Name its conductances with `channels` (`--channel {name}=NAME`, or "
-        f"NAME+NAME), adding one to the model if it has none. To leave it out, give {name}=none."
+        f"{channel.source}. Name its conductances or its current with `channels` (`--channel "
+        f"{name}=NAME`, or NAME+NAME). To leave it out, give {name}=none."
     )
 
 
 def find_channels(model: Model, channels: Mapping[str, str] | None = None) -> dict[str, Channel]:
-    """Which of INa, INaL, ICaL, IKr, IKs, IK1 and Ito a model has, and where.
+    """Which of INa, INaL, ICaL, IKr, IKs, IK1, Ito, IKur, If, INaCa and INaK a model has.
 
     A file's annotations, labels and names lead to each current. Its equations then give the other
     parts of that current, and the parameters that scale all of them once and no other current.
@@ -168,11 +248,11 @@ def find_channels(model: Model, channels: Mapping[str, str] | None = None) -> di
     Args:
         model: any model.
         channels: what to use instead, by channel: a parameter, `"g_fast+g_slow"` for several,
-            `"g_Kr:i_Kr"` to name the current too, or `"none"`.
+            `"g_Kr:i_Kr"` to name the current too, a current alone, or `"none"`.
 
     Returns:
-        A `Channel` for each that was found. One that seems to be there, but whose conductances are
-        not certain, is left out with a warning.
+        A `Channel` for each that was found. One that seems to be there, but cannot be told
+        from the other currents, is left out with a warning.
 
     Example:
         >>> lcjax.find_channels(lcjax.load_model("carro-2011.mmt"))["ICaL"].conductances
@@ -180,9 +260,9 @@ def find_channels(model: Model, channels: Mapping[str, str] | None = None) -> di
     """
     found = survey_channels(model, channels)
     for name, each in found.items():
-        if not each.conductances:
+        if not each.is_scalable:
             warnings.warn(uncertainty(model, name, each), LcjaxWarning, stacklevel=2)
-    return {name: each for name, each in found.items() if each.conductances}
+    return {name: each for name, each in found.items() if each.is_scalable}
 
 
 def describe_channels(found: Mapping[str, Channel]) -> list[str]:
@@ -191,13 +271,14 @@ def describe_channels(found: Mapping[str, Channel]) -> list[str]:
     for channel in CHANNELS:
         if (each := found.get(channel)) is None:
             lines.append(f"{channel}: absent")
-        elif not each.conductances:
+        elif not each.is_scalable:
             lines.append(f"{channel}: uncertain, as {each.source}")
         else:
             how = "as given" if each.source == "given" else f"by {each.source}"
             current = f"current {each.current}" if each.current else "no current found"
             part = "" if each.is_whole else "; the current is zero, or has parts that this leaves"
-            lines.append(f"{channel}: {' and '.join(each.conductances)} ({how}), {current}{part}")
+            scaled = " and ".join(each.conductances or each.parts) or "its terms"
+            lines.append(f"{channel}: {scaled} ({how}), {current}{part}")
     return lines
 
 

@@ -9,7 +9,9 @@ import numpy as np
 
 from lcjax.control import has_tracers
 from lcjax.drugs.spellings import short
+from lcjax.models.carrier import linear_terms
 from lcjax.models.expressions.program import Program
+from lcjax.models.files.file_model import FileModel
 from lcjax.models.model import Model
 
 #: Two values that the same arithmetic gives in another order agree to this.
@@ -17,6 +19,7 @@ SAME = 1e-9
 # The voltages at which equations are evaluated, as multiples of the initial one. They span an
 # action potential, so that no current is zero or on one side of a switch at all of them.
 _VOLTAGES = np.array([0.5, 0.87, 0.21, -0.13])
+_ARITHMETIC = "add", "sub", "mul", "div", "neg"
 
 
 class Probe:
@@ -38,8 +41,8 @@ class Probe:
 
     @staticmethod
     def of(model: Model) -> "Probe | None":
-        program = model.equations.field
-        return Probe(model, program) if isinstance(program, Program) else None
+        """Of the equations as the file has them, without any factors."""
+        return Probe(model, model.origin.program) if isinstance(model, FileModel) else None
 
     def at(self, node: int, changes: Mapping[int, Any]) -> np.ndarray:
         """A node's value at each state, when some nodes take other values."""
@@ -129,6 +132,27 @@ class Currents:
             # A total that is there to be plotted may be in another unit.
             node = self._scaled(self._core(node))
         return []
+
+    def scalable(self, term: int, variable: str | None) -> list[int]:
+        """The nodes to multiply so that a term is scaled wherever it flows; none if in doubt.
+
+        A number times a driving force leaves only that force as its term, and other equations may
+        read it too. So the multiples that the rates add up are scaled in its place.
+        """
+        graph = self.graph
+        if graph.nodes[term].op not in ("add", "sub"):
+            return [term]
+        own = self.program.variables.get(variable or "", term)
+        named = {self.program.variables[name] for name in self.names.get(term, ())}
+        fork = graph.fork()
+        added = {node for rate in self.program.rates for node in linear_terms(fork, rate)[0]}
+        multiples = {n for n in self._arithmetic() if self._core(n) == term} - named - {term}
+        return sorted({own} | multiples) if own != term and multiples <= added else []
+
+    def _arithmetic(self) -> set[int]:
+        """The nodes that reach a rate by sums and products alone, and not through a term."""
+        stops = {n for n, each in enumerate(self.graph.nodes) if each.op not in _ARITHMETIC}
+        return set(self.graph.needed(self.program.rates, stops | set(self.terms)))
 
     def gates(self, terms: Iterable[int]) -> set[int]:
         """The states in these terms that follow the voltage, and that no current fills."""

@@ -10,7 +10,9 @@ from lcjax.control import has_tracers
 from lcjax.custom_types import Real, Reals
 from lcjax.drugs.channels import Channel, find_binding, survey_channels, uncertainty
 from lcjax.drugs.drug import TRAPPING_RATE, Drug, power
+from lcjax.drugs.factors import with_factors_of
 from lcjax.errors import InputError, LcjaxWarning, number
+from lcjax.models.equations import FACTOR
 from lcjax.models.model import Model
 
 # With no drug, the bound states must empty. Left frozen, they would be conserved quantities, and
@@ -30,19 +32,28 @@ class Target(NamedTuple):
     """Where drugs act on a model."""
 
     model: Model
-    channels: dict[str, Channel]  # those that no drug blocks may lack conductances
+    channels: dict[str, Channel]  # those that no drug blocks may be uncertain
     binding: dict[str, str] | None  # None unless the model has the scheme and a drug uses it
+    by_factors: bool = False  # whether even a channel with conductances is blocked by its factor
 
     @staticmethod
-    def of(model: Model, drugs: Iterable[Drug], channels: Mapping[str, str] | None) -> "Target":
-        """It warns of what the drugs do that the model cannot show, and refuses to guess."""
+    def of(
+        model: Model,
+        drugs: Iterable[Drug],
+        channels: Mapping[str, str] | None,
+        by_factors: bool = False,
+    ) -> "Target":
+        """It warns of what the drugs do that the model cannot show, and refuses to guess.
+
+        Its model has channel factors if a block needs one.
+        """
         drugs, found = list(drugs), survey_channels(model, channels)
         binding = find_binding(model) if any(drug.binding for drug in drugs) else None
-        target = Target(model, found, binding)
+        target = Target(model, found, binding, by_factors)
         lacking: dict[str, list[str]] = {}
         for drug in drugs:
             for channel in filter(_blocks(drug).__contains__, target.blocked(drug)):
-                if not found[channel].conductances:
+                if not found[channel].is_scalable:
                     doubt = uncertainty(model, channel, found[channel])
                     raise InputError(f"{drug.name} blocks {channel}. {doubt}")
             for channel in target.absent(drug):
@@ -52,6 +63,8 @@ class Target(NamedTuple):
             message = f"{model.equations.name} has no {cause} by {', '.join(names)} is left out."
             advice = " If it has that channel, name it with `channels` (`--channel`)."
             warnings.warn(message + advice * ("scheme" not in cause), LcjaxWarning, stacklevel=3)
+        if any(name.startswith(FACTOR) for drug in drugs for name in target.shares(drug, 0.0)):
+            return target._replace(model=with_factors_of(model, found))
         return target
 
     def binds(self, drug: Drug) -> bool:
@@ -69,10 +82,12 @@ class Target(NamedTuple):
         return [name for name in given if name not in shown]
 
     def shares(self, drug: Drug, dose: Reals) -> dict[str, Any]:
-        """What each conductance is multiplied by."""
+        """What each conductance or factor is multiplied by."""
         shares: dict[str, Any] = {}
         for channel in self.blocked(drug):
-            for name in self.channels[channel].conductances:
+            found = self.channels[channel]
+            has_factor = found.is_scalable and (self.by_factors or not found.conductances)
+            for name in [FACTOR + channel] if has_factor else found.conductances:
                 shares[name] = shares.get(name, 1.0) * drug.remaining(channel, dose)
         return shares
 
@@ -120,7 +135,7 @@ def with_drug(
         raise InputError(f"{drug.name} has {drug.samples} samples. Choose one: `drug.sample(0)`.")
     if not has_tracers(concentration) and number(concentration, "The concentration") < 0:
         raise InputError(f"The concentration must be zero or more, not {concentration!r}.")
-    target, own = Target.of(model, [drug], channels), model.parameters
-    shares = target.shares(drug, concentration)
+    target = Target.of(model, [drug], channels)
+    own, shares = target.model.parameters, target.shares(drug, concentration)
     values = {name: own[name] * share for name, share in shares.items()}
     return target.base().with_parameters(values | target.bound(drug, concentration))

@@ -10,9 +10,11 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from lcjax import errors
 from lcjax.arrays import xp
 from lcjax.control import has_tracers
 from lcjax.custom_types import AnyArray, Reals
+from lcjax.drugs.reading.units import concentration_unit
 from lcjax.errors import InputError, unknown_name
 
 #: Each channel, and what else assays call it, in lower case and without punctuation.
@@ -24,6 +26,10 @@ CHANNELS = {
     "IKs": "ks kcnq1 kv71 kvlqt1",
     "IK1": "k1 kir21 kcnj2",
     "Ito": "to kv43 kcnd3",
+    "IKur": "kur kv15 kcna5",
+    "If": "funny hcn4",
+    "INaCa": "naca incx ncx ncx1 slc8a1",
+    "INaK": "nak nka",
 }
 # What may go with a channel's name without naming it: subunits, and which part of the current.
 _QUALIFIERS = {
@@ -33,11 +39,15 @@ _QUALIFIERS = {
     "IKr": "peak tail",
     "IKs": "mink kcne1 e1",
     "Ito": "peak fast f kchip kchip2 kchip22",
+    "INaCa": "exchange exchanger",
+    "INaK": "pump atpase",
 }
 #: The parameters of binding to hERG, in the scheme of the CiPA model.
 BINDING = ("Kmax", "Ku", "n", "halfmax", "Vhalf", "Kt")
 #: The rate of trapping in 1/ms, which CiPA fixes for all drugs.
 TRAPPING_RATE = 3.5e-5
+#: The sds from the middle of a normal distribution to either end of its central 95%.
+Z_95 = 1.959963984540054
 
 
 def plain(name: str) -> str:
@@ -79,6 +89,20 @@ def _by_channel(values: Mapping[str, Any]) -> dict[str, Any]:
     return {channel_named(name): _numbers(value) for name, value in values.items()}
 
 
+def _intervals(given: Mapping[str, Any]) -> dict[str, tuple[float, ...]]:
+    return {name: tuple(np.ravel(ends).tolist()) for name, ends in _by_channel(given).items()}
+
+
+def _drawn(value: Any, interval: Any, count: int, rng: np.random.Generator) -> np.ndarray:
+    """The estimate, and then pairs of opposite quantiles in random order: a Latin hypercube."""
+    from scipy.special import ndtri
+
+    half = count // 2
+    sds = rng.choice([-1, 1], half) * ndtri((rng.permutation(half) + 0.5) / (2 * half + 1))
+    sds = np.append(0.0, np.column_stack([sds, -sds]))[:count]
+    return value * (np.where(sds < 0, *interval) / value) ** (np.abs(sds) / Z_95)
+
+
 class Drug(eqx.Module):
     """A drug, as a pytree. Each value is one number, or has an entry for each sample.
 
@@ -90,6 +114,9 @@ class Drug(eqx.Module):
         binding: `Kmax`, `Ku` (1/ms), `n`, `halfmax` (nM^n), `Vhalf` (mV) and perhaps `Kt` (1/ms).
         cmax: the free therapeutic concentration in nM, if it is known.
         notes: what was assumed when its table was read.
+        ic50_interval: by channel, the ends of the 95% interval of an IC50 that has no samples.
+        hill_interval: the same for Hill coefficients.
+        unit: in which figures show its doses. Its own values are in nM, whatever this is.
     """
 
     name: str = eqx.field(static=True)
@@ -101,6 +128,9 @@ class Drug(eqx.Module):
     )
     cmax: float | None = None
     notes: tuple[str, ...] = eqx.field(default=(), static=True)
+    ic50_interval: dict[str, Any] = eqx.field(default_factory=dict, converter=_intervals)
+    hill_interval: dict[str, Any] = eqx.field(default_factory=dict, converter=_intervals)
+    unit: str = eqx.field(default="nM", static=True, converter=concentration_unit)
 
     def __check_init__(self) -> None:
         for name in self.binding.keys() - set(BINDING):
@@ -127,6 +157,21 @@ class Drug(eqx.Module):
                 "lists of one length."
             )
 
+        for what, values, intervals in self._uncertain():
+            for channel, ends in intervals.items():
+                self._require_interval(f"{channel} {what}", values.get(channel), ends)
+
+    def _uncertain(self) -> list[tuple[str, dict[str, Any], dict[str, Any]]]:
+        return [("IC50", self.ic50, self.ic50_interval), ("Hill", self.hill, self.hill_interval)]
+
+    def _require_interval(self, what: str, value: Any, ends: tuple[float, ...]) -> None:
+        is_estimate = value is not None and not np.ndim(value) and len(ends) == 2
+        if not (is_estimate and (has_tracers(value) or 0 < ends[0] <= value <= ends[1] < np.inf)):
+            raise InputError(
+                f"The interval {ends} of the {what} of {self.name} must be two numbers above zero, "
+                "with one estimate between them. Correct it."
+            )
+
     def _require(self, what: str, value: Any, test: Any, wanted: str) -> None:
         if has_tracers(value) or not len(bad := np.flatnonzero(~test(np.ravel(value)))):
             return
@@ -145,10 +190,37 @@ class Drug(eqx.Module):
         """The drug with one of its samples, or with a slice of them."""
         return jax.tree.map(lambda leaf: leaf[index] if np.ndim(leaf) else leaf, self)
 
+    def with_samples(self, count: int, seed: int = 0) -> "Drug":
+        """The drug with samples in place of its intervals, or itself if it has none.
+
+        Each value is log-normal on either side of its estimate, and independent of the others.
+
+        Args:
+            count: how many. The first is the estimate, and with an odd count so is the median.
+            seed: with the drug's name, it decides how the values are paired.
+
+        Example:
+            >>> Drug("x", {"hERG": 100}, ic50_interval={"hERG": (70, 150)}).with_samples(101)
+        """
+        count, seed = (
+            errors.count(count, "The number of samples"),
+            errors.count(seed, "The seed", 0),
+        )
+        if not (self.ic50_interval or self.hill_interval):
+            return self
+        rng = np.random.default_rng([seed, *self.name.encode()])
+        ic50, hill = (
+            values | {c: _drawn(values[c], intervals[c], count, rng) for c in sorted(intervals)}
+            for _, values, intervals in self._uncertain()
+        )
+        return dataclasses.replace(self, ic50=ic50, hill=hill, ic50_interval={}, hill_interval={})
+
     def blocking(self, channels: Iterable[str]) -> "Drug":
         """The drug with its Hill curves for these channels only."""
         kept = set(map(channel_named, channels))
-        return dataclasses.replace(self, ic50={c: v for c, v in self.ic50.items() if c in kept})
+        curves = {name: getattr(self, name) for name in ("ic50", "ic50_interval", "hill_interval")}
+        own = {name: {c: v for c, v in each.items() if c in kept} for name, each in curves.items()}
+        return dataclasses.replace(self, **own)  # type: ignore[arg-type]
 
     def remaining(self, channel: str, concentration: Reals) -> AnyArray:
         """The share of a channel's conductance that is left at a concentration in nM."""

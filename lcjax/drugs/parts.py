@@ -56,6 +56,12 @@ class Parts:
     def names(self, term: int) -> list[str]:
         return self.currents.names.get(term, [])
 
+    def variable(self, channel: str, term: int) -> str | None:
+        """The variable for one of a channel's terms, if it has any."""
+        names = self.names(term)
+        own = (name for name in (*self.known[channel], *self.older[channel]) if name in names)
+        return next(own, names[0] if names else None)
+
     def _is_taken(self, term: int) -> bool:
         return any(term in parts for parts in self.parts.values())
 
@@ -64,10 +70,16 @@ class Parts:
         names = set(self.names(term))
         if names.intersection(self.marked_parts[channel]):
             return False
+
+        def is_in_own(name: str) -> bool:
+            """Older models call the sodium pump I_p, which only its component tells from others."""
+            return SPELLINGS[channel].is_transporter and is_in_component(SPELLINGS[channel], name)
+
         theirs = any(
             names.intersection(known) for other, known in self.known.items() if other != channel
         )
-        return self._is_taken(term) or theirs or any(map(is_other_current, names))
+        is_other = any(is_other_current(name) and not is_in_own(name) for name in names)
+        return self._is_taken(term) or theirs or is_other
 
     def sure_conductances(self, channel: str) -> list[str]:
         read = self.probe.reads(self.currents.terms)
@@ -115,7 +127,9 @@ class Parts:
                 break
         gates = [currents.gates([part]) for part in parts] + [currents.gates(parts)]
         for term in (term for term in currents.terms if currents.gates([term])):
-            theirs = any(set(self.names(term)) & set(known) for known in self.known.values())
+            # The potassium part of INa may be called I_Na_K, as the pump is.
+            of_channels = (self.known[c] for c, s in SPELLINGS.items() if not s.is_transporter)
+            theirs = any(set(self.names(term)) & set(known) for known in of_channels)
             free = not self._is_taken(term) and (channel == "ICaL" or not theirs)
             if free and term not in parts and currents.gates([term]) in gates:
                 parts.append(term)

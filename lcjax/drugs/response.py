@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lcjax.drugs import trial
 from lcjax.models.model import Model
 from lcjax.populations.solved import Population, has_cycle
 
@@ -20,6 +21,8 @@ USUAL_BEATS = 1000
 # A row is flagged if that protocol leaves more than this share of the slowest transient.
 _UNSETTLED = 0.005
 _INTERVAL = (2.5, 97.5)
+# A trial gives the change of every other measure.
+_UNCHANGED = ("qnet_mean",)
 
 
 class Score(NamedTuple):
@@ -58,12 +61,23 @@ class DoseResponse:
         population: the control, then a member for each drug, sample and dose.
         classified: whether CiPA's thresholds apply to this model and pacing.
         notes: what was matched and assumed.
+        cells: in a trial, the parameters of each cell by name. The population then has a control
+            and its doses for each cell in turn.
+        units: that of each drug's table, in which figures show its doses.
     """
 
     model: Model = dataclasses.field(repr=False)
     population: Population
     classified: bool
     notes: tuple[str, ...]
+    cells: dict[str, np.ndarray] = dataclasses.field(default_factory=dict, repr=False)
+    units: dict[str, str] = dataclasses.field(default_factory=dict, repr=False)
+
+    @property
+    def _by_cell(self) -> np.ndarray:
+        """The members, with a row for each cell. The first in each is its control."""
+        count = len(next(iter(self.cells.values()), [None]))
+        return np.arange(len(self.population)).reshape(count, -1)
 
     @functools.cached_property
     def members(self) -> dict[str, np.ndarray]:
@@ -77,47 +91,66 @@ class DoseResponse:
         left = np.minimum(population.multipliers, 1) ** (
             USUAL_BEATS / np.maximum(population.beats, 1)
         )
-        first = {
-            "apd90": measures["apd90"],
-            "apd90_change": measures["apd90"] - measures["apd90"][0],
+        cells, size = self._by_cell.shape
+        changed = [name for name in measures if name not in _UNCHANGED] if self.cells else ["apd90"]
+        changes = {
+            f"{n}_change": measures[n] - np.repeat(measures[n][::size], size) for n in changed
         }
+        first = {"apd90": measures["apd90"], "apd90_change": changes["apd90_change"]}
         first["qnet"] = measures.get("qnet", np.full(len(population), np.nan))
         rhythm = {"beat": 1, "beats": population.beats, "multiplier": population.multipliers}
         numbers: dict[str, Any] = first | rhythm | {"left_after_1000": left} | measures
-        labels = population.labels
-        return {
-            "drug": labels["drug"],
-            "sample": labels["sample"].astype(int),
-            "concentration": labels["concentration"].astype(float),
-            "multiple": labels["multiple"].astype(float),
-            "result": population.rhythms,
-            "may_differ": ~solved | (population.beats > 1) | (left > _UNSETTLED),
-            "absent_channels": labels.get("absent_channels", np.full(len(population), "", object)),
-        } | {name: np.where(solved, column, np.nan) for name, column in numbers.items()}
+        labels, numbers = population.labels, numbers | changes
+        cell = {"cell": np.repeat(np.arange(cells), size)} if self.cells else {}
+        return (
+            cell
+            | {
+                "drug": labels["drug"],
+                "sample": labels["sample"].astype(int),
+                "concentration": labels["concentration"].astype(float),
+                "multiple": labels["multiple"].astype(float),
+                "result": population.rhythms,
+                "may_differ": ~solved | (population.beats > 1) | (left > _UNSETTLED),
+                "absent_channels": labels.get(
+                    "absent_channels", np.full(len(population), "", object)
+                ),
+            }
+            | {name: np.where(solved, column, np.nan) for name, column in numbers.items()}
+        )
 
     @functools.cached_property
     def doses(self) -> dict[str, dict[float, np.ndarray]]:
-        """For each drug and concentration from zero up, the members that are its samples."""
+        """For each drug and concentration from zero up, its members: by cell, then by sample."""
         found: dict[str, dict[float, list[int]]] = {}
-        pairs = zip(
-            self.members["drug"][1:], self.members["concentration"][1:].tolist(), strict=True
-        )
-        for member, (drug, dose) in enumerate(pairs, 1):
+        members, columns = self._by_cell, self.members
+        for member in members[0, 1:]:
+            drug, dose = columns["drug"][member], float(columns["concentration"][member])
             found.setdefault(drug, {0.0: [0]}).setdefault(dose, []).append(member)
-        return {drug: {d: np.array(m) for d, m in each.items()} for drug, each in found.items()}
+        return {k: {d: members[:, m].ravel() for d, m in each.items()} for k, each in found.items()}
+
+    @functools.cached_property
+    def _doses(self) -> list[trial.Dose]:
+        doses = []
+        for drug, own in self.doses.items():
+            for dose, members in own.items():
+                multiple = _percentile(self.members["multiple"][members[:1]], 50)
+                labels = {"drug": drug, "concentration": dose, "multiple": multiple}
+                doses.append(trial.Dose(labels, members.reshape(len(self._by_cell), -1)))
+        return doses
 
     @functools.cached_property
     def rows(self) -> list[dict[str, Any]]:
         """One for each drug and concentration, zero included. A value that has no meaning is None.
 
-        Over samples, a row has the medians, the commonest result, and 95% intervals.
+        Over samples, a row has the medians, the commonest result, and 95% intervals. A trial has
+        those rows for each `cell` in turn.
         """
         columns, rows = self.members, []
-        for drug, doses in self.doses.items():
-            for dose, members in doses.items():
+        for cell in range(len(self._by_cell)):
+            for labels, by_cell in self._doses:
+                members, doses = by_cell[cell], self.doses[labels["drug"]]
                 results = collections.Counter(columns["result"][members])
-                row: dict[str, Any] = {"drug": drug, "concentration": dose}
-                row["multiple"] = _percentile(columns["multiple"][members], 50)
+                row: dict[str, Any] = ({"cell": cell} if self.cells else {}) | labels
                 row["result"], alike = results.most_common(1)[0]
                 row["may_differ"] = bool(columns["may_differ"][members].any())
                 row["absent_channels"] = columns["absent_channels"][doses[max(doses)][0]]
@@ -132,14 +165,41 @@ class DoseResponse:
         return rows
 
     @functools.cached_property
+    def incidence(self) -> list[dict[str, Any]]:
+        """For each drug and concentration, zero included: the share of cells with each result.
+
+        `abnormal` adds up the abnormal rhythms. Each share has a 95% interval, as `NAME_low` and
+        `NAME_high`: Wilson's over the cells, widened by the spread over any samples.
+        """
+        return trial.incidence(self.members, self._doses)
+
+    @functools.cached_property
+    def changes(self) -> list[dict[str, Any]]:
+        """For each drug, dose and biomarker: the median, quartiles and central 95% of its change.
+
+        They are over the `cells` whose rhythm is normal both with that dose and without a drug.
+        """
+        return trial.changes(self.members, self._doses)
+
+    @functools.cached_property
+    def susceptibility(self) -> list[dict[str, Any]]:
+        """For each dose that makes only some normal cells abnormal, what sets those apart.
+
+        There is a row for each parameter of the cells, the most telling first. `auc` is the chance
+        that an affected cell has a higher value than an unaffected one, and `p_value` is Mann and
+        Whitney's, with no correction for the number of tests.
+        """
+        return trial.susceptibility(self.members, self._doses, self.cells) if self.cells else []
+
+    @functools.cached_property
     def scores(self) -> dict[str, Score]:
-        """For each drug that was given at 1, 2, 3 and 4 Cmax, if the model has a qNet."""
+        """For each drug that was given at 1, 2, 3 and 4 Cmax, if there is a qNet and no trial."""
         columns, scores = self.members, {}
         # A cell that stays depolarised can have a high qNet, which would pass for a low risk.
         stuck = (columns["result"] == "not_repolarised") & (columns["qnet"] > columns["qnet"][0])
         failed = stuck | (columns["result"] == "not_excited")
         charges = np.where(failed, np.nan, columns["qnet"])
-        for drug, doses in self.doses.items():
+        for drug, doses in self.doses.items() if not self.cells else ():
             chosen = [
                 members
                 for members in doses.values()
@@ -165,5 +225,6 @@ class DoseResponse:
 
 
 def _percentile(values: np.ndarray, level: float) -> float | None:
-    known = values[~np.isnan(values)]
-    return float(np.percentile(known, level)) if len(known) else None
+    if len(known := values[~np.isnan(values)]) < 2:
+        return float(known[0]) if len(known) else None
+    return float(np.percentile(known, level))

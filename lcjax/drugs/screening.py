@@ -13,12 +13,15 @@ from lcjax.cycles.find import find_cycle, solve
 from lcjax.cycles.methods import AbstractSimulation, Method
 from lcjax.cycles.policy import FULL, MEMBER
 from lcjax.cycles.rhythms import normal_beat
+from lcjax.drugs.cells import Cells, as_table, require_own_cells
 from lcjax.drugs.channels import describe_channels
 from lcjax.drugs.dosing import Target
-from lcjax.drugs.drug import Drug
+from lcjax.drugs.drug import Drug, channel_meant
+from lcjax.drugs.factors import with_factors_named
 from lcjax.drugs.measures import DrugFamily, net_currents
 from lcjax.drugs.response import SCORED_MULTIPLES, DoseResponse
-from lcjax.errors import InputError, LcjaxWarning, NoCycleError
+from lcjax.errors import InputError, LcjaxWarning, NoCycleError, count
+from lcjax.models.equations import FACTOR
 from lcjax.models.model import Model
 from lcjax.populations.population import checked_budget, solve_family
 from lcjax.populations.solved import Population, has_cycle
@@ -27,6 +30,8 @@ Columns = dict[str, np.ndarray]
 
 # The period, in seconds, at which CiPA's thresholds were fitted.
 _CIPA_PERIOD = 2.0
+# Samples from a stated sd or interval. So many give the ends of a 95% interval to about 4%.
+_SAMPLES = 101
 # Rough weights, which only choose neighbours: what counts as much as an e-fold block. The first
 # keeps a complete block at a finite distance.
 _LEAST_SHARE, _PER_E_FOLD_OF_RATE, _PER_MILLIVOLT = 0.02, 0.3, 0.005
@@ -63,6 +68,17 @@ def _doses(drug: Drug, multiples: Any, concentrations: Any) -> np.ndarray:
     return doses[doses > 0] * float(drug.cmax)
 
 
+def _sampled(drug: Drug, samples: int | None, seed: int, is_trial: bool) -> Drug:
+    """With samples from its intervals, or with no more of its own than were asked for."""
+    if not (drug.ic50_interval or drug.hill_interval):
+        return drug if samples is None else drug.sample(slice(samples))
+    wanted = samples or (1 if is_trial else _SAMPLES)
+    note = f"{wanted} samples are drawn from the stated sds and intervals, with the seed {seed}."
+    if wanted == 1:
+        note = "The stated sds and intervals are left out. Ask for `samples` (`--samples`) of them."
+    return dataclasses.replace(drug.with_samples(wanted, seed), notes=(*drug.notes, note))
+
+
 def _members(target: Target, drugs: list[Drug], doses: list[np.ndarray]) -> tuple[Columns, Columns]:
     """The parameters that vary, and the labels. The control is first."""
     varied = [name for drug in drugs for name in target.shares(drug, 0.0)]
@@ -90,6 +106,19 @@ def _members(target: Target, drugs: list[Drug], doses: list[np.ndarray]) -> tupl
     return columns, {name: joined(name, object) for name in rows[0] if name not in control}
 
 
+def _for_each_cell(cells: Cells, columns: Columns, labels: Columns) -> tuple[Columns, Columns]:
+    """Those of `_members` for one cell after another. A block multiplies a cell's own factor."""
+    number, size = len(cells.states), len(labels["drug"])
+    tiled = {name: np.tile(column, number) for name, column in columns.items()}
+    for name, own in cells.parameters.items():
+        if name in columns and not (name.startswith(FACTOR) and columns[name][0]):
+            raise InputError(f"The drugs set {name}, so the cells cannot. Remove that column.")
+        shares = columns[name] / columns[name][0] if name in columns else np.ones(size)
+        tiled[name] = np.outer(own, shares).ravel()
+    numbers = {"cell": np.repeat(np.arange(number), size).astype(object)}
+    return tiled, numbers | {name: np.tile(column, number) for name, column in labels.items()}
+
+
 def places_of(target: Target, columns: Columns) -> np.ndarray:
     """Coordinates in which the control is at zero, and distance is roughly the change of cycle."""
     names = target.binding or {}
@@ -114,7 +143,7 @@ def _notes(target: Target, drugs: list[Drug], classified: bool) -> tuple[str, ..
         notes.append(f"With no binding scheme, hERG follows a Hill curve for {', '.join(curved)}.")
     if not net_currents(target.channels):
         notes.append("There is no qNet, as the charge that some current carries is not known.")
-    elif not classified:
+    elif not (classified or target.by_factors):
         notes.append(
             "No risk class is given: the thresholds are for the CiPA model, paced every 2000 ms, "
             "with hERG binding parameters."
@@ -126,7 +155,7 @@ def _is_cipa(target: Target, drugs: list[Drug]) -> bool:
     """Whether the model, its pacing and the assay are of the kind that CiPA's thresholds suit."""
     model = target.model
     period = float(model.parameters.get("pacing.period", 0.0)) * model.equations.seconds
-    if target.binding is None or not np.isclose(period, _CIPA_PERIOD):
+    if target.by_factors or target.binding is None or not np.isclose(period, _CIPA_PERIOD):
         return False
     if curved := [drug.name for drug in drugs if "IKr" in target.blocked(drug)]:
         warnings.warn(
@@ -144,6 +173,9 @@ def dose_response(
     *,
     multiples: Sequence[float] | None = None,
     concentrations: Sequence[float] | None = None,
+    cells: Population | Mapping[str, Any] | None = None,
+    samples: int | None = None,
+    seed: int = 0,
     channels: Mapping[str, str] | None = None,
     method: Method | None = None,
     budget: float = MEMBER.budget,
@@ -158,18 +190,42 @@ def dose_response(
         drugs: as from `read_drugs`.
         multiples: of each drug's Cmax; 1, 2, 3 and 4 by default.
         concentrations: in nM, in place of those.
-        channels: as for `find_channels`.
+        cells: for a trial, a population or columns of parameters, such as `factor.IKr`. Each cell
+            gets every dose, which is paced from that cell's own control and compared with it.
+        samples: how many to draw for a drug with stated intervals; by default 101, and in a trial
+            only the estimate. Of a drug's own samples, at most so many are used.
+        seed: of those draws.
+        channels: as for `with_channel_factors`.
         method: `Collocation` by default.
         budget: the most work for one dose, as for `solve_population`.
         resume: the population of an unfinished run of the same doses.
         after_chunk: called with the population so far, to save it.
         progress: show the notes, progress and the time left on stderr.
+
+    Returns:
+        A `DoseResponse`, in nM and the model's units.
+
+    Example:
+        >>> kept = population.select(population.within({"apd90": (180, 440)}))
+        >>> lcjax.dose_response(model, drugs, multiples=(1, 10), cells=kept).incidence
     """
     if isinstance(method, AbstractSimulation) or (method and not method.periodic):
         raise InputError("Doses are solved by continuation. Use Collocation or Shooting.")
-    listed, budget = _listed(drugs), checked_budget(budget)
+    budget, samples = (
+        checked_budget(budget),
+        samples if samples is None else count(samples, "`samples`"),
+    )
+    listed = [_sampled(drug, samples, seed, cells is not None) for drug in _listed(drugs)]
     doses = [_doses(drug, multiples, concentrations) for drug in listed]
-    target = Target.of(model, listed, channels)
+    table = {} if cells is None else as_table(cells)
+    if cells is not None:
+        require_own_cells(model, table)
+        model = with_factors_named(model, table, channels or {})
+    # A name that is no channel's only says what a factor scales.
+    known, named = model.equations.parameter_names, dict(channels or {})
+    named = {n: x for n, x in named.items() if channel_meant(n) or FACTOR + n not in known}
+    target = Target.of(model, listed, named, by_factors=cells is not None)
+    given = None if cells is None else Cells.of(target.model, table)
     columns, labels = _members(target, listed, doses)
     if not columns:
         raise InputError(
@@ -188,12 +244,19 @@ def dose_response(
     # The base has the conserved quantities of a dosed model, and so does a control solved from it.
     undosed = base.model.with_parameters({name: column[0] for name, column in columns.items()})
     control = solve(undosed, base, None, FULL)
+    places, starts = places_of(target, columns), None
+    if given is not None:
+        columns, labels = _for_each_cell(given, columns, labels)
+        places, starts = np.tile(places, (len(given.states), 1)), given.starts(control)
     family = DrugFamily(base, control, tuple(columns), (50.0, 90.0), normal, currents)
-    places = places_of(target, columns)
     population = solve_family(
-        family, columns, labels, places, budget, resume, after_chunk, progress
+        family, columns, labels, places, budget, resume, after_chunk, progress, starts
     )
-    if population.results[0] == "not_excited" or not has_cycle(population.results)[0]:
-        raise NoCycleError(f"The model has no cycle without a drug: {population.results[0]}.")
+    first = population.results[0]
+    if given is None and (first == "not_excited" or not has_cycle(first)):
+        raise NoCycleError(f"The model has no cycle without a drug: {first}.")
     population = dataclasses.replace(population, labels=labels | {"rhythm": population.rhythms})
-    return DoseResponse(base.model, population, classified, notes)
+    units = {drug.name: drug.unit for drug in listed}
+    return DoseResponse(
+        base.model, population, classified, notes, given.parameters if given else {}, units
+    )

@@ -21,6 +21,7 @@ class Spelling(NamedTuple):
         part: what may follow either, to name a part of the current.
         conductance: what follows the g or p of a conductance or permeability.
         component: words in the name of a component that holds it.
+        is_transporter: whether it is a pump or an exchanger, which has no gates of a channel.
     """
 
     term: str
@@ -29,6 +30,7 @@ class Spelling(NamedTuple):
     part: str
     conductance: str
     component: str
+    is_transporter: bool = False
 
 
 #: ICaL is first, since its sodium part is sometimes called INaL.
@@ -74,11 +76,45 @@ SPELLINGS = {
         "k?to1?(f|s|fast|slow)?",
         "transientoutward(?!c[al]|chloride)",
     ),
+    "IKur": Spelling(
+        "ultrarapid_delayed_rectifier_potassium",
+        "ikurd?",
+        "isus|ikv15",
+        "",
+        "kur|sus",
+        "ultrarapid",
+    ),
+    "If": Spelling(
+        "hyperpolarisation_activated_funny",
+        "if|ifunny",
+        "ih|ihcn4?",
+        "na|k",
+        "f(na|k)?",
+        "funny|hyperpolari[sz]",
+    ),
+    "INaCa": Spelling(
+        "sodium_calcium_exchanger",
+        "inaca|incx",
+        "",
+        "sssr|cai",
+        "naca|ncx",
+        "(sodiumcalcium|naca)exchang",
+        is_transporter=True,
+    ),
+    "INaK": Spelling(
+        "sodium_potassium_pump",
+        "inak",
+        "",
+        "",
+        "nak",
+        "(sodiumpotassium|nak)pump",
+        is_transporter=True,
+    ),
 }
-# Currents through none of these channels: T-type, background, pumps, exchangers, and so on.
+# Currents through none of these channels: T-type, background, the calcium pump, and so on.
 _OTHER = re.compile(
-    r"i(cat|(na|ca|k|cl)(b|bk|leak)|b(na|ca|k)?|l(eak)?|nak|naca|ncx|p|pca|cap|to2|cl\w*"
-    r"|sus|kur|kp|kss|katp|kach|f(na|k)?|ns\w*|stim\w*)"
+    r"i(cat|(na|ca|k|cl)(b|bk|leak)|b(na|ca|k)?|l(eak)?|p|pca|cap|to2|cl\w*"
+    r"|kp|kss|katp|kach|ns\w*|stim\w*)"
 )
 # The ending that gives a part's compartment or its phosphorylation.
 _PLACE = re.compile(r"_(s|t|i|j|ss|ds|cyt|np|pka|camk)$|_?(junc|jn|sl)$", re.IGNORECASE)
@@ -93,6 +129,11 @@ def _spelled(pattern: str, name: str) -> bool:
     if not short(name).startswith(("i", "xi")):
         return False
     return any(re.fullmatch(pattern, short(each)) for each in (name, _PLACE.sub("", name)))
+
+
+def is_called(wanted: str, name: str) -> bool:
+    """Whether the variable `name` is the current `wanted`, or its part in some compartment."""
+    return _spelled(re.escape(plain(wanted)), name)
 
 
 def is_other_current(name: str) -> bool:
@@ -150,7 +191,8 @@ def marked_parts(spelling: Spelling, marks: Mapping[str, str]) -> list[str]:
 
 def marked_conductances(spelling: Spelling, marks: Mapping[str, str]) -> list[str]:
     """The variables that are marked as factors of the current, with scaling factors first."""
-    term = f"membrane_(fast_|slow_)?{spelling.term}_current_conductance"
+    term = f"membrane_(fast_|slow_)?{spelling.term}_current"
+    term += "(_[a-z]+_component)?_(conductance|permeability)"
     found = [
         mark
         for ending in ("_scaling_factor", r"\d?")

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from lcjax.control import finite
 from lcjax.flow import orbit
-from lcjax.flow.integrator import Integrator
+from lcjax.flow.integrator import Integrator, Piece
 from lcjax.flow.records import LoggedStep, StepLog
 from lcjax.flow.section import Section
 from lcjax.flow.solvers import solver_of
@@ -70,12 +70,10 @@ def _with_moved(theta: Theta, moved: tuple[int, ...], values: list[Array]) -> Th
     return jax.tree.unflatten(structure, replaced.values())
 
 
-def _replayed(
-    integrator: Integrator, step: LoggedStep, theta: Theta, period: Array, y0: Array
-) -> tuple[Array, _Dense]:
-    """One step again. Its times are fixed, unless it ends with its piece."""
-    piece, begin = orbit.piece_of(orbit.edges_of(integrator, theta, period), theta, step.piece)
-    t0, t1 = step.t0, jnp.where(step.ends_piece, piece.end - piece.start, step.t1)
+def step_again(
+    integrator: Integrator, piece: Piece, t0: Array, t1: Array, y0: Array
+) -> tuple[Array, PyTree]:
+    """The end and the interpolation of a step that was accepted, with reverse-mode derivatives."""
     term = diffrax.ODETerm(functools.partial(integrator.rate, plain=True))
     solver: Any = solver_of(integrator, reverse=True)
     state = solver.init(term, t0, t1, y0, piece)
@@ -83,7 +81,17 @@ def _replayed(
     if structure_of(integrator.equations).switches:
         ends = jnp.stack([t0, t1]), jnp.stack([y0, y1])
         y1 = orbit.across_switches(integrator, piece, *ends, reverse=True)
-    return y1, _Dense(solver.interpolation_cls(t0=t0, t1=t1, **dense), begin)
+    return y1, solver.interpolation_cls(t0=t0, t1=t1, **dense)
+
+
+def _replayed(
+    integrator: Integrator, step: LoggedStep, theta: Theta, period: Array, y0: Array
+) -> tuple[Array, _Dense]:
+    """One step again. Its times are fixed, unless it ends with its piece."""
+    piece, begin = orbit.piece_of(orbit.edges_of(integrator, theta, period), theta, step.piece)
+    t0, t1 = step.t0, jnp.where(step.ends_piece, piece.end - piece.start, step.t1)
+    y1, interpolation = step_again(integrator, piece, t0, t1, y0)
+    return y1, _Dense(interpolation, begin)
 
 
 def _swept(

@@ -69,7 +69,8 @@ def sensitivities(
     names = [biomarkers] if isinstance(biomarkers, str) else list(biomarkers or known)
     if unknown := [name for name in names if name not in known]:
         raise unknown_name("biomarker", unknown[0], known)
-    calcium = calcium_name(model.equations) if any(name.startswith("c") for name in names) else None
+    of_calcium = any(name.startswith(("c", "electromechanical")) for name in names)
+    calcium = calcium_name(model.equations) if of_calcium else None
     values, slopes = gradients(
         cycle, _Chosen(tuple(names), levels, int(beat), model.equations.observed, calcium)
     )

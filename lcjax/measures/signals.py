@@ -80,10 +80,12 @@ def times_with_jumps(knots: np.ndarray, times: AnyArray) -> AnyArray:
 
 
 class Signal:
-    """One variable over a cycle, as polynomials through runs of six samples."""
+    """One variable over a cycle, or over a beat that never `repeats`, as polynomials in runs."""
 
-    def __init__(self, knots: np.ndarray, times: AnyArray, values: AnyArray) -> None:
-        self.knots, self.times, self.values = knots, times, values
+    def __init__(
+        self, knots: np.ndarray, times: AnyArray, values: AnyArray, repeats: bool = True
+    ) -> None:
+        self.knots, self.times, self.values, self.repeats = knots, times, values, repeats
         self.period = times[-1]
 
     def since(self, start: Real) -> AnyArray:
@@ -112,7 +114,8 @@ class Signal:
             position = newton_step(sign * powers, newton_step(fixed, newton_step(fixed, position)))
             return start + (position + 0.5) * length, taylor(powers, position)[0]
 
-        gaps = (best + xp.array([-1, 0])) % (len(self.times) - 1)
+        gaps, count = best + xp.array([-1, 0]), len(self.times) - 1
+        gaps = gaps % count if self.repeats else gaps.clip(0, count - 1)
         times, values = for_each(in_gap, gaps)
         usable = within[gaps] & within[gaps + 1]
         times, values = xp.append(times, self.times[best]), xp.append(values, self.values[best])
@@ -128,11 +131,29 @@ class Signal:
         time = root_in_gap(self.knots, self.times, self.values, gap, level)
         return xp.where(crossed.any(), (time - start) % self.period, 0.0)
 
+    def _passes_once(self, level: AnyArray, sign: AnyArray, start: AnyArray) -> AnyArray:
+        """When it last rose (+1) before `start`, or first falls (-1) after it; or else -1."""
+        beyond, times = constant((sign * (self.values - level) > 0, self.times))
+        crossed = (
+            ~beyond[:-1] & beyond[1:] & xp.where(sign > 0, times[:-1] <= start, times[1:] > start)
+        )
+        gap = xp.argmin(xp.where(crossed, -sign * times[1:], xp.inf))
+        time = root_in_gap(self.knots, self.times, self.values, gap, level)
+        return xp.where(crossed.any(), time, -1.0)
+
     def durations(
         self, rest: AnyArray, top_time: AnyArray, top: AnyArray, levels: Sequence[float]
     ) -> AnyArray:
-        """For each level, the time from half-way up to that percentage of the way back down."""
+        """For each level, the time from half-way up to that percentage of the way back down.
+
+        It is zero if a beat that does not repeat ends before that.
+        """
         thresholds = top - np.array([50, *levels]) / 100 * (top - rest)
         signs = xp.array([1] + [-1] * len(levels))
+        if not self.repeats:
+            times = for_each(
+                functools.partial(self._passes_once, start=top_time), thresholds, signs
+            )
+            return xp.where((times[0] >= 0) & (times[1:] >= 0), times[1:] - times[0], 0.0)
         waits = for_each(lambda level, sign: self.passes(level, sign, top_time), thresholds, signs)
         return (self.period - waits[0]) % self.period + waits[1:]

@@ -37,7 +37,7 @@ class Carrier(NamedTuple):
     gains: tuple[tuple[int, float], ...]
 
 
-def _terms(graph: Graph, root: int) -> tuple[dict[int, int], list[int]]:
+def linear_terms(graph: Graph, root: int) -> tuple[dict[int, int], list[int]]:
     """The constant factor with which `root` holds each of its terms, and those with no parts."""
     factors, ends = {root: graph.number(1)}, []
     for node in reversed(graph.needed([root])):
@@ -68,9 +68,9 @@ def _carried_program(program: Program, carrier: Carrier, theta: np.ndarray, peri
     for node in graph.needed(rates):
         if graph.inputs[node] & TIME:
             off.setdefault(node, graph.copy(node, off))
-    own = _terms(graph, rates[carrier.state])[0]
+    own = linear_terms(graph, rates[carrier.state])[0]
     for moved, gain in carrier.gains:
-        factors, ends = _terms(graph, program.rates[moved])
+        factors, ends = linear_terms(graph, program.rates[moved])
         shared = [node for node in sorted(factors.keys() & own.keys()) if graph.varies(node)]
         ratios = (graph.apply("div", own[node], factors[node]) for node in reversed(shared))
         matching = (

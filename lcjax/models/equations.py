@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,23 @@ _TIME_UNITS = {1e-3: "ms", 1.0: "s", 60.0: "min", 3600.0: "h", 86400.0: "d"}
 #: A forcing with more pieces in a period than the first is solved in a sparse form. One with more
 #: than the second is refused, as it would need an impractical mesh.
 FEW_PIECES, MAX_PIECES = 16, 20_000
+#: What the name of a `Factor` begins with.
+FACTOR = "factor."
+
+
+class Factor(NamedTuple):
+    """A parameter that scales a current.
+
+    Attributes:
+        conductances: the parameters that it multiplies.
+        nodes: or, if the current has none, the nodes of a file's program that it multiplies.
+        parts: the file's variables for those nodes.
+    """
+
+    name: str
+    conductances: tuple[str, ...]
+    nodes: tuple[int, ...] = ()
+    parts: tuple[str, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,12 +63,13 @@ class Equations:
         variable: `variable(name, t, y, parameters)`.
         conserved: `conserved(y, parameters)`, a vector; None means "find them".
         seconds: the length of one unit of model time, in seconds.
-        units: pairs of a state or variable name and its unit, such as `("V", "mV")`.
+        units: states, variables or parameters, each with its unit, such as `("V", "mV")`.
         stiff: whether to integrate with the stiff solver; None means "measure it".
         held: indices of states whose rate is taken to be zero.
         carrier: the index of a state that was made to carry the stimulus.
         arrays: the name and shape of each parameter that is not one number.
         terms: `term(t, y, parameters)`, each added to `field`.
+        factors: the parameters that were added to scale currents.
         state_tree: the structure in which the user sees a state, if that is not a vector.
         notes: sentences that say what was assumed when the model was built.
     """
@@ -75,6 +93,7 @@ class Equations:
     carrier: int | None = None
     arrays: tuple[tuple[str, Shape], ...] = ()
     terms: tuple[Field, ...] = ()
+    factors: tuple[Factor, ...] = ()
     state_tree: StateTree | None = None
     notes: tuple[str, ...] = ()
 
@@ -153,6 +172,11 @@ class Equations:
         if not isinstance(program, Program) or name not in program.variables:
             return False
         return not program.graph.inputs[program.variables[name]] & STATE
+
+    def unit_of(self, name: str) -> str:
+        """That of a state, a variable or a parameter; empty if it has none, or none is known."""
+        is_time = name in ("pacing.period", "pacing.duration")
+        return self.time_unit if is_time else dict(self.units).get(name, "")
 
     def millivolts(self, name: str) -> float | None:
         """How many millivolts one unit of this state or variable is, if it is a voltage."""

@@ -14,7 +14,7 @@ from lcjax.control import has_tracers
 from lcjax.custom_types import Real, Reals
 from lcjax.errors import InputError, require_float64, resolve_name
 from lcjax.models.carrier import carried
-from lcjax.models.equations import Equations
+from lcjax.models.equations import FACTOR, Equations
 from lcjax.models.initial import InitialFormulas
 from lcjax.models.parameters import Entry, Shape, locate
 from lcjax.models.parameters import theta_of as theta_of
@@ -111,6 +111,11 @@ class Model(eqx.Module):
 
     def parameter_name(self, name: str) -> str:
         """The full name of a parameter that may be given by its short name, or of an entry."""
+        known = self.equations.parameter_names
+        if str(name).startswith(FACTOR) and not any(each.startswith(FACTOR) for each in known):
+            raise InputError(
+                f"Unknown parameter {name!r}. Add it with `lcjax.with_channel_factors(model)`."
+            )
         return str(locate("parameter", name, self.equations.shapes))
 
     def variable_name(self, name: str) -> str:

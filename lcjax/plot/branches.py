@@ -9,7 +9,10 @@ from matplotlib.figure import Figure
 from lcjax.branches.branch import Branch
 from lcjax.branches.locus import Locus
 from lcjax.errors import InputError
-from lcjax.plot.style import BLUE, GOLD, GREEN, INK, ORANGE, PINK, labels, panels
+from lcjax.models.equations import MILLIVOLTS
+from lcjax.plot.restitution import plot_s1s2
+from lcjax.plot.style import BLUE, GOLD, GREEN, INK, ORANGE, PINK, in_unit, labels, panels
+from lcjax.protocols.s1s2 import Restitution
 
 _LINES = (ORANGE, "--", "unstable"), (BLUE, "-", "stable"), (INK, ":", "stability unknown")
 _MARKS = {
@@ -92,7 +95,8 @@ def _finish(figure: Figure, axes: Axes, branch: Branch | Locus) -> Figure:
     )
     figure.suptitle(branch.model_name, parse_math=False)
     if isinstance(branch, Branch):
-        axes.set_xlabel(labels([branch.parameter, branch.observed_name])[0])
+        label = labels([branch.parameter, branch.observed_name])[0]
+        axes.set_xlabel(in_unit(label.replace("pacing.", "pacing "), branch.units.get("parameter")))
     return figure
 
 
@@ -105,17 +109,24 @@ def plot_branch(branches: Branch | Sequence[Branch]) -> Figure:
     for branch, height in zip(branches, heights, strict=True):
         _draw(grid[0, 0], branch, height)
     observed = labels([branches[0].parameter, branches[0].observed_name])[1]
-    grid[0, 0].set_ylabel(f"lowest and highest {observed}")
+    units = branches[0].units
+    observed = "voltage" if units.get("observed") in MILLIVOLTS else observed
+    grid[0, 0].set_ylabel(in_unit(f"lowest and highest {observed}", units.get("observed")))
     _label_points(grid[0, 0], branches, heights)
     if timed:
         for branch in timed:
             _draw(grid[1, 0], branch, _levelled(branch.periods[:, None]))
-        grid[1, 0].set_ylabel("period")
+        grid[1, 0].set_ylabel(in_unit("period", units.get("time")))
     return _finish(figure, grid[-1, 0], branches[0])
 
 
-def plot_restitution(branches: Branch | Sequence[Branch]) -> Figure:
-    """Draw APD90 of each beat against the parameter, which is usually the pacing period."""
+def plot_restitution(branches: Branch | Sequence[Branch] | Restitution) -> Figure:
+    """Draw APD90 of each beat against the parameter, which is usually the pacing period.
+
+    Given an S1-S2 curve from `restitution`, draw that and its slope.
+    """
+    if isinstance(branches, Restitution):
+        return plot_s1s2(branches)
     branches = _listed(branches)
     if not all(branch.apd90.size for branch in branches):
         raise InputError("APD is kept only for a paced model. Use `plot_branch` for this one.")
@@ -123,7 +134,7 @@ def plot_restitution(branches: Branch | Sequence[Branch]) -> Figure:
     heights = [branch.apd90[:, : branch.beats.max()] for branch in branches]
     for branch, height in zip(branches, heights, strict=True):
         _draw(grid[0, 0], branch, height)
-    grid[0, 0].set_ylabel("APD90")
+    grid[0, 0].set_ylabel(in_unit("APD90", branches[0].units.get("time")))
     _label_points(grid[0, 0], branches, heights)
     return _finish(figure, grid[0, 0], branches[0])
 
@@ -144,5 +155,6 @@ def plot_locus(loci: Locus | Sequence[Locus]) -> Figure:
                 axes.plot(*place, "o", color=INK, fillstyle="none")
                 text = end.replace("_", " ")
                 axes.annotate(text, place, (6, 4), textcoords="offset points", fontsize="x-small")
-    axes.set(**dict(zip(("xlabel", "ylabel"), labels(names), strict=True)))
+    x, y = map(in_unit, labels(names), loci[0].units)
+    axes.set(xlabel=x.replace("pacing.", "pacing "), ylabel=y.replace("pacing.", "pacing "))
     return _finish(figure, axes, loci[0])

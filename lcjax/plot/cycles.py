@@ -7,9 +7,23 @@ from matplotlib.figure import Figure
 
 from lcjax.cycles.cycle import Cycle
 from lcjax.cycles.interface import is_solved, states_at, view_of
+from lcjax.cycles.rhythms import voltage_name
+from lcjax.drugs.channels import main_currents
 from lcjax.errors import InputError
 from lcjax.measures.biomarkers import calcium_name
-from lcjax.plot.style import BLUE, GREY, ORANGE, SERIES, panels, time_label, with_unit, wrapped
+from lcjax.plot.style import (
+    BLUE,
+    GREY,
+    ORANGE,
+    SERIES,
+    lowest_panels,
+    panels,
+    time_label,
+    with_unit,
+    wrapped,
+)
+
+_MOST_PANELS = 12
 
 
 def drawing_times(cycle: Cycle) -> np.ndarray:
@@ -19,6 +33,11 @@ def drawing_times(cycle: Cycle) -> np.ndarray:
     period, view = float(cycle.period) or 1.0, view_of(cycle)
     nodes = (np.asarray(view.profile(fine=True).times) - float(view.origin)) % period
     return np.sort(np.concatenate([nodes, np.linspace(0, period, 1000)]))
+
+
+def _period(cycle: Cycle, digits: int) -> str:
+    text = f"period {float(cycle.period):.{digits}g} {cycle.model.equations.time_unit}"
+    return text.strip() if cycle.period else "equilibrium"
 
 
 def _default_names(cycle: Cycle, most: int) -> list[str]:
@@ -32,23 +51,35 @@ def _default_names(cycle: Cycle, most: int) -> list[str]:
     return [name for name in dict.fromkeys(names) if name][:most]
 
 
+def _main_names(cycle: Cycle) -> list[str]:
+    """Those of a cell are its voltage, its calcium and its currents."""
+    model = cycle.model
+    if len(currents := main_currents(model)) < 2:
+        return _default_names(cycle, 6)
+    names = model.equations.observed, voltage_name(model.equations), calcium_name(model.equations)
+    return list(dict.fromkeys(filter(None, (*names, *currents))))[:_MOST_PANELS]
+
+
 def plot_cycle(cycle: Cycle, names: Sequence[str] | None = None) -> Figure:
-    """Draw states or variables over one period; by default the observed one and up to five more."""
+    """Draw states or variables over one period.
+
+    By default they are a cell's voltage, calcium and main currents. For another model they are the
+    observed variable, and up to five states.
+    """
     model, times = cycle.model, drawing_times(cycle)
-    names = [model.variable_name(name) for name in names] if names else _default_names(cycle, 6)
-    columns = 1 if len(names) < 4 else 2
+    names = [model.variable_name(name) for name in names] if names else _main_names(cycle)
+    columns = 1 if len(names) < 4 else 2 if len(names) < 7 else 3
     rows = -(-len(names) // columns)
     figure, grid = panels(rows, columns, 4 + 3 * columns, 0.8 + 1.9 * rows, len(names), sharex=True)
     for axes, name in zip(grid.flat, names, strict=False):
         axes.plot(times, cycle.observe(times, name), color=BLUE)
         axes.set_ylabel(wrapped(with_unit(model.equations, name)))
         axes.ticklabel_format(axis="y", useOffset=False)
-    for axes in grid[-1]:
+    for axes in lowest_panels(grid):
         axes.set_xlabel(time_label(model.equations))
+    figure.align_ylabels()
     beats = f", {int(cycle.beats)} beats" if cycle.beats > 1 else ""
-    figure.suptitle(
-        f"{model.equations.name}: period {float(cycle.period):.6g}{beats}", parse_math=False
-    )
+    figure.suptitle(f"{model.equations.name}: {_period(cycle, 6)}{beats}", parse_math=False)
     return figure
 
 
@@ -67,7 +98,7 @@ def plot_phase_plane(
     for index, cycle in enumerate(cycles):
         points = [cycle.observe(drawing_times(cycle), name) for name in names]
         style = ("-" if cycle.stable else "--") if cycle.period else "o"
-        label = f"period {float(cycle.period):.5g}" if cycle.period else "equilibrium"
+        label = _period(cycle, 5)
         axes.plot(*points, style, color=SERIES[index % len(SERIES)], label=label)
     axes.set(
         xlabel=with_unit(model.equations, names[0]), ylabel=with_unit(model.equations, names[1])

@@ -1,93 +1,78 @@
 """Figures of drugs: dose-response curves, the beats at each dose, and the ranking."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from lcjax.cycles.tracking import simulated_beats
 from lcjax.drugs.response import RISKS, THRESHOLDS, DoseResponse
 from lcjax.errors import InputError
-from lcjax.flow import field
-from lcjax.models.model import theta_of
-from lcjax.plot.style import BLUE, GREEN, GREY, INK, ORANGE, panels, time_label, with_unit
+from lcjax.plot.doses import dose_label, drug_panels, in_own_unit, set_dose_axes
+from lcjax.plot.populations import member_beats
+from lcjax.plot.style import BLUE, GREEN, GREY, INK, ORANGE, in_unit, panels, time_label, with_unit
+from lcjax.plot.trials import plot_trial, plot_trial_beats
 from lcjax.populations.solved import has_cycle
 
-_COLUMNS, _MOST_BEATS = 4, 4
+_MOST_BEATS = 4
 _RISK_COLOURS = dict(zip(RISKS, (ORANGE, BLUE, GREEN), strict=True))
 
 
-def _grid(response: DoseResponse, each: int, height: float) -> tuple[Figure, list[Any]]:
-    """For each drug, so many axes one above another."""
-    count = len(response.doses)
-    columns = min(count, _COLUMNS)
-    rows = -(-count // columns)
-    figure, grid = panels(rows * each, columns, 2.4 + 2.6 * columns, 0.9 + height * rows * each)
-    stacks = list(grid.reshape(rows, each, columns).transpose(0, 2, 1).reshape(-1, each))
-    for axes in np.ravel(stacks[count:]):
-        axes.set_visible(False)
-    for drug, stack in zip(response.doses, stacks, strict=False):
-        stack[0].set_title(drug, parse_math=False)
-    return figure, stacks[:count]
-
-
 def plot_dose_response(response: DoseResponse) -> Figure:
-    """Draw each drug's change of APD90 and its qNet, with the 95% band of its samples."""
-    unit = response.model.equations.time_unit
-    labels = {"apd90_change": "change of APD90" + f" ({unit})" * bool(unit)}
+    """Draw each drug's change of APD90 and its qNet, with the 95% band of its samples.
+
+    For a trial, draw the spread of the cells' changes, and the incidence of abnormal rhythms.
+    """
+    if response.cells:
+        return plot_trial(response)
+    labels = {"apd90_change": in_unit("change of APD90", response.model.equations.time_unit)}
     labels |= {"qnet": "qNet (µC/µF)"} if "qnet" in response.population.biomarkers else {}
-    figure, stacks = _grid(response, len(labels), 1.9)
+    figure, stacks = drug_panels(response, len(labels), 2.1)
     for drug, stack in zip(response.doses, stacks, strict=True):
-        rows = [row for row in response.rows if row["drug"] == drug]
-        doses = np.array([row["concentration"] for row in rows])
+        control, *rows = [row for row in response.rows if row["drug"] == drug]
+        doses = in_own_unit(response, drug, [row["concentration"] for row in rows])
         odd = np.array([row["result"] != "successful" for row in rows])
         for axes, (name, label) in zip(stack, labels.items(), strict=True):
             middle, low, high = (
                 np.array([row[name + end] for row in rows], float) for end in ("", "_low", "_high")
             )
+            axes.axhline(control[name] or 0.0, color=GREY, linewidth=0.8, linestyle="--")
             axes.fill_between(doses, low, high, color=BLUE, alpha=0.25, linewidth=0)
+            axes.vlines(doses, low, high, color=BLUE, linewidth=0.8)
             axes.plot(doses, middle, ".-", color=BLUE)
             axes.plot(doses[odd], middle[odd], "o", color=ORANGE)
             for dose in doses[np.isnan(middle)]:
                 axes.axvline(dose, color=ORANGE, linestyle=":")
-            if doses[-1] > 50 * doses[1]:
-                axes.set_xscale("symlog", linthresh=doses[1], linscale=0.5)
-                axes.set_xlim(left=0)
-            elif doses[-1] >= 1e4:
-                axes.locator_params("x", nbins=3)  # longer labels would touch
             axes.set_ylabel(label)
-        stack[-1].set_xlabel("concentration (nM)")
+        set_dose_axes(stack, response, drug)
     abnormal = any(row["result"] != "successful" for row in response.rows)
-    key = "\norange: an abnormal rhythm; dotted: no value" * abnormal
+    key = "\ndashed: control" + "; orange: abnormal; dotted: no value" * abnormal
     figure.suptitle(response.model.equations.name + key, parse_math=False)
     return figure
 
 
 def _beats(response: DoseResponse, member: int) -> tuple[np.ndarray, np.ndarray]:
-    population = response.population
-    values = {name: column[member] for name, column in population.parameters.items()}
-    model = response.model.with_parameters(values)
+    population, model = response.population, response.model
     repeats = has_cycle(population.results[member])
     beats = min(int(population.beats[member]), _MOST_BEATS) if repeats else _MOST_BEATS
-    times, states = simulated_beats(model, population.y0[member], beats)
-    equations = model.equations
-    return times, field.variables(
-        equations, (equations.observed,), theta_of(model.values), times, states.T
-    )[0]
+    times, (values,) = member_beats(model, population, member, beats, [model.equations.observed])
+    return times, values
 
 
 def plot_drug_beats(response: DoseResponse) -> Figure:
-    """Draw the beats at each dose. Of samples, that with the median APD90 is drawn."""
-    figure, stacks = _grid(response, 1, 2.7)
+    """Draw the beats at each dose. Of samples, that with the median APD90 is drawn.
+
+    For a trial, overlay the beats of up to 50 cells at each dose.
+    """
+    if response.cells:
+        return plot_trial_beats(response)
+    figure, stacks = drug_panels(response, 1, 2.7)
     equations, columns = response.model.equations, response.members
     control = _beats(response, 0)
-    for doses, (axes,) in zip(response.doses.values(), stacks, strict=True):
+    for (drug, doses), (axes,) in zip(response.doses.items(), stacks, strict=True):
         colours = [GREY, *colormaps["viridis"](np.linspace(0.85, 0, len(doses) - 1))]
         drawn = [m[np.argsort(columns["apd90"][m])[(len(m) - 1) // 2]] for m in doses.values()]
         for dose, member, colour in zip(doses, drawn, colours, strict=True):
             curve = _beats(response, member) if member else control
-            axes.plot(*curve, color=colour, linewidth=1.1, label=f"{dose:.6g} nM")
+            axes.plot(*curve, color=colour, linewidth=1.1, label=dose_label(response, drug, dose))
         if equations.paced and (columns["result"][drawn] == "successful").all():
             axes.set_xlim(0, min(1.8 * columns["apd90"][drawn].max(), control[0][-1]))
         axes.set(xlabel=time_label(equations), ylabel=with_unit(equations, equations.observed))

@@ -7,8 +7,20 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from lcjax.inference.estimating.predictive import Prediction
+from lcjax.inference.posterior.unknowns import nuisance_kinds
 from lcjax.inference.sampling.draws import Samples
-from lcjax.plot.style import BLUE, GREY, INK, ORANGE, SERIES, panel_labels, panels
+from lcjax.models.model import Model
+from lcjax.plot.style import (
+    BLUE,
+    GREY,
+    INK,
+    ORANGE,
+    SERIES,
+    biomarker_label,
+    in_unit,
+    panel_labels,
+    panels,
+)
 
 # More points than this only slow the drawing.
 _MOST_POINTS = 4000
@@ -23,8 +35,9 @@ def _thinned(count: int, most: int = _MOST_POINTS) -> slice:
 def _draw_biomarkers(axes: Axes, prediction: Prediction) -> None:
     size = np.where(prediction.data == 0, 1.0, np.abs(prediction.data))
     low, high = 100 * (prediction.band - prediction.data) / size
-    axes.vlines(prediction.labels, low, high, color=BLUE, alpha=0.3, linewidth=8)
-    axes.plot(prediction.labels, -100 * prediction.residuals / size, "o", color=BLUE)
+    labels = [biomarker_label(name).replace(" ", "\n") for name in prediction.labels]
+    axes.vlines(labels, low, high, color=BLUE, alpha=0.3, linewidth=8)
+    axes.plot(labels, -100 * prediction.residuals / size, "o", color=BLUE)
     axes.axhline(0, color=GREY)
     axes.set_ylabel("model less data (%)")
 
@@ -68,24 +81,41 @@ def plot_fit(
                 label="start",
             )
         top.plot(prediction.curve_times, prediction.mean, color=BLUE, label="fit")
-        top.set_ylabel("voltage (mV)" if prediction.unit == "mV" else prediction.unit or "signal")
+        top.set_ylabel(in_unit("voltage" if prediction.unit == "mV" else "signal", prediction.unit))
         top.legend(frameon=False, markerscale=3)
         bottom.plot(prediction.times[shown], prediction.residuals[shown], ".", **dots)
         bottom.axhline(0, color=INK, linewidth=0.7)
-        bottom.set(xlabel="time (s)", ylabel="residual")
+        bottom.set(xlabel="time (s)", ylabel=in_unit("residual", prediction.unit))
     return figure
 
 
-def plot_corner(samples: Samples, truth: Mapping[str, float] | None = None) -> Figure:
-    """Draw histograms, scatter plots below them and densities above; `truth` is marked in red."""
-    names, truth = samples.names, truth or {}
-    size, labels = len(names), panel_labels(names)
+def plot_corner(
+    samples: Samples,
+    truth: Mapping[str, float] | None = None,
+    *,
+    nuisance: bool = False,
+    model: Model | None = None,
+) -> Figure:
+    """Draw histograms, scatter plots below them and densities above.
+
+    Args:
+        samples: as from `sample`.
+        truth: values by name, to mark in red.
+        nuisance: whether to show the noise, gain, offset and shift of the recordings too.
+        model: the one that was fitted, for the units of its parameters.
+
+    Example:
+        >>> lcjax.plot_corner(samples, model=model).savefig("corner.pdf")
+    """
+    hidden = () if nuisance else nuisance_kinds(samples.names)
+    names, truth = [name for name in samples.names if name not in hidden], truth or {}
+    size, labels = len(names), [x.replace(" (", "\n(") for x in panel_labels(names, model)]
     # Fixed margins: a layout engine takes seconds over this many panels.
     further_lines = _LINE_INCHES * max(label.count("\n") for label in labels)
-    side = 1.4 + further_lines + 1.6 * size
+    side = 1.4 + further_lines + 1.6 * max(size, 2)
     margins = {
-        "left": (1.0 + further_lines) / side,
-        "bottom": (0.8 + further_lines) / side,
+        "left": (1.1 + further_lines) / side,
+        "bottom": (1.0 + further_lines) / side,
         "right": 1 - 0.2 / side,
         "top": 1 - 0.2 / side,
     }
@@ -116,8 +146,10 @@ def plot_corner(samples: Samples, truth: Mapping[str, float] | None = None) -> F
             if up in truth:
                 axes.axhline(truth[up], color="red", linewidth=0.8)
         axes.locator_params(nbins=3, prune="both")
-        axes.ticklabel_format(useOffset=False)
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_formatter("{x:.6g}")
         axes.tick_params(labelsize="small")
+        axes.tick_params("x", labelrotation=40)
         if row == size - 1:
             axes.set_xlabel(labels[column])
         else:
@@ -129,15 +161,19 @@ def plot_corner(samples: Samples, truth: Mapping[str, float] | None = None) -> F
     return figure
 
 
-def plot_traces(samples: Samples) -> Figure:
-    """Draw each unknown, the log-likelihood and the running acceptance rate, warm-up shaded."""
+def plot_traces(samples: Samples, *, model: Model | None = None) -> Figure:
+    """Draw each unknown, the log-likelihood and the running acceptance rate, warm-up shaded.
+
+    `model` gives the units of its parameters.
+    """
 
     def whole(
         early: Mapping[str, np.ndarray], late: Mapping[str, np.ndarray], name: str
     ) -> np.ndarray:
         return np.concatenate([early[name], late[name]], axis=1)
 
-    labels = *panel_labels(samples.names), "log-likelihood", "acceptance rate"
+    own = (label.replace(" (", "\n(") for label in panel_labels(samples.names, model))
+    labels = *own, "log-likelihood", "acceptance rate"
     series = [whole(samples.warmup_draws, samples.draws, name) for name in samples.names]
     series.append(whole(samples.warmup_stats, samples.stats, "loglik"))
     accepted = whole(samples.warmup_stats, samples.stats, "acceptance_rate")

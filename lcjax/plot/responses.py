@@ -8,16 +8,27 @@ from matplotlib.figure import Figure
 
 from lcjax.cycles.cycle import Cycle
 from lcjax.cycles.interface import states_at
+from lcjax.drugs.ranking import leading
 from lcjax.errors import InputError, count, resolve_name, unknown_name
 from lcjax.measures.phase import phase_response
-from lcjax.measures.sensitivity import Sensitivities, ranked
+from lcjax.measures.sensitivity import Sensitivities
 from lcjax.plot.cycles import drawing_times
-from lcjax.plot.style import BLUE, GREY, ORANGE, labels, panels, time_label, with_unit
+from lcjax.plot.style import (
+    BLUE,
+    GREY,
+    ORANGE,
+    biomarker_label,
+    in_unit,
+    labels,
+    lowest_panels,
+    panels,
+    with_unit,
+)
 
 _MOST_PANELS = 6
 # Biomarkers whose sensitivities are all below this, as a paced period's are, get no panel.
 _FLAT = 1e-9
-_USUAL = ("period", "apd90", "peak", "amplitude", "calcium_amplitude", "max_upstroke_velocity")
+_USUAL = ("period", "apd90", "peak", "calcium_amplitude", "max_upstroke_velocity", "amplitude")
 
 
 def plot_phase_response(cycle: Cycle, names: Sequence[str] | None = None) -> Figure:
@@ -43,8 +54,10 @@ def plot_phase_response(cycle: Cycle, names: Sequence[str] | None = None) -> Fig
         behind = axes.twinx()
         behind.plot(times, states[:, known.index(name)], ":", color=GREY)
         behind.set_axis_off()
-    figure.supxlabel(f"{time_label(equations)} of the kick", fontsize="medium")
-    figure.supylabel(f"{time_label(equations)} gained for each unit added", fontsize="medium")
+    lowest_panels(grid)
+    unit = equations.time_unit
+    figure.supxlabel(in_unit("time of the kick", unit), fontsize="medium")
+    figure.supylabel(in_unit("time gained for each unit added", unit), fontsize="medium")
     figure.suptitle(f"{equations.name}: phase response (dotted: the state)", parse_math=False)
     return figure
 
@@ -52,11 +65,15 @@ def plot_phase_response(cycle: Cycle, names: Sequence[str] | None = None) -> Fig
 def plot_sensitivities(
     sensitivities: Sensitivities, names: Sequence[str] | None = None, most: int = 15
 ) -> Figure:
-    """Draw the `most` largest sensitivities of some biomarkers; by default of up to four."""
+    """Draw the `most` leading sensitivities of some biomarkers; by default of up to four.
+
+    Those are the largest. For a cell, its currents, pacing period and bath come first, and physical
+    constants and duplicates are left out.
+    """
     names = [names] if isinstance(names, str) else names
     if unknown := [name for name in names or () if name not in sensitivities]:
         raise unknown_name("biomarker", unknown[0], sensitivities)
-    every = {name: ranked(each) for name, each in sensitivities.items()}
+    every = {name: leading(sensitivities, name) for name in sensitivities}
     if not names:
         telling = [n for n, each in every.items() if sum(abs(v) > _FLAT for v in each.values()) > 1]
         order = [name for name in (*_USUAL, *every) if name in (telling or every)]
@@ -74,7 +91,7 @@ def plot_sensitivities(
         axes.bar_label(bars, fmt="%.3g", padding=2, fontsize="x-small")
         axes.axvline(0, color=GREY, linewidth=0.6)
         axes.set_yticks(places, labels(list(every[name]))[: len(shown)], fontsize="small")
-        axes.set_xlabel(f"d log {name} / d log parameter")
+        axes.set_xlabel(f"d log({biomarker_label(name)}) / d log(parameter)")
         axes.use_sticky_edges = False
         axes.margins(x=0.15, y=0.02)
     return figure

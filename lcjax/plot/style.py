@@ -5,8 +5,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
+from lcjax.cycles.rhythms import voltage_name
+from lcjax.measures.biomarkers import calcium_name
 from lcjax.models.equations import Equations
+from lcjax.models.model import Model
 from lcjax.names import short_names
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
@@ -15,6 +19,13 @@ GREY, INK = "#999999", "#222222"
 SERIES = (BLUE, ORANGE, GREEN, PINK, GOLD, INK)
 # The characters that fit beside a bar or along a whole figure, and along the smallest panel.
 _ROOM_IN_A_LIST, _ROOM_ON_A_PANEL = 24, 17
+# A panel that is narrower than this, in inches, has room for four ticks of six characters.
+_NARROW = 4.0
+_PLAIN_NAMES = {
+    "rest": "resting value",
+    "max_upstroke_velocity": "upstroke velocity",
+    "qnet": "qNet",
+}
 
 
 def panels(
@@ -26,7 +37,17 @@ def panels(
     for index, axes in enumerate(grid.flat):
         axes.set_visible(used is None or index < used)
         axes.spines[["top", "right"]].set_visible(False)
+        if width / columns < _NARROW:
+            axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
     return figure, grid
+
+
+def lowest_panels(grid: Any) -> list[Any]:
+    """The last visible one of each column, with the ticks' labels that sharing an axis hides."""
+    lowest = [shown[-1] for each in grid.T if (shown := [x for x in each if x.get_visible()])]
+    for axes in lowest:
+        axes.tick_params(labelbottom=True)
+    return lowest
 
 
 def labels(names: Sequence[str], room: int = _ROOM_IN_A_LIST) -> list[str]:
@@ -35,16 +56,34 @@ def labels(names: Sequence[str], room: int = _ROOM_IN_A_LIST) -> list[str]:
     return [_literal(name if len(name) <= room else short) for name, short in pairs]
 
 
-def panel_labels(names: Sequence[str]) -> list[str]:
-    """`labels` for the axes of small panels, on several lines where they must stay long."""
-    return [wrapped(label) for label in labels(names, _ROOM_ON_A_PANEL)]
+def panel_labels(names: Sequence[str], model: Model | None = None) -> list[str]:
+    """`labels` of parameters for small panels, on several lines where they must stay long."""
+    units = (model.equations.unit_of(name) if model else "" for name in names)
+    return list(map(in_unit, map(wrapped, labels(names, _ROOM_ON_A_PANEL)), units))
+
+
+def in_unit(label: str, unit: str | None) -> str:
+    """A label with its unit, if there is one, as it is printed."""
+    printed = re.sub(r"\bu(?=[A-Z])", "µ", unit or "").replace("^2", "²")
+    return f"{label} ({printed})" if printed else label
+
+
+def plain_name(equations: Equations, name: str) -> str:
+    """What to call a state or a variable, which no other in the model is called."""
+    if name == voltage_name(equations):
+        return "voltage"
+    (short,) = short_names([name], (*equations.state_names, *equations.variable_names))
+    return "calcium" if name == calcium_name(equations) else _literal(short)
 
 
 def with_unit(equations: Equations, name: str) -> str:
-    """The label of a state or a variable, which no other in the model has."""
-    (short,) = short_names([name], (*equations.state_names, *equations.variable_names))
-    unit = dict(equations.units).get(name)
-    return _literal(short) + f" ({unit})" * bool(unit)
+    return in_unit(plain_name(equations, name), equations.unit_of(name))
+
+
+def biomarker_label(name: str) -> str:
+    if name.startswith(("apd", "ctd")):
+        return name.upper()
+    return _PLAIN_NAMES.get(name, name.replace("_", " "))
 
 
 def _literal(text: str) -> str:
@@ -63,5 +102,4 @@ def wrapped(label: str) -> str:
 
 
 def time_label(equations: Equations) -> str:
-    unit = equations.time_unit
-    return f"time ({unit})" if unit else "time"
+    return in_unit("time", equations.time_unit)

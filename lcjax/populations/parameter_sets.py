@@ -16,12 +16,15 @@ ROW_NAMES = re.compile(
     r"|#|member|sample|((cell|member|model|sample|run)[ _]?)?(id|index|name|label|no\.?|number)",
     re.I,
 )
+#: What the name of a saved table's column for a state begins with.
+STATE = "state:"
 # Marks a parameter or label in a saved table that has the name of one of its outputs.
 _GIVEN = "given:"
 # The columns in which a population or a drug screen is saved with what was measured.
 _OUTPUTS = re.compile(
     r"result|rhythm|beats?|multiplier|state:.+|period|max_upstroke_velocity|(apd|ctd)[\d.]+"
     r"|(calcium_)?(peak|rest|amplitude)|(apd90_change|qnet)(_mean|_low|_high)?|hump|highest_onset"
+    r"|triangulation|electromechanical_window"
     r"|lowest_peak|may_differ|left_after_1000|samples(_with_result)?|absent_channels",
     re.I,
 )
@@ -107,7 +110,7 @@ def _inputs(model: Model, columns: dict[str, np.ndarray]) -> dict[str, np.ndarra
     A model may have a parameter with the name of an output, such as `period` or `amplitude`.
     """
     names = [name.lower() for name in columns]
-    if {"result", "beats"} <= set(names) or any(name.startswith("state:") for name in names):
+    if {"result", "beats"} <= set(names) or any(name.startswith(STATE) for name in names):
         # Parameters are saved first, under their full names.
         first = list(columns)[: names.index("result") if "result" in names else 0]
         own = set(first) & set(model.equations.parameter_names)

@@ -78,6 +78,15 @@ def _runs(places: np.ndarray, members: np.ndarray, length: int) -> list[np.ndarr
     return sorted(runs, key=lambda run: np.linalg.norm(places[run], axis=1).max())
 
 
+def _paired_runs(places: np.ndarray, left: np.ndarray, length: int) -> list[np.ndarray]:
+    """Runs of the members that are `left`, for groups with these `places`. Controls go first."""
+    planned, runs = _runs(places, np.arange(1, len(places)), length), []
+    for control in range(0, len(left), len(places)):
+        own = (control + run for run in planned)
+        runs += [np.append(control, run[left[run]]) for run in own if left[run].any()]
+    return runs
+
+
 def _chunks(solved: Iterator[tuple[np.ndarray, Row]]) -> Iterator[tuple[np.ndarray, Row]]:
     """The members of runs and their rows, in the same order but `_CHUNK` at a time."""
     each = ((member, row_at(rows, i)) for run, rows in solved for i, member in enumerate(run))
@@ -141,10 +150,13 @@ def solve_family(
     resume: Population | None,
     after_chunk: Callable[[Population], None] | None,
     progress: bool,
+    starts: np.ndarray | None = None,
 ) -> Population:
     """`solve_population`, for columns that have been checked and a base that has been solved.
 
-    In `places`, if they are given, near members have near cycles and the control is at zero.
+    In `places`, if they are given, near members have near cycles and the control is at zero. With
+    `starts`, the members are groups of one size, each led by its own control, which is paced from
+    its row of those.
     """
     population = _blank(family, parameters, labels)
     if resume is not None:
@@ -155,17 +167,24 @@ def solve_family(
         places = _places(values, np.array([value_of(known, name) for name in family.names]))
     left = population.results == NOT_SOLVED
     length = int(np.clip(-(-len(left) // _RUNS), _SHORTEST, _LONGEST))
-    planned = _runs(places, np.arange(len(left)), length)
-    runs = [run[left[run]] for run in planned if left[run].any()]
-    jobs = [Job(values[run], places[run]) for run in runs]
+    if starts is None:
+        runs = [run[left[run]] for run in _runs(places, np.arange(len(left)), length)]
+        runs = [run for run in runs if len(run)]
+        jobs = [Job(values[run], places[run]) for run in runs]
+    else:
+        size = len(left) // len(starts)
+        runs = _paired_runs(places[:size], left, length)
+        jobs = [Job(values[run], places[run], starts[run // size]) for run in runs]
     policy = MEMBER._replace(budget=budget)
     with (
         progress_bar(progress, "Solving", len(left), initial=int((~left).sum())) as bar,
         contextlib.closing(solved_runs(family, policy, jobs, on_accelerator())) as solved,
     ):
         for members, rows in _chunks(zip(runs, solved, strict=True)):
+            # A control is solved in each run of its group.
+            new = np.unique(members[population.results[members] == NOT_SOLVED])
             population._put(members, rows)
-            bar.update(len(members))
+            bar.update(len(new))
             if after_chunk is not None:
                 after_chunk(population)
     return population

@@ -12,6 +12,7 @@ from lcjax.cycles.rhythms import (
     is_depolarised,
 )
 from lcjax.errors import InputError
+from lcjax.measures.biomarkers import DERIVED
 from lcjax.populations.solved import Population
 
 # What the first releases stored for each dose, to name its rhythm by.
@@ -28,7 +29,8 @@ def _require_same_run(blank: Population, earlier: Population) -> None:
     for name in ours | theirs:
         if name not in ours.keys() & theirs.keys() or not np.array_equal(ours[name], theirs[name]):
             raise InputError(f"{what} has other members: the values of {name} changed. {REMEDY}")
-    if earlier.biomarkers.keys() - set(_FORMER_MEASURES) != blank.biomarkers.keys():
+    # A run of a release without the derived biomarkers goes on without them.
+    if (earlier.biomarkers.keys() ^ blank.biomarkers.keys()) - {*_FORMER_MEASURES, *DERIVED}:
         raise InputError(f"{what} has other biomarkers. Give the same `levels` (`--keep`).")
 
 
@@ -50,7 +52,7 @@ def resumed(blank: Population, earlier: Population, normal: NormalBeat | None) -
     """`blank` with the members that `earlier` has solved. A run of anything else is refused."""
     _require_same_run(blank, earlier)
     own = {name: getattr(blank, name) for name in ("model_name", "labels", "fingerprint")}
-    own["biomarkers"] = {name: earlier.biomarkers[name] for name in blank.biomarkers}
+    own["biomarkers"] = {n: x for n, x in earlier.biomarkers.items() if n in blank.biomarkers}
     population = dataclasses.replace(earlier, **own).select(np.arange(len(blank)))
     if not earlier.fingerprint:
         _name_rhythms(population, earlier, normal)

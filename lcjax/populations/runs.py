@@ -1,6 +1,7 @@
 """Solving members in runs of near neighbours. No run depends on another, or on the cores."""
 
 import collections
+import dataclasses
 import threading
 from collections.abc import Generator, Iterator
 from typing import Any, NamedTuple
@@ -23,6 +24,7 @@ from lcjax.cycles.interface import (
     without_solution,
 )
 from lcjax.cycles.policy import NO_SIMULATION, Policy
+from lcjax.cycles.rhythms import RHYTHMS, normal_beat
 from lcjax.devices import row_at, spread, spread_compiled, stacked, threads
 from lcjax.populations.members import Family, Row
 from lcjax.results import RESULTS, is_result
@@ -38,10 +40,14 @@ _AGREEMENT = 1e-3
 
 
 class Job(NamedTuple):
-    """The members of a run, in order."""
+    """The members of a run, in order.
+
+    With `starts`, the first is paced from its own, and is then the control of the others.
+    """
 
     values: Float[AnyArray, "members varied"]
     places: Float[AnyArray, "members coordinates"]
+    starts: Float[AnyArray, "members n"] | None = None
 
 
 def _is_like(control: Row, row: Row) -> Any:
@@ -94,7 +100,20 @@ class _Run:
         row = to_numpy(self.family.row_of(cycle))
         return (cycle, row) if _is_like(self.control, row) else None
 
-    def rows(self) -> Row:
+    def paired_rows(self) -> list[Row]:
+        assert self.job.starts is not None
+        family = self.family
+        start = without_solution(family.control, self.job.starts[0])
+        control = solve(self._model(0), start, start.method, self.policy)
+        row = to_numpy(family.row_of(control))
+        # A beat that is abnormal already cannot show what is normal.
+        is_normal = RHYTHMS[row.rhythm] == "successful"
+        normal = normal_beat(control, is_cell=True) if is_normal else family.normal
+        own = dataclasses.replace(family, control=control, normal=normal)
+        others = Job(self.job.values[1:], self.job.places[1:])
+        return [row, *_Run(own, self.policy, self.stopped, others).rows()]
+
+    def rows(self) -> list[Row]:
         rows, predicted = [], []
         for member, place in enumerate(self.job.places):
             model = self._model(member)
@@ -105,7 +124,7 @@ class _Run:
             if _is_like(self.control, row) and not self.in_doubt:
                 self.neighbours = (self.neighbours.joined if near else Neighbours.of)(cycle, place)
         if not (self.paced and predicted):
-            return stacked(rows)
+            return rows
         predicted.sort(key=lambda member: -np.linalg.norm(self.job.places[member]))
         for member in predicted:
             cycle, row = self._searched(self._model(member))
@@ -115,7 +134,7 @@ class _Run:
             if not self.in_doubt:
                 break
             rows[member] = row
-        return stacked(rows)
+        return rows
 
 
 def _continued(family: Family, job: Job) -> Row:
@@ -162,7 +181,8 @@ def solved_runs(
     stopped = threading.Event()
 
     def solve_run(job: Job) -> Row:
-        return _Run(family, policy, stopped, job).rows()
+        run = _Run(family, policy, stopped, job)
+        return stacked(run.rows() if job.starts is None else run.paired_rows())
 
     try:
         if jobs and (mapped or jax.process_count() > 1):

@@ -14,6 +14,7 @@ from lcjax.cycles.rhythms import (
 )
 from lcjax.devices import row_at
 from lcjax.errors import InputError, unknown_name
+from lcjax.measures.biomarkers import needs_apd
 from lcjax.populations.members import (
     Row,
 )
@@ -92,20 +93,20 @@ class Population:
     def measured(self, name: str) -> np.ndarray:
         """A biomarker, `beats` or `multiplier`, with NaN for the members that have none."""
         values = {"beats": self.beats, "multiplier": self.multipliers, **self.biomarkers}[name]
-        missing = name.startswith("apd") & np.isin(self.results, WITHOUT_APD)
+        missing = needs_apd(name) & np.isin(self.results, WITHOUT_APD)
         return np.where(has_cycle(self.results) & ~missing, values, np.nan)
 
     def _put(self, members: np.ndarray, rows: Row) -> None:
         self.periods[members], self.beats[members], self.y0[members] = rows[1:4]
         self.multipliers[members] = rows.multiplier
-        for name, values in rows.biomarkers.items():
-            self.biomarkers[name][members] = values
+        for name, column in self.biomarkers.items():
+            column[members] = rows.biomarkers[name]
         self._name(members, np.array(result_name(rows.result), object), rows.rhythm)
 
     def _name(self, members: np.ndarray, results: np.ndarray, codes: Any) -> None:
         self.rhythms[members] = rhythms = np.array(RHYTHMS, object)[codes]
         untimed = has_cycle(results) & np.isin(rhythms, WITHOUT_APD)
-        for name in (name for name in self.biomarkers if name.startswith("apd")):
+        for name in filter(needs_apd, self.biomarkers):
             self.biomarkers[name][members[untimed]] = 0
         # Last, so that Ctrl-C cannot leave a member marked as solved but half written.
         self.results[members] = np.where(untimed, rhythms, results)

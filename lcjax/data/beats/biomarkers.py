@@ -55,9 +55,10 @@ def biomarkers(
     Returns:
         `period`; `peak`; `rest` (at stimulus onset, or the minimum if spontaneous); `amplitude`;
         `max_upstroke_velocity`; and `apd50`, `apd90` and so on, from half-way up the upstroke to
-        that recovery, or zero if it never recovers so far. With calcium, also `calcium_peak`,
-        `calcium_rest` (its minimum), `calcium_amplitude`, and the durations `ctd50` and so on.
-        The period of a trace with one beat is zero.
+        that recovery, or zero if it never recovers so far; and `triangulation`, which is APD90
+        less APD40. With calcium, also `calcium_peak`, `calcium_rest` (its minimum),
+        `calcium_amplitude`, the durations `ctd50` and so on, and `electromechanical_window`, which
+        is CTD90 less APD90. The period of a trace with one beat is zero.
     """
     if isinstance(cycle, Cycle):
         if stimulus_time is not None:
@@ -154,12 +155,16 @@ def _measure_beat(
     found = {"peak": calm[top], "rest": rest, "amplitude": amplitude}
     enough = min(SLOPE_NOISE * samples.noise, SLOPE_SHARE * amplitude)
     found["max_upstroke_velocity"] = _steepest(times[: top + 1], values[: top + 1], enough)
-    for level in levels:
+
+    def duration(level: float) -> float:
         threshold = calm[top] - level / 100 * amplitude
         below = np.flatnonzero(calm[top:] < min(threshold, calm[top]))
         end = crossing(calm, top + below[0] - 1, threshold) if len(below) else start
-        found[f"apd{level:g}"] = end - start
-    return found
+        return end - start
+
+    early, late = map(duration, of_cycles.TRIANGULATION)
+    found |= {f"apd{level:g}": duration(level) for level in levels}
+    return found | {"triangulation": late and late - early}
 
 
 def _steepest(times: np.ndarray, values: np.ndarray, enough: float) -> float:

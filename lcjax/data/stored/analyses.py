@@ -13,10 +13,13 @@ from lcjax.branches.special import SpecialPoint
 from lcjax.data.reading.table import write_csv
 from lcjax.data.stored.netcdf import PathLike, read_netcdf, variable_names, write_netcdf
 from lcjax.errors import InputError
+from lcjax.populations.parameter_sets import STATE
 from lcjax.populations.solved import Population, has_cycle
 
-BRANCH_VERSION = 2
-LOCUS_VERSION = 1
+#: Version 3 added the biomarkers and the units.
+BRANCH_VERSION = 3
+#: Version 2 added the units.
+LOCUS_VERSION = 2
 #: Version 2 added the rhythms and the fingerprint.
 POPULATION_VERSION = 2
 #: The axes of each array of a branch, after the first, "point".
@@ -45,17 +48,23 @@ def _by_point(curve: Branch | Locus, axes: Mapping[str, tuple[str, ...]]) -> dic
 def _fields(path: PathLike, kind: str, version: int) -> dict[str, Any]:
     stored = read_netcdf(path, kind=kind, version=version)
     fields: dict[str, Any] = _with_tuples(stored.metadata) | stored.groups[kind]
+    if "biomarkers" in fields:
+        fields["biomarkers"] = {
+            name: stored.groups["biomarkers"][name] for name in fields["biomarkers"]
+        }
     return fields | {"multipliers": fields["multipliers"] @ np.array([1, 1j])}
 
 
 def save_branch(branch: Branch, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a netCDF file that `load_branch` opens."""
-    names = "model_name", "parameter", "state_names", "observed_name", "ends"
+    names = "model_name", "parameter", "state_names", "observed_name", "ends", "units"
     metadata = {name: getattr(branch, name) for name in names}
+    metadata["biomarkers"] = list(branch.biomarkers)
+    measured = {name: (("point", "beat"), values) for name, values in branch.biomarkers.items()}
     metadata["special_points"] = [dataclasses.asdict(point) for point in branch.special_points]
     write_netcdf(
         path,
-        {"branch": _by_point(branch, _BRANCH_AXES)},
+        {"branch": _by_point(branch, _BRANCH_AXES), "biomarkers": measured},
         metadata,
         kind="branch",
         version=BRANCH_VERSION,
@@ -81,7 +90,7 @@ def load_branch(path: PathLike) -> Branch:
 
 def save_locus(locus: Locus, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a netCDF file that `load_locus` opens."""
-    names = "model_name", "kind", "parameters", "state_names", "ends"
+    names = "model_name", "kind", "parameters", "state_names", "ends", "units"
     metadata = {name: getattr(locus, name) for name in names}
     groups = {"locus": _by_point(locus, _LOCUS_AXES)}
     write_netcdf(path, groups, metadata, kind="locus", version=LOCUS_VERSION, overwrite=overwrite)
@@ -157,7 +166,7 @@ def _columns(population: Population) -> dict[str, np.ndarray]:
     own = {"result": population.results, "rhythm": population.rhythms}
     own |= {n: population.measured(n) for n in ("beats", "multiplier", *population.biomarkers)}
     own |= {
-        f"state:{name}": np.where(has_cycle(population.results), column, np.nan)
+        STATE + name: np.where(has_cycle(population.results), column, np.nan)
         for name, column in zip(population.state_names, population.y0.T, strict=True)
     }
     given = population.labels | population.parameters

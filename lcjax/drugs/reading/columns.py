@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from lcjax.drugs.drug import CHANNELS, plain
+from lcjax.drugs.drug import plain
 from lcjax.drugs.reading.entries import entry_of, has_number
 from lcjax.drugs.reading.headers import CONCENTRATIONS, Header
 from lcjax.drugs.reading.layout import Sheet
@@ -11,7 +11,8 @@ from lcjax.drugs.reading.meanings import Headers, key_of, meanings_of, signs_of
 from lcjax.drugs.reading.units import NANOMOLAR, take_concentrations, tidy, unit_named
 
 # FDA's tables state no unit. They are known by having just these columns, and are in nM.
-_FDA = {f"{c.replace('IKr', 'hERG')}_{kind}" for c in CHANNELS for kind in ("IC50", "h")}
+_FDA_CHANNELS = "INa", "INaL", "ICaL", "hERG", "IKs", "IK1", "Ito"
+_FDA = {f"{channel}_{kind}" for channel in _FDA_CHANNELS for kind in ("IC50", "h")}
 # The units of CiPA's binding parameters, whose tables state none.
 _CIPA_UNITS = {"Ku": "1/ms", "Kt": "1/ms", "Vhalf": "mV", "halfmax": "nM"}
 _BARE_UNIT = re.compile(r"(conc|concentration|standard|value|result)?(units?|uom)(ofmeasure)?\d*")

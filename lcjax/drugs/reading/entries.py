@@ -39,7 +39,7 @@ class Entry(NamedTuple):
     power: int = 0  # of ten
     bound: str = ""  # ">" or "<"
     unit: str | None = None
-    spread: bool = False  # whether an SD, an interval or a count follows the number
+    spread: str = ""  # any SD, interval or count that follows the number
     no_block: bool = False
 
 
@@ -59,13 +59,13 @@ def entry_of(cell: str) -> Entry | None:
         return Entry(no_block=True)
     if not (parts := _ENTRY.fullmatch(words)):
         return None
-    rest, spreads = _SPREAD.subn(" ", parts["rest"])
+    rest, spread = _SPREAD.sub(" ", parts["rest"]), " ".join(_SPREAD.findall(parts["rest"]))
     found, others = take_concentrations(rest)
     unit = found.pop() if len(found) == 1 and not others.strip("()[] ") else unit_named(rest)
     if rest.strip() and unit is None:
         return None
     bound = RELATIONS[(parts["relation"] or "=").lower()]
-    return Entry(parts["digits"], int(parts["power"] or 0), bound, unit, spreads > 0)
+    return Entry(parts["digits"], int(parts["power"] or 0), bound, unit, spread)
 
 
 def has_number(cell: str) -> bool:

@@ -7,6 +7,7 @@ from lcjax.drugs.reading import rows
 from lcjax.drugs.reading.columns import Column, find_columns
 from lcjax.drugs.reading.headers import OF_A_CHANNEL, header_of
 from lcjax.drugs.reading.layout import Sheet, no_columns
+from lcjax.drugs.reading.spreads import spread_columns, with_intervals
 from lcjax.drugs.reading.values import (
     NOT_MEASURED,
     Value,
@@ -119,7 +120,14 @@ def table_of(
         rows.warn_of_other_names(sheet, drugs, unused)
     channels = None if listed is None else rows.channels_of(sheet, listed, drugs, unused, notes)
     mark = decimal_mark(sheet, labels, decimal)
-    values = [(each, values_of(sheet, each, mark, decimal is not None, notes)) for each in columns]
+    spreads, values = spread_columns(sheet, columns, unused), []
+    for each in columns:
+        plain, places = (
+            values_of(sheet, each, mark, decimal is not None),
+            spreads.get(each.place, {}),
+        )
+        values.append((each, with_intervals(sheet, each, plain, places, mark, notes)))
+        unused = [place for place in unused if place not in places.values()]
     note_assumed_unit(sheet, columns, notes)
     if others := [sheet.headers[place] for place in unused if sheet.headers[place]]:
         notes.append(f"These columns of {sheet.path.name} are not used: {', '.join(others)}.")

@@ -2,11 +2,14 @@
 
 import math
 import warnings
+from typing import Any
 
 import numpy as np
 
 from lcjax.drugs.drug import BINDING, Drug
+from lcjax.drugs.reading.headers import CONCENTRATIONS
 from lcjax.drugs.reading.measurements import Key, Measurements, Table
+from lcjax.drugs.reading.units import NANOMOLAR
 from lcjax.drugs.reading.values import NOT_MEASURED, Value, measured
 from lcjax.errors import InputError, LcjaxWarning
 
@@ -106,6 +109,9 @@ def _cmax(name: str, values: list[Value]) -> float | None:
 
 
 def _shown(values: list[Value]) -> str:
+    if len(values) == 1 and values[0].interval:
+        low, high = (end / values[0].number for end in values[0].interval)
+        return f"{values[0].shown} (95%: {low:.3g} to {high:.3g} times the estimate)"
     if len({value.shown for value in values}) == 1:
         return values[0].shown
     if len(values) <= _MOST_SHOWN:
@@ -132,6 +138,25 @@ def _summary(drug: Drug, measurements: Measurements) -> str:
             parts.append(f"{quantity} {_shown(values)}".replace("nM", "nM^n"))
     samples = f" ({drug.samples:,} samples)" * (drug.samples > 1)
     return f"{drug.name}{samples}: {'; '.join(parts) or NOT_MEASURED.shown}"
+
+
+def _intervals(name: str, given: Measurements, notes: list[str]) -> list[dict[str, Any]]:
+    """Those of the IC50s, and those of the Hill coefficients."""
+    stated = [key for key, values in given.items() if any(value.interval for value in values)]
+    if stated and _length(given) > 1:
+        notes.append(f"{name} has samples of its own, so its sds and intervals are not used.")
+        return [{}, {}]
+    return [
+        {c: given[q, c][0].interval for q, c in stated if q == kind and ("IC50", c) in given}
+        for kind in ("IC50", "h")
+    ]
+
+
+def _unit(given: Measurements) -> str:
+    """The table's unit of Cmax, or else of an IC50."""
+    keys = sorted((key for key in given if key[0] in CONCENTRATIONS), key=lambda key: key != _CMAX)
+    units = (value.shown.rpartition(" ")[2] for key in keys for value in given[key])
+    return next((unit for unit in units if unit in NANOMOLAR), "nM")
 
 
 def drug_of(
@@ -171,5 +196,6 @@ def drug_of(
     if any(np.isfinite(ic50[channel]).any() for channel in ic50.keys() - hill.keys()):
         notes.append("A Hill coefficient that is not given is taken to be 1.")
     cmax = _cmax(name, measurements.get(_CMAX, []))
-    drug = Drug(name, ic50, hill, saturation, binding, cmax, tuple(dict.fromkeys(notes)))
+    further = *_intervals(name, given, notes), _unit(given)
+    drug = Drug(name, ic50, hill, saturation, binding, cmax, tuple(dict.fromkeys(notes)), *further)  # type: ignore[arg-type]
     return drug, _summary(drug, measurements)

@@ -31,11 +31,13 @@ class Value(NamedTuple):
         number: in nM, 1/ms, mV or as a share. It is NaN if not measured, and inf for no block.
         shown: as the table gives it, with its unit.
         bound: ">" or "<" if the true number is above or below the one that the table gives.
+        interval: the central 95% of its uncertainty, in the unit of `number`, if that is stated.
     """
 
     number: float
     shown: str
     bound: str = ""
+    interval: tuple[float, ...] = ()
 
 
 NOT_MEASURED = Value(math.nan, "not measured")
@@ -125,14 +127,9 @@ def _plain_values(sheet: Sheet, column: Column) -> list[Value] | None:
     return [Value(number * size, f"{number:.6g}{suffix}") for number in map(float, cells)]
 
 
-def _parsed_values(
-    sheet: Sheet, column: Column, mark: str, certain: bool, notes: list[str]
-) -> list[Value]:
+def _parsed_values(sheet: Sheet, column: Column, mark: str, certain: bool) -> list[Value]:
     entries = [_entry(sheet, column, row) for row in range(len(sheet.lines))]
     values = [_value(sheet, column, row, entry, mark, certain) for row, entry in enumerate(entries)]
-    if any(entry.spread for entry in entries):
-        file = sheet.path.name
-        notes.append(f"In {file}, a spread or a count after a number, as in 5 ± 1, is not used.")
     pairs = zip(values, entries, strict=True)
     highest = max((v.number for v, entry in pairs if entry.digits and not entry.unit), default=0)
     if column.header.quantity == "saturation" and not column.header.unit and 0 < highest <= 1 / 100:
@@ -144,12 +141,10 @@ def _parsed_values(
     return values
 
 
-def values_of(
-    sheet: Sheet, column: Column, mark: str, certain: bool, notes: list[str]
-) -> list[Value]:
+def values_of(sheet: Sheet, column: Column, mark: str, certain: bool) -> list[Value]:
     """A column's value in each row. `certain` is whether the user gave the decimal mark."""
     values = _plain_values(sheet, column) if mark == "." else None
-    values = values or _parsed_values(sheet, column, mark, certain, notes)
+    values = values or _parsed_values(sheet, column, mark, certain)
     if column.assumed and column.units[0] != "nM":
         numbers = [value.number for value in values if math.isfinite(value.number)]
         if numbers and min(numbers) > _SOLUBLE:

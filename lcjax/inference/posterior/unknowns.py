@@ -1,6 +1,7 @@
 """The unknowns of a posterior: their names, priors and bounds, and coordinates free of bounds."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -16,6 +17,9 @@ from lcjax.models.parameters import entry_names
 
 #: A start on or outside a bound moves this fraction of the range, or of its own size, inside.
 INSET = 0.05
+_NUISANCE = re.compile(
+    r"(?:recording_)?(sigma|nu|rho|proportion|discrepancy|gain|offset|shift)(?:_.+)?"
+)
 
 
 class Unknown(NamedTuple):
@@ -26,6 +30,20 @@ class Unknown(NamedTuple):
     size: float
     prior: AbstractPrior
     aliases: tuple[str, ...] = ()
+
+
+def nuisance_kinds(names: Sequence[str]) -> dict[str, str]:
+    """Those of a posterior's names that belong to its recordings, each with its kind.
+
+    They follow the model's parameters, and begin with the noise's sigma if that is unknown.
+    """
+    kinds: dict[str, str] = {}
+    for name in reversed(names[1:]):
+        if not (found := _NUISANCE.fullmatch(name)) or f"recording_{name}" in names:
+            break
+        kinds = {name: found[1]} | kinds
+    first = [*kinds.values()].index("sigma") if "sigma" in kinds.values() else 0
+    return dict([*kinds.items()][first:])
 
 
 class Space(eqx.Module):

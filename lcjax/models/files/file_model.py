@@ -184,7 +184,8 @@ class FileModel(Model):
     def _read_again(
         self, decision: Decision, edits: dict[str, float], as_read: dict[str, float]
     ) -> Self:
-        if self.equations.terms or self.equations.carrier is not None or has_tracers(self):
+        added = self.equations.terms or self.equations.factors
+        if added or self.equations.carrier is not None or has_tracers(self):
             raise InputError(
                 f"This value of {', '.join(edits)} changes how {decision.name} is forced. Set it "
                 "straight after loading the model, and outside jit, vmap or grad."

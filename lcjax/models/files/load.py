@@ -205,6 +205,7 @@ def _load(source: Source, request: Request) -> _Loaded | None:
     if schedule.stops:
         notes.append(f"The file's protocol stops at time {schedule.stops:g}, and here goes on.")
     names = (*states, *built.program.variables)
+    with_units = {*names, *built.constants}
     stretched = "pacing.period" in built.program.computed
     period: Any = ComputedPeriod(built.program) if stretched else pacing_period
     equations = Equations(
@@ -218,7 +219,7 @@ def _load(source: Source, request: Request) -> _Loaded | None:
         section_state=states.index(scales.voltage) if scales.voltage in states else None,
         variable_names=tuple(built.program.variables),
         seconds=scales.seconds,
-        units=tuple((name, unit) for name, unit in scales.units if name in names),
+        units=tuple((name, unit) for name, unit in scales.units if name in with_units),
         stiff=True,
         notes=tuple(notes),
     )

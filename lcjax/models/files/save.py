@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,10 @@ import numpy as np
 from lcjax.atomic import write_whole
 from lcjax.custom_types import Reals
 from lcjax.errors import InputError, LcjaxWarning
+from lcjax.models.equations import Factor
+from lcjax.models.expressions.graph import Graph
+from lcjax.models.expressions.program import Program
+from lcjax.models.factors import in_conductances
 from lcjax.models.files.file_model import FileModel, suffixes_for
 from lcjax.models.files.read import Source, parse
 from lcjax.models.files.sbml.read import is_sbml
@@ -24,6 +29,8 @@ from lcjax.models.model import Model, as_state
 _NEVER = 1e17
 # Values read back agree to this, which allows for unit conversions.
 _SAME = 1e-12
+# A small current is a small part of a rate, so its share has fewer digits.
+_SAME_CHANGE = 1e-4
 # A late beat to check, which shows that the stimulus does not stop.
 _LATE_BEAT = 10_000
 # A share of the period at which a pulse is over.
@@ -36,8 +43,8 @@ def save_model(
     """Write a copy of the model's file that starts from `state`, such as `cycle.y0`.
 
     Changed parameters are written too, and the stimulus is set to the model's, starting at time
-    zero. Held states and a carrier of the stimulus are written into the equations. The copy is read
-    back and checked before it takes its name.
+    zero. Held states and a carrier of the stimulus are written into the equations, and a channel's
+    factor into its conductances. The copy is read back and checked before it takes its name.
 
     Args:
         model: a model from `load_model`.
@@ -59,7 +66,8 @@ def save_model(
     if os.path.lexists(target) and not overwrite:
         raise _exists(target)
     values = np.asarray(as_state(state, model.state_names)).tolist()
-    content = _content(model, dict(zip(model.state_names, values, strict=True)), target)
+    named = dict(zip(model.state_names, values, strict=True))
+    content = _content(in_conductances(model), named, target)
     try:
         write_whole(target, content, overwrite)
     except FileExistsError:
@@ -76,6 +84,7 @@ def _content(model: FileModel, state: dict[str, float], target: Path) -> bytes:
     """The least altered copy that reads back as `model`."""
     source, origin = model.origin.source, model.origin
     if is_sbml(source):
+        _scaled_currents(model, None)
         return edit_sbml(model, state, _pulse(model, state))
     original, protocol, _ = parse(source)
     translation = translate(original, source.name)
@@ -94,7 +103,8 @@ def _content(model: FileModel, state: dict[str, float], target: Path) -> bytes:
     edits = Edits(state, parameters | timing, pulse, level * (1.0 if scale is None else scale))
     held = tuple(model.state_names[index] for index in model.equations.held)
     carried = _carried(model, state, pulse)
-    edits = dataclasses.replace(edits, events=events, held=held, carried=carried)
+    scaled = _scaled_currents(model, translation)
+    edits = dataclasses.replace(edits, events=events, held=held, carried=carried, scaled=scaled)
     if stimulus and not origin.stimulus:
         warnings.warn(
             f"The stimulus of {source.name} is not a variable of its own, so the copy may not be "
@@ -106,7 +116,7 @@ def _content(model: FileModel, state: dict[str, float], target: Path) -> bytes:
     attempts = [lambda: export(source, rewritten, as_cellml)]
     if origin.paced_state is None:
         attempts.insert(0, lambda: export(source, edits, as_cellml))
-        if as_cellml and source.is_xml and not (held or carried):
+        if as_cellml and source.is_xml and not (held or carried or scaled):
             attempts.insert(0, lambda: edit_cellml(source, edits))
     for attempt in attempts:
         try:
@@ -143,6 +153,36 @@ def _carried(model: FileModel, state: dict[str, float], pulse: Pulse) -> Share |
     y, times = np.array(list(state.values())), (pulse.duration / 2, pulse.period * _LAST_MOMENT)
     on, off = (float(model.vector_field(t, y)[index]) for t in times)
     return Share(model.state_names[index], (on - off) / pulse.height, origin.stimulus)
+
+
+def _scaled_currents(model: FileModel, translation: Translation | None) -> dict[str, float]:
+    """The variables to multiply, for the factors of currents that have no conductance."""
+    scaled: dict[str, float] = {}
+    for factor in model.equations.factors:
+        if (value := float(model.parameters[factor.name])) == 1:
+            continue
+        if translation is None or not _is_same_scaling(model.origin.program, translation, factor):
+            raise InputError(
+                f"{factor.name} cannot be written into {model.origin.source.name}. Give that "
+                "current a conductance in the file."
+            )
+        scaled |= {name: scaled.get(name, 1.0) * value for name in factor.parts}
+    return scaled
+
+
+def _is_same_scaling(program: Program, translation: Translation, factor: Factor) -> bool:
+    """Whether halving a factor's variables in the file changes the rates as the factor does."""
+
+    def changes(graph: Graph, states: Iterable[int], rates: Iterable[int], nodes: Any) -> Any:
+        # Gates that start shut would hide their currents.
+        given = {leaf: 0.97 * graph.values[leaf] + 1e-3 for leaf in states}
+        halved = given | {node: graph.evaluate(node, given) / 2 for node in nodes}
+        return np.array([graph.evaluate(x, halved) - graph.evaluate(x, given) for x in rates])
+
+    variables = [translation.variables[name] for name in factor.parts]
+    ours = changes(program.graph, program.states, program.rates, factor.nodes)
+    theirs = changes(translation.graph, translation.states.values(), translation.rates, variables)
+    return bool(np.allclose(ours, theirs, _SAME_CHANGE, 0, equal_nan=True))
 
 
 def _changed(model: FileModel, translation: Translation) -> dict[str, float]:

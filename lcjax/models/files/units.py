@@ -4,21 +4,13 @@ import dataclasses
 import math
 from typing import Any
 
-# Myokit's way to write each unit that has a common name.
-_NAMES = {
-    "mV": "mV",
-    "V": "V",
-    "M": "M",
-    "mM": "mM",
-    "uM": "uM",
-    "nM": "nM",
-    "ms": "ms",
-    "s": "s",
-    "A/F": "A/F",
-    "pA": "pA",
-    "nA": "nA",
-    "uA/cm^2": "uA/cm^2",
-}
+# The units that are recognised, as Myokit writes them.
+_NAMES = (
+    *("mV", "V", "M", "mM", "uM", "nM", "ms", "s", "1/ms", "1/s", "mM/ms", "mM/s", "K", "cm/s"),
+    *("A/F", "pA", "nA", "uA", "uA/cm^2", "uA/mm^2", "nS", "uS", "mS/cm^2", "mS/mm^2", "pF", "uF"),
+)
+# A conductance per capacitance has the dimension of a rate.
+_AS_CONDUCTANCE = {"1/ms": "mS/uF", "1/s": "S/F"}
 VOLTAGE_NAMES = ("v", "vm", "v_m")
 # A cell at rest is tens of millivolts below zero; a scaled voltage starts near it.
 _RESTING_MILLIVOLTS = (-120, -20)
@@ -45,13 +37,15 @@ def find_scales(model: Any, values: dict[str, float]) -> Scales:
     """The units of a Myokit model whose variables start at `values`."""
     import myokit
 
-    known = [(myokit.parse_unit(code), name) for code, name in _NAMES.items()]
+    known = [(myokit.parse_unit(name), name) for name in _NAMES]
     variables = [v for v in model.variables(deep=True) if v.unit() is not None]
     names = {
         unit: next((name for other, name in known if myokit.Unit.close(unit, other)), None)
         for unit in {v.unit() for v in variables}
     }
     units = {v.qname(): name for v in variables if (name := names[v.unit()])}
+    conductances = (v.qname() for v in variables if v.name().lower().startswith("g"))
+    units |= {n: _AS_CONDUCTANCE[units[n]] for n in conductances if units.get(n) in _AS_CONDUCTANCE}
     notes = []
     voltage = _voltage(model)
     name = voltage.qname() if voltage is not None else None

@@ -42,6 +42,7 @@ class Edits:
         events: a Myokit protocol to write in place of the pulse.
         held: states whose rates are to be zero.
         carried: how the stimulus is to enter a concentration's rate.
+        scaled: variables whose equations are to be multiplied by these numbers.
     """
 
     state: dict[str, float]
@@ -53,6 +54,7 @@ class Edits:
     events: Any = None
     held: tuple[str, ...] = ()
     carried: Share | None = None
+    scaled: dict[str, float] = dataclasses.field(default_factory=dict)
 
 
 def edit_cellml(source: Source, edits: Edits) -> bytes:
@@ -82,6 +84,9 @@ def export(source: Source, edits: Edits, as_cellml: bool) -> bytes:
     for name, value in edits.constants.items():
         variable = model.get(name)
         _set_equation(variable, myokit.Number(value, variable.unit()))
+    for name, factor in edits.scaled.items():
+        number = myokit.Number(factor, myokit.units.dimensionless)
+        model.get(name).set_rhs(myokit.Multiply(number, model.get(name).rhs()))
     pulse = _add_pulse(model.get(edits.paced_state), edits.pulse) if edits.paced_state else None
     protocol = _set_pacing(model, edits, as_cellml) if edits.events is None else edits.events
     if carried := edits.carried:

@@ -1,0 +1,1 @@
+"""Protocols that start from a cycle: any stimuli, and restitution."""
