@@ -24,6 +24,7 @@ from benchmarks import (
     paper,
     peer_myokit,
     populations,
+    protocols,
     report,
     reverse_mode,
     sampling,
@@ -59,6 +60,8 @@ _WITH_MODELS = {
     "population": functools.partial(populations.population, name="ten Tusscher"),
     "population-bartolucci": functools.partial(populations.population, name="Bartolucci"),
     "drugs": drugs.cipa_study,
+    "trial": protocols.trial,
+    "restitution": protocols.restitution,
     "clock-sensitivities": oscillators.clock,
     "cipa-sensitivities": oscillators.cipa,
 }

@@ -24,6 +24,7 @@ LAYERS = [
     "continuation",
     "cycles",
     "measures",
+    "protocols",
     "branches",
     "populations",
     "data",
@@ -100,8 +101,17 @@ def test_a_branch_of_version_2_opens():
     assert branch.trusted.dtype == bool
 
 
-def test_a_locus_of_version_1_opens():
-    locus = lcjax.load_locus(STORED / "locus_1.nc")
+def test_a_branch_of_version_3_opens():
+    branch = lcjax.load_branch(STORED / "branch_3.nc")
+    assert branch.units == {"parameter": "ms", "observed": "mV", "time": "ms"}
+    np.testing.assert_array_equal(branch.biomarkers["apd90"], branch.apd90)
+    np.testing.assert_allclose(branch.biomarkers["period"][:, 0], branch.values)
+
+
+@pytest.mark.parametrize(("version", "units"), [(1, ("", "")), (2, ("mV", "1/ms"))])
+def test_a_locus_opens(version, units):
+    locus = lcjax.load_locus(STORED / f"locus_{version}.nc")
+    assert locus.units == units
     assert (locus.kind, locus.parameters, locus.ends) == ("fold", ("a", "b"), ("bound", "bound"))
     # The folds of y' = a + b y - y^3.
     a, b = locus.values.T

@@ -319,7 +319,9 @@ class _Pacing:
         stalls = previous is not None and previous.whole and jump.size > _STALLED * previous.size
         if stalls or not jump.size:
             self._go_on_from(jump.run, 0 * jump.drift)
-        elif jump.size >= _SHORT_JUMP or not (erupting or (self.watched and correction > 1)):
+        elif jump.size >= _SHORT_JUMP or not (
+            erupting or (self.watched and jump.whole and correction > 1)
+        ):
             self.beats = jump.beats
 
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from lcjax.inference.estimating.predictive import Prediction
 from lcjax.inference.posterior.unknowns import nuisance_kinds
@@ -145,8 +146,8 @@ def plot_corner(
             axes.set_ylim(edges[up][[0, -1]])
             if up in truth:
                 axes.axhline(truth[up], color="red", linewidth=0.8)
-        axes.locator_params(nbins=3, prune="both")
         for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10], prune="both"))
             axis.set_major_formatter("{x:.6g}")
         axes.tick_params(labelsize="small")
         axes.tick_params("x", labelrotation=40)

@@ -19,13 +19,28 @@ GREY, INK = "#999999", "#222222"
 SERIES = (BLUE, ORANGE, GREEN, PINK, GOLD, INK)
 # The characters that fit beside a bar or along a whole figure, and along the smallest panel.
 _ROOM_IN_A_LIST, _ROOM_ON_A_PANEL = 24, 17
-# A panel that is narrower than this, in inches, has room for four ticks of six characters.
-_NARROW = 4.0
+# The width of a digit in a tick's label, in inches.
+_DIGIT = 0.09
 _PLAIN_NAMES = {
     "rest": "resting value",
     "max_upstroke_velocity": "upstroke velocity",
     "qnet": "qNet",
 }
+
+
+class _SpacedTicks(MaxNLocator):
+    """As many ticks along a horizontal axis as have room for their labels."""
+
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        axes = self.axis.axes  # type: ignore[union-attr]
+        inches = axes.bbox.width / axes.figure.dpi
+        for bins in range(8, 1, -1):
+            self.set_params(nbins=bins)
+            ticks = super().tick_values(vmin, vmax)
+            longest = max(len(f"{tick:.10g}") for tick in ticks.round(14))
+            if inches * (ticks[1] - ticks[0]) > _DIGIT * (longest + 2) * abs(vmax - vmin):
+                break
+        return ticks
 
 
 def panels(
@@ -37,8 +52,7 @@ def panels(
     for index, axes in enumerate(grid.flat):
         axes.set_visible(used is None or index < used)
         axes.spines[["top", "right"]].set_visible(False)
-        if width / columns < _NARROW:
-            axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
+        axes.xaxis.set_major_locator(_SpacedTicks(steps=[1, 2, 5, 10]))
     return figure, grid
 
 

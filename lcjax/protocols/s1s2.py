@@ -50,7 +50,7 @@ _PAIRS, _STEPS = 32, 1024
 _CHOSEN_INTERVALS = 30
 # Shares of the cycle's APD90: the distance between the twins that give a slope, how closely the
 # refractory period is found, and the first chosen interval's distance from it.
-_TWIN, _RESOLUTION, _CLEARANCE = 2e-4, 1e-3, 1e-2
+_TWIN, _RESOLUTION, _CLEARANCE = 5e-4, 1e-3, 1e-2
 # An S2 beat has not repolarised if it outlasts both the pacing period and so many of those APDs.
 _LONGEST = 5
 # The refractory period is first looked for up to so many of them.
