@@ -101,17 +101,17 @@ class Branch:
 
 @dataclasses.dataclass(frozen=True)
 class Measured:
-    """Some biomarkers of a solution, as rows with a column for each of its first beats."""
+    """Some biomarkers of a solution, one after another, each for its first beats."""
 
     names: tuple[str, ...] = ()
 
     def __call__(self, view: View, beats: AnyArray) -> np.ndarray:
         if not self.names:
-            return np.zeros((0, _MEASURED_BEATS))
+            return np.zeros(0)
         signals = view.equations.observed, calcium_name(view.equations) if self.names[1:] else None
         own = range(min(beats, _MEASURED_BEATS))
         found = [measure(view, beats, beat, _LEVELS, *signals) for beat in own]
-        return np.array([np.resize([x[n] for x in found], _MEASURED_BEATS) for n in self.names])
+        return np.ravel([np.resize([x[n] for x in found], _MEASURED_BEATS) for n in self.names])
 
 
 def _first_point(
@@ -199,7 +199,8 @@ def _assembled(
     points = [special(found, -1) for found in reversed(back.found if back else [])]
     points += [special(found, 1) for found in ahead.found]
     equations = stepper.cycle.model.equations
-    measured = dict(zip(names, column("measured").swapaxes(0, 1), strict=True))
+    rows = column("measured").reshape(len(solutions), len(names), _MEASURED_BEATS)
+    measured = dict(zip(names, rows.swapaxes(0, 1), strict=True))
     units = {
         "parameter": equations.unit_of(name),
         "observed": equations.unit_of(equations.observed),

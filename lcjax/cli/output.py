@@ -92,7 +92,8 @@ class Folder:
         options.folder = self
         self.path: Path | None = options.out
         self.writes = self.path is not None and jax.process_index() == 0
-        self._stages, self._overwrite, self._formats = stages, options.overwrite, options.format
+        self._stages, self._overwrite = stages, options.overwrite
+        self._formats = getattr(options, "format", _FORMATS[:1])
         self.resume = getattr(options, "resume", False)
         if self.resume and (self.path is None or options.overwrite):
             raise InputError(

@@ -27,10 +27,11 @@ def _dose(row: dict[str, Any]) -> str:
 
 def _incidence(response: DoseResponse) -> str:
     rows = response.incidence
-    names = ["abnormal", *ALWAYS[1:], *(n for n in AFFECTED if n in rows[0] and n not in ALWAYS)]
-    known = {*names, "successful"}
+    names = ["abnormal", "any_afterdepolarisation", *ALWAYS[2:]]
+    names += [name for name in AFFECTED if name in rows[0] and name not in ALWAYS]
+    known = {*names, *ALWAYS}
     names += [name for name in rows[0] if f"{name}_low" in rows[0] and name not in known]
-    lines = [["drug", "nM", *names]]
+    lines = [["drug", "nM", *(name.removeprefix("any_") for name in names)]]
     for row in rows[:1] + [row for row in rows if row["concentration"]]:
         low, high = (100 * row[f"abnormal_{end}"] for end in ("low", "high"))
         shares = [f"{100 * row[name]:.1f}" for name in names]
@@ -74,7 +75,8 @@ def text(response: DoseResponse, seconds: float) -> str:
     lines = [
         f"{equations.name}: {response.incidence[0]['cells']:,} cells, "
         f"{len(response.population):,} cycles in {seconds:.3g} s, compiling included.",
-        "Incidence in % of the cells, with its 95% interval:",
+        "Incidence in % of the cells, with its 95% interval. Afterdepolarisations count in any "
+        "rhythm:",
         _incidence(response),
         f"Change from each cell's control in {equations.time_unit or 'units of time'}, where the "
         "rhythm stays normal: median (central 95%):",

@@ -244,6 +244,13 @@ def _escapes(model: Model, times: np.ndarray, states: np.ndarray) -> bool:
     return normal is not None and bool(_shape(beats, normal).escapes)
 
 
+@numpy_or_jit()
+def hump_of(view: View, count: Integer, normal: NormalBeat) -> Real:
+    """The height of a cycle's largest afterdepolarisation, whatever its rhythm; or else zero."""
+    shape = _shape(_beats_of(view, count), normal)
+    return xp.where(view.solved & _has_hump(shape, normal), shape.hump, 0.0)
+
+
 def beat_rhythm(
     equations: Equations, theta: Theta, times: np.ndarray, states: np.ndarray, normal: NormalBeat
 ) -> str:

@@ -27,23 +27,31 @@ from lcjax.models.files.file_model import FileModel
 from lcjax.models.model import Model
 
 
-class Channel(NamedTuple):
+class FoundChannel(NamedTuple):
     """Where a channel is in a model.
 
     Attributes:
-        conductances: the parameters that a block multiplies. Without any, it multiplies `parts`.
+        conductances: the parameters that a block multiplies. Without any, it scales the current.
         current: the variable, if one was found.
-        source: "annotation", "name" or "given". Or why the channel cannot be scaled.
+        source: "annotation", "name" or "given".
         share: of the current that those parameters scale, at one state; None if unknown.
         volts: what a unit of the current takes from the voltage in a unit of time, in V. That is
             its charge in uC/uF. None if unknown.
-        parts: the variables that make up a current which has no conductances.
-        nodes: where those are in the file's equations.
     """
 
     conductances: tuple[str, ...]
     current: str | None
     source: str
+    share: float | None
+    volts: float | None
+
+
+class Channel(NamedTuple):
+    """A `FoundChannel` and, if it has no conductances, the `parts` and `nodes` of its `Factor`."""
+
+    conductances: tuple[str, ...]
+    current: str | None
+    source: str  # or why it cannot be scaled
     share: float | None = None
     volts: float | None = None
     parts: tuple[str, ...] = ()
@@ -118,6 +126,10 @@ def _from_equations(known: Parts, channel: str) -> Channel | None:
     # What a channel's conductance leaves is a background, but a transporter has none.
     if found and not (spelling.is_transporter and abs(worst - 1) > SAME):
         return Channel(found, current, "annotation" if set(found) & set(marked) else "name", worst)
+    inside = known.currents.inputs(parts)
+    constants = known.probe.leaves | dict(known.probe.program.computed)
+    if theirs := [name for name in foreign if constants[name] in inside]:
+        return Channel((), current, f"no parameters scale its current apart from {theirs[0]}")
     variables = {part: known.variable(channel, part) for part in parts}
     source = "annotation" if known.marked_parts[channel] else "name"
     return _by_parts(known.currents, variables, current, source)
@@ -239,7 +251,9 @@ def uncertainty(model: Model, name: str, channel: Channel) -> str:
     )
 
 
-def find_channels(model: Model, channels: Mapping[str, str] | None = None) -> dict[str, Channel]:
+def find_channels(
+    model: Model, channels: Mapping[str, str] | None = None
+) -> dict[str, FoundChannel]:
     """Which of INa, INaL, ICaL, IKr, IKs, IK1, Ito, IKur, If, INaCa and INaK a model has.
 
     A file's annotations, labels and names lead to each current. Its equations then give the other
@@ -251,7 +265,7 @@ def find_channels(model: Model, channels: Mapping[str, str] | None = None) -> di
             `"g_Kr:i_Kr"` to name the current too, a current alone, or `"none"`.
 
     Returns:
-        A `Channel` for each that was found. One that seems to be there, but cannot be told
+        A `FoundChannel` for each that was found. One that seems to be there, but cannot be told
         from the other currents, is left out with a warning.
 
     Example:
@@ -262,7 +276,7 @@ def find_channels(model: Model, channels: Mapping[str, str] | None = None) -> di
     for name, each in found.items():
         if not each.is_scalable:
             warnings.warn(uncertainty(model, name, each), LcjaxWarning, stacklevel=2)
-    return {name: each for name, each in found.items() if each.is_scalable}
+    return {name: FoundChannel(*each[:5]) for name, each in found.items() if each.is_scalable}
 
 
 def describe_channels(found: Mapping[str, Channel]) -> list[str]:

@@ -12,7 +12,7 @@ from lcjax.custom_types import AnyArray
 from lcjax.cycles.cycle import Cycle, View
 from lcjax.cycles.fingerprint import SETTINGS, Fingerprint, merged
 from lcjax.cycles.interface import view_of
-from lcjax.cycles.rhythms import beat_of
+from lcjax.cycles.rhythms import beat_of, hump_of
 from lcjax.drugs.channels import Channel, survey_channels
 from lcjax.errors import InputError
 from lcjax.flow import field
@@ -63,6 +63,7 @@ class DrugFamily(Family):
     """Doses of drugs."""
 
     currents: Currents = eqx.field(static=True)
+    is_trial: bool = eqx.field(static=True, default=False)
 
     def fingerprint(self) -> Fingerprint:
         currents = ", ".join(name for name, _ in self.currents)
@@ -72,4 +73,6 @@ class DrugFamily(Family):
         found = super().measure(view, beats)
         if self.currents:
             found["qnet"], found["qnet_mean"] = _charges(view, beats, np.int64(0), self.currents)
+        if self.is_trial and self.normal is not None:
+            found["hump"] = xp.asarray(hump_of(view, beats, self.normal))
         return found

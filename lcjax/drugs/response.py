@@ -22,7 +22,7 @@ USUAL_BEATS = 1000
 _UNSETTLED = 0.005
 _INTERVAL = (2.5, 97.5)
 # A trial gives the change of every other measure.
-_UNCHANGED = ("qnet_mean",)
+_UNCHANGED = "qnet_mean", "hump"
 
 
 class Score(NamedTuple):
@@ -168,8 +168,9 @@ class DoseResponse:
     def incidence(self) -> list[dict[str, Any]]:
         """For each drug and concentration, zero included: the share of cells with each result.
 
-        `abnormal` adds up the abnormal rhythms. Each share has a 95% interval, as `NAME_low` and
-        `NAME_high`: Wilson's over the cells, widened by the spread over any samples.
+        `abnormal` adds up the abnormal rhythms. `any_afterdepolarisation` also counts those in a
+        rhythm that has another name, such as `not_repolarised`. Each share has a 95% interval, as
+        `NAME_low` and `NAME_high`: Wilson's over the cells, widened by the spread over any samples.
         """
         return trial.incidence(self.members, self._doses)
 

@@ -248,7 +248,7 @@ def dose_response(
     if given is not None:
         columns, labels = _for_each_cell(given, columns, labels)
         places, starts = np.tile(places, (len(given.states), 1)), given.starts(control)
-    family = DrugFamily(base, control, tuple(columns), (50.0, 90.0), normal, currents)
+    family = DrugFamily(base, control, tuple(columns), (50.0, 90.0), normal, currents, bool(given))
     population = solve_family(
         family, columns, labels, places, budget, resume, after_chunk, progress, starts
     )

@@ -37,6 +37,7 @@ def incidence(columns: Columns, doses: Sequence[Dose]) -> Rows:
     names = dict.fromkeys([*ALWAYS, *sorted(set(columns["result"]))])
     kinds = {name: columns["result"] == name for name in names}
     kinds["abnormal"] = np.isin(columns["result"], AFFECTED)
+    kinds["any_afterdepolarisation"] = kinds["afterdepolarisation"] | (columns.get("hump", 0) > 0)
     rows = []
     for labels, members in doses:
         row = labels | {"cells": len(members)}

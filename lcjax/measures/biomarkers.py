@@ -71,7 +71,7 @@ def unit_of(equations: Equations, name: str) -> str:
         return units.get(calcium_name(equations) or "", "")
     if name == "max_upstroke_velocity":
         return f"{signal}/{time}" if signal and time else ""
-    return signal if name in ("peak", "rest", "amplitude") else time
+    return signal if name in ("peak", "rest", "amplitude", "hump") else time
 
 
 @functools.lru_cache(maxsize=16)

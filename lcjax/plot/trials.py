@@ -28,7 +28,7 @@ from lcjax.plot.style import (
 _CHANGES = "apd90", "triangulation", "electromechanical_window"
 _RESULTS = {
     "abnormal": (INK, "any abnormal rhythm"),
-    "afterdepolarisation": (ORANGE, "afterdepolarisation"),
+    "any_afterdepolarisation": (ORANGE, "afterdepolarisations"),
     "alternans": (GREEN, "alternans"),
     "not_repolarised": (PINK, "not repolarised"),
     "not_periodic": (GOLD, "irregular"),

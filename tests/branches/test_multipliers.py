@@ -54,7 +54,7 @@ def test_nothing_is_read_from_multipliers_that_are_not_trusted():
 
 def test_a_branch_can_be_built_without_trusted():
     fields = vars(lcjax.load_branch(STORED / "branch_1.nc")).copy()
-    del fields["trusted"]
+    del fields["trusted"], fields["biomarkers"], fields["units"]
     fields["multipliers"][3] = 1e12
     for branch in (lcjax.Branch(**fields), lcjax.Branch(*fields.values())):
         assert np.flatnonzero(~branch.trusted).tolist() == [3]

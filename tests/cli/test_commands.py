@@ -81,7 +81,13 @@ def test_an_estimate_alone(run, noble_csv, tmp_path):
     status, out, _ = run("fit", NOBLE, noble_csv, *arguments, "--json")
     assert status == 0
     assert json.loads(out)["mle"] == approx({"g_na": 1, "g_k": 1}, abs=0.01)
-    assert {path.name for path in tmp_path.iterdir()} == {"estimate.nc", "fit.png", "summary.json"}
+    assert {path.name for path in tmp_path.iterdir()} == {
+        "estimate.nc",
+        "estimate.csv",
+        "fit.png",
+        "fit_1.csv",
+        "summary.json",
+    }
 
 
 @pytest.mark.slow

@@ -30,7 +30,7 @@ def without_figures(monkeypatch):
     monkeypatch.setattr("lcjax.cli.output.Folder.draw", lambda *_: None)
     monkeypatch.setattr("lcjax.cli.fit._draw", lambda *_: None)
     for name in ("plot_population", "plot_dose_response", "plot_drug_beats"):
-        monkeypatch.setattr(lcjax, name, lambda *_: None)
+        monkeypatch.setattr(lcjax, name, lambda *_, **__: None)
 
 
 def contents(folder):

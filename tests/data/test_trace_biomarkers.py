@@ -25,6 +25,7 @@ def test_each_whole_beat_is_measured(sd, tolerance):
     trace = Trace(TIMES, beats() + sd * np.random.default_rng(0).standard_normal(len(TIMES)), "mV")
     expected = {"period": 1, "peak": 40, "rest": -80, "amplitude": 120}
     expected |= {f"apd{level}": 0.012 + level / 100 * FALLS[:3] for level in (30, 90)}
+    expected["triangulation"] = FALLS[:3] / 2
     found = biomarkers(trace, (30, 90))
     assert set(found) == {*expected, "max_upstroke_velocity"}
     for name, value in expected.items():

@@ -195,7 +195,7 @@ WAYS = {
         "AF = 1; gto = 0.1 * (1 - 0.7 * AF); It = gto * d * y * (V - EK); gsus = 0.1;"
         "Isus = gsus * d * (V - EK); IK1_max = 0.3; IK1 = IK1_max * (V - EK) / (1 + exp(V / 20))",
         ("", "It Isus IK1", ""),
-        {"Ito": ("gto", "It"), "IK1": ("IK1_max", "IK1")},
+        {"Ito": ("gto", "It"), "IK1": ("IK1_max", "IK1"), "IKur": ("gsus", "Isus")},
     ),
     "numbered parameters": (
         "p1 = 0.1; p2 = 0.2; p3 = 0.3; gCai = 1; gCao = 0.3; K_Ito = 0.6; K_IK1 = 0.2;"
@@ -265,26 +265,55 @@ def test_a_current_that_is_switched_off_is_blocked_once_it_is_on(tmp_path):
     assert dosed.parameters["c.gNaL"] == pytest.approx(0.0005)
 
 
-UNCERTAIN = {
-    "no conductance": ("ICaL", f"ICaL = 0.1 * {CALCIUM}", ("", "", "ICaL")),
+# Each has a channel, equations, the currents of each ion, and the parts of the channel.
+WITHOUT_CONDUCTANCE = {
+    "no conductance": ("ICaL", f"ICaL = 0.1 * {CALCIUM}", ("", "", "ICaL"), "ICaL"),
     "a part with none": (
         "ICaL",
         f"PCa = 0.1|label g_CaL; ICaL = PCa * {CALCIUM}; b = 0.01 * {SODIUM}",
         ("b", "", "ICaL"),
+        "ICaL b",
     ),
     "a gated summand with none": (
         "IKr",
         "g = 0.1|label g_Kr; IKr = (g * x + 0.2 * d) * (V - EK)",
         ("", "IKr", ""),
+        "IKr",
     ),
     "a conductance that another current has": (
         "INa",
         "gNa = 9; INa = gNa * m^3 * h * (V - ENa); INaL = 0.001 * gNa * m * y * (V - ENa)",
         ("INa INaL", "", ""),
+        "INa",
     ),
-    "a conductance that is squared": ("IKs", "gKs = 0.3; IKs = gKs^2 * x * (V - EK)", ("", "IKs")),
-    "a gated current of calcium": ("ICaL", f"k = 0.1; slow = k * {CALCIUM}", ("", "", "slow")),
+    "a conductance that is squared": (
+        "IKs",
+        "gKs = 0.3; IKs = gKs^2 * x * (V - EK)",
+        ("", "IKs"),
+        "IKs",
+    ),
 }
+UNCERTAIN = {
+    "a gated current of calcium": ("ICaL", f"k = 0.1; slow = k * {CALCIUM}", ("", "", "slow")),
+    "a current inside it that follows its conductance": (
+        "INa",
+        "gNa = 8; gNaL = gNa / 80; INa = (gNa * m^3 * h + gNaL * m * y) * (V - ENa)",
+        ("INa",),
+    ),
+}
+
+
+@pytest.mark.parametrize("way", WITHOUT_CONDUCTANCE)
+def test_a_current_without_a_conductance_of_its_own_is_blocked_as_it_stands(tmp_path, way):
+    channel, equations, currents, parts = WITHOUT_CONDUCTANCE[way]
+    model = cell(tmp_path, equations, *currents)
+    assert lcjax.find_channels(model)[channel].conductances == ()
+    dosed = lcjax.with_drug(model, lcjax.Drug("x", {channel: 1.0}), 1.0)
+    reference, state = myokit.load_model(tmp_path / "cell.mmt"), 0.3 * model.initial_state + 0.2
+    for part in (reference.get(f"c.{name}") for name in parts.split()):
+        part.set_rhs(myokit.Multiply(myokit.Number(0.5), part.rhs()))
+    expected = reference.evaluate_derivatives(state.tolist())
+    np.testing.assert_allclose(dosed.vector_field(100.0, state), expected, rtol=1e-10)
 
 
 @pytest.mark.parametrize("way", UNCERTAIN)
@@ -320,9 +349,10 @@ def test_a_function_whose_channel_is_uncertain_is_blocked_as_it_is_told():
 
 
 # For INa, INaL, ICaL, IKr, IKs, IK1 and Ito in each file, from its equations: the parameters, and
-# the currents that they must scale. "-" is absent, and "?" is uncertain. "~" is a current that
+# the currents that they must scale. "-" is absent, and "?" has none. "~" is a current that
 # cannot be compared so: it has a background or no variable, or more than the current reads its
 # conductance.
+FIRST = list(CHANNELS)[:7]
 USUAL = "i_Na - i_Ca_L i_Kr i_Ks i_K1"
 OHARA = "INa INaL ICaL+ICaNa+ICaK IKr IKs IK1 Ito"
 MYOKIT = "INa INaL ICaLCa+ICaLNa+ICaLK IKr IKs IK1 Ito"
@@ -427,7 +457,7 @@ def published(shared, name):
 def test_channels_of_published_models(shared, name):
     model = published(shared, name)
     found = short_conductances(survey_channels(model))
-    assert " ".join(found.get(channel, "-") or "?" for channel in CHANNELS) == PUBLISHED[name][0]
+    assert " ".join(found.get(channel, "-") or "?" for channel in FIRST) == PUBLISHED[name][0]
     assert bool(find_binding(model)) == (name in ("ohara_rudy_cipa", "bartolucci"))
 
 
@@ -437,7 +467,7 @@ def test_channels_of_published_models(shared, name):
 def test_blocks_of_published_models_scale_their_currents_alone(shared, name):
     model = published(shared, name)
     reference = parse(model.origin.source)[0]
-    for channel, parts in zip(CHANNELS, PUBLISHED[name][1].split(), strict=True):
+    for channel, parts in zip(FIRST, PUBLISHED[name][1].split(), strict=True):
         if parts not in ("-", "~"):
             blocked, halved = block_and_its_meaning(model, reference, channel, parts.split("+"))
             np.testing.assert_allclose(blocked, halved, rtol=1e-6, atol=1e-12, err_msg=channel)

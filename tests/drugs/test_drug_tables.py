@@ -46,8 +46,8 @@ def test_one_drug_however_it_is_written(read, text):
         (["drug,hERG_IC50,hERG_h\nx,10,1\n"], "no unit for 'hERG_IC50'"),
         (["drug,hERG_IC50,INa_IC50_uM,cmax_nM\nx,10,1,1\n"], "no unit for 'hERG_IC50'"),
         (["drug,hERG_IC50_nM\nx,-10\n"], "IKr IC50 of x is -10"),
-        (["drug,IKur_IC50_nM\nx,10\n"], "Unknown channel 'ikur'"),
-        (["drug,channel,IC50_nM\nx,IKur,10\n"], "Unknown channel 'IKur'"),
+        (["drug,IKACh_IC50_nM\nx,10\n"], "Unknown channel 'ikach'"),
+        (["drug,channel,IC50_nM\nx,IKACh,10\n"], "Unknown channel 'IKACh'"),
         (["INa_IC50_nM,INa_h\n1,1\n2,1\n", "ICaL_pIC50\n5\n6\n7\n"], "unequal length.* 2, .* 3"),
         (["drug,hERG_pIC50\nx,5000\n"], "no pIC50"),
         (["drug,hERG_pIC50,hERG_IC50_nM\nx,5,1\n"], "two columns"),
@@ -106,7 +106,7 @@ def test_channels_are_found_by_name_and_can_be_named(tmp_path):
         (["--concentrations", "1", "--multiples", "1"], "not both"),
         (["--concentrations=-1"], "zero or more"),
         (["--concentrations", "1"], "No drug acts"),
-        (["--channel", "IKur=g_out"], "Unknown channel"),
+        (["--concentrations", "1", "--channel", "IKACh=g_out"], "Unknown channel"),
     ],
 )
 @pytest.mark.filterwarnings("ignore::lcjax.LcjaxWarning")

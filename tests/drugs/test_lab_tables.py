@@ -241,7 +241,11 @@ def test_spellings_of_channels():
         "INaL": ["Nav1.5-late", "late INa", "INa,L", "INaL (Nav1.5)"],
         "IKs": ["KvLQT1/minK", "KCNQ1/KCNE1", "I_Ks"],
         "Ito": ["Kv4.3/KChIP2.2", "Ito,f"],
-        None: ["Nav1.5 peak/late", "Nav1.7", "Cav3.2", "Kv1.5", "late", "minK", "hERG/IKs", ""],
+        "IKur": ["Kv1.5", "KCNA5"],
+        "If": ["HCN4", "I_f", "funny current"],
+        "INaCa": ["NCX1", "Na/Ca exchanger"],
+        "INaK": ["Na/K-ATPase", "I_NaK"],
+        None: ["Nav1.5 peak/late", "Nav1.7", "Cav3.2", "Kv1.3", "late", "minK", "hERG/IKs", ""],
     }
     for channel, names in spellings.items():
         assert [channel_meant(name) for name in names] == [channel] * len(names)

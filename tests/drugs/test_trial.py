@@ -185,6 +185,10 @@ def test_cells_of_a_published_model_have_the_rhythms_of_long_pacing(shared, tmp_
     response = lcjax.dose_response(model, DRUGS[0], multiples=[30], cells=cells, progress=False)
     peer, rows = Peer(model, tmp_path, 1e-7, 1e-9), response.rows[1::2]
     assert [row["result"] for row in rows] == ["successful", "not_repolarised"]
+    assert [response.incidence[1][n] for n in ("not_repolarised", "any_afterdepolarisation")] == [
+        0.5,
+        0.5,
+    ]
     for row in rows:
         values = {name[7:]: column[row["cell"]] for name, column in cells.items()}
         values["IKr"] /= 1 + (60 / 5.2) ** 0.9

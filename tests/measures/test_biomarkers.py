@@ -18,9 +18,10 @@ def test_a_decaying_pulse():
     half_way = np.log((amplitude - rest) / (amplitude - (rest + peak) / 2))
     expected = {"period": 1, "rest": rest, "peak": peak, "amplitude": peak - rest}
     expected["max_upstroke_velocity"] = amplitude - rest
-    for level in (30, 90):
+    for level in (30, 40, 90):
         fall = np.log(peak / (peak - level / 100 * (peak - rest)))
         expected[f"apd{level}"] = duration + fall - half_way
+    expected["triangulation"] = expected["apd90"] - expected.pop("apd40")
     assert found == approx(expected, rel=1e-6)
 
 

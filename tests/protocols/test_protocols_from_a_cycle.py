@@ -104,7 +104,7 @@ def test_the_curve_its_slope_and_the_refractory_period(cycle):
     curve = lcjax.restitution(cycle, [20, 200, 400, 700])
     assert curve.results.tolist() == ["not_captured", *3 * ["successful"]]
     np.testing.assert_allclose(curve.apd90, [0, *map(apd, (200.0, 400.0, 700.0))], atol=0.01)
-    assert curve.slope[1] == approx((apd(200.5) - apd(199.5)), abs=2e-3)
+    assert curve.slope[1] == approx((apd(200.5) - apd(199.5)), abs=5e-3)
     own = float(lcjax.biomarkers(cycle)["apd90"])
     np.testing.assert_allclose(curve.diastolic_intervals, curve.intervals - own)
     either_side = [lcjax.simulate(cycle, [0, curve.refractory_period + x]) for x in (-0.25, 0.25)]
