@@ -53,10 +53,10 @@ class Peer:
         self.stalls: list[float] = []  # the CPU time of each run that was cancelled
         copy = folder / "peer.mmt"
         lcjax.save_model(model, model.initial_state, copy, overwrite=True)
-        self.model, self.protocol, _ = myokit.load(str(copy))
+        self.model, protocol, _ = myokit.load(str(copy))
         self.observed = model.equations.observed
         self.period = float(model.parameters["pacing.period"]) if model.equations.paced else None
-        self.simulation = myokit.Simulation(self.model, self.protocol if self.period else None)
+        self.simulation = myokit.Simulation(self.model, protocol if self.period else None)
         self.tolerances = atol, rtol
         self.simulation.set_tolerance(*self.tolerances)
 

@@ -68,19 +68,8 @@ def trial(settings: Settings) -> Iterator[Row]:
         yield Row(work, seconds / doses, "the same dose as a member", as_members / doses)
 
 
-def s2_beat(peer: Peer, y0: Any, interval: float) -> tuple[float, float, float]:
-    """In Myokit: S2's voltage at its onset, its rise, and its APD90 or else zero."""
-    assert peer.period is not None
-    state = peer.run(y0, min(interval, peer.period))[0]
-    if interval > peer.period:
-        peer.simulation.set_protocol(None)
-        state = peer.run(state, interval - peer.period)[0]
-        peer.simulation.set_protocol(peer.protocol)
-    return beat_from(peer, state)
-
-
 def beat_from(peer: Peer, state: Any) -> tuple[float, float, float]:
-    """`s2_beat`, from the state at its onset."""
+    """Of a beat in Myokit: the voltage at its onset, its rise, and its APD90 or else zero."""
     assert peer.period is not None
     fine = np.linspace(0, peer.period / 100, 4000, endpoint=False)
     times = np.append(fine, np.linspace(peer.period / 100, peer.period, 20_000, endpoint=False))

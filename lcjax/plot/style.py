@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -37,7 +38,7 @@ class _SpacedTicks(MaxNLocator):
         for bins in range(8, 1, -1):
             self.set_params(nbins=bins)
             ticks = super().tick_values(vmin, vmax)
-            longest = max(len(f"{tick:.10g}") for tick in ticks.round(14))
+            longest = max(len(f"{tick:.10g}") for tick in np.round(ticks, 14))
             if inches * (ticks[1] - ticks[0]) > _DIGIT * (longest + 2) * abs(vmax - vmin):
                 break
         return ticks

@@ -70,6 +70,10 @@ def rates(model, seed=0):
     """From the graph, which compiles nothing, at a state where no gate is shut."""
     program, y = model.equations.field, np.asarray(model.initial_vector)
     y = np.where((y >= 0) & (y <= 1), 0.05 + 0.9 * y, y)
+    # Some currents are switched off at rest.
+    y[model.equations.section_state] = (
+        0.17 * model.initial_vector[model.equations.section_state] or 0.5
+    )
     y = y * np.random.default_rng(seed).uniform(0.9, 1, len(y))
     given = dict(
         zip((*program.states, *program.parameters), (*y, *map(float, model.values)), strict=True)

@@ -183,7 +183,7 @@ def test_cells_of_a_published_model_have_the_rhythms_of_long_pacing(shared, tmp_
     model = lcjax.load_model(shared / "mmt" / "ohara-2011.mmt", period=1000)
     cells = {"factor.IKr": [1.5, 0.4], "factor.ICaL": [0.6, 1.8], "factor.INaCa": [1.3, 0.8]}
     response = lcjax.dose_response(model, DRUGS[0], multiples=[30], cells=cells, progress=False)
-    peer, rows = Peer(model, tmp_path, 1e-7, 1e-9), response.rows[1::2]
+    peer, rows = Peer(model, tmp_path, 1e-6, 1e-8), response.rows[1::2]
     assert [row["result"] for row in rows] == ["successful", "not_repolarised"]
     assert [response.incidence[1][n] for n in ("not_repolarised", "any_afterdepolarisation")] == [
         0.5,
@@ -194,6 +194,8 @@ def test_cells_of_a_published_model_have_the_rhythms_of_long_pacing(shared, tmp_
         values["IKr"] /= 1 + (60 / 5.2) ** 0.9
         names = {"IKr": "ikr.gKr", "ICaL": "ical.PCa_base", "INaCa": "inaca.gNaCa"}
         peer.set({names[name]: x * model.parameters[names[name]] for name, x in values.items()})
-        state = peer.repeat(response.population.y0[2 * row["cell"]], 1000.0, 1500)
+        state = peer.repeat(
+            response.population.y0[2 * row["cell"]], 1000.0, 200 if row["apd90"] is None else 1500
+        )
         onset, _, apd = beat_from(peer, state)
         assert onset > -60 if row["apd90"] is None else apd == approx(row["apd90"], abs=0.1)

@@ -15,7 +15,7 @@ from systems import approx, pulsed, rotor, rotor_period, scipy_flow
 
 import lcjax
 from benchmarks.peer_myokit import Peer, sundials
-from benchmarks.protocols import s2_beat
+from benchmarks.protocols import beat_from
 
 CELL = STORED / "paced_cell.mmt"
 
@@ -133,7 +133,8 @@ def test_apds_have_derivatives_through_the_cycle_and_the_beat(cycle):
     at = jnp.array([0.6, 1.2, 2.0, 400.0, 1.0])
     steps = 1e-3 * np.diag(at)
     expected = [(apds(at + x, rtol=1e-8) - apds(at - x, rtol=1e-8)) / 2e-3 for x in steps]
-    np.testing.assert_allclose(jax.jacrev(apds)(at) * at, np.transpose(expected), 2e-3, 2e-3)
+    found = jax.jacrev(lambda values: apds(values, rtol=1e-7))(at)
+    np.testing.assert_allclose(found * at, np.transpose(expected), 2e-3, 2e-3)
 
 
 @pytest.mark.parametrize(
@@ -186,11 +187,16 @@ def test_published_models_agree_with_myokit(shared, tmp_path, file):
         pytest.skip("needs SUNDIALS and a C compiler, for Myokit")
     model = lcjax.load_model(shared / file, period=1000)
     cycle, peer = lcjax.find_cycle(model), Peer(model, tmp_path, 1e-10, 1e-12)
+    unhurried = Peer(model.with_parameters({"pacing.period": 3000}), tmp_path, 1e-10, 1e-12)
+
+    def s2_beat(interval):
+        return beat_from(peer, unhurried.run(cycle.y0, interval)[0])
+
     chosen = lcjax.restitution(cycle)
     curve = lcjax.restitution(cycle, [*chosen.intervals[::3], 2500])
-    expected = [s2_beat(peer, cycle.y0, each)[2] for each in np.asarray(curve.intervals)]
+    expected = [s2_beat(each)[2] for each in np.asarray(curve.intervals)]
     np.testing.assert_allclose(curve.apd90, expected, atol=0.05)
-    rest, amplitude, _ = s2_beat(peer, cycle.y0, 1000.0)
+    rest, amplitude, _ = s2_beat(1000.0)
     for shift in (-0.5, 0.5):
-        onset, rise, _ = s2_beat(peer, cycle.y0, chosen.refractory_period + shift)
+        onset, rise, _ = s2_beat(chosen.refractory_period + shift)
         assert (onset < rest + amplitude / 2 and rise > 2 / 3 * amplitude) == (shift > 0)
