@@ -43,7 +43,7 @@ def with_factors(options: argparse.Namespace, model: Model) -> Model:
 def _ranked(found: dict[str, Any]) -> dict[str, float]:
     from lcjax.drugs.ranking import leading
 
-    return leading(found, _leading(found))
+    return leading(found, _leading(found), _PRINTED)
 
 
 def values(options: argparse.Namespace, cycle: Cycle) -> dict[str, Any]:

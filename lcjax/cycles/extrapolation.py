@@ -37,6 +37,8 @@ _WITHIN_NEWTON, _STRICTER = 0.25, 0.5
 # No jump is longer than the first while the rhythm is irregular. One of the second is kept even if
 # the rhythm then changes.
 _SHORT_JUMP, _SHORTEST_JUMP = 0.05, 0.015
+# The modes of a start say nothing of a beat whose drift they would carry further than this.
+_FURTHEST_LEAD = 1.0
 # Jumps that shrink more slowly than this are not leading to a cycle of that pattern.
 _STALLED = 0.7
 # A change of the action potential's area by more than this factor is a change of rhythm.
@@ -159,8 +161,9 @@ class _Pacing:
         if not (decays and np.isfinite(modes.covectors).all()):
             return
         recording = self.simulate(0, 1, rough=True)
-        if recording.valid:
-            drift, area = self.search.run.y - search.run.y, _area(search.task, recording)
+        drift = self.search.run.y - search.run.y
+        if recording.valid and modes.size(modes.ahead(drift, 1, np.inf)[0]) < _FURTHEST_LEAD:
+            area = _area(search.task, recording)
             jump = self._extrapolate(_Jump(self.search.run, modes, drift, 1, area))
             self.jump = jump._replace(whole=False)
 

@@ -22,11 +22,12 @@ def _is_conductance(name: str) -> bool:
     return any(is_conductance(spelling, name) for spelling in SPELLINGS.values())
 
 
-def leading(sensitivities: Sensitivities, biomarker: str) -> dict[str, float]:
+def leading(sensitivities: Sensitivities, biomarker: str, room: int) -> dict[str, float]:
     """One biomarker's sensitivities, largest first, or for a cell in two such groups.
 
     The first has the channel factors or else the conductances, the pacing period and the bath's
-    ions. The second leaves out physical constants, and what only repeats another's effect.
+    ions. The second leaves out physical constants, and what only repeats another's effect. It is
+    dropped if the first fills half of the `room`, since its few largest values would set the scale.
     """
     own = ranked(sensitivities[biomarker])
     currents = [name for name in own if name.startswith(FACTOR)] or [*filter(_is_conductance, own)]
@@ -35,6 +36,8 @@ def leading(sensitivities: Sensitivities, biomarker: str) -> dict[str, float]:
     rows = [ranked(each) for each in sensitivities.values()]
     effects = {name: np.abs([row.get(name, 0.0) for row in rows]) for name in own}
     first = [name for name in own if name in currents or _CONDITIONS.fullmatch(short(name))]
+    if 2 * len(first) >= room:
+        return {name: own[name] for name in first}
     shown = list(first)
     for name in (
         name for name in own if name not in first and not _PHYSICAL.fullmatch(short(name))

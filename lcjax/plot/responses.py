@@ -73,14 +73,15 @@ def plot_sensitivities(
     names = [names] if isinstance(names, str) else names
     if unknown := [name for name in names or () if name not in sensitivities]:
         raise unknown_name("biomarker", unknown[0], sensitivities)
-    every = {name: leading(sensitivities, name) for name in sensitivities}
+    most = count(most, "`most`")
+    every = {name: leading(sensitivities, name, most) for name in sensitivities}
     if not names:
         telling = [n for n, each in every.items() if sum(abs(v) > _FLAT for v in each.values()) > 1]
         order = [name for name in (*_USUAL, *every) if name in (telling or every)]
         names = list(dict.fromkeys(order))[:4]
     if not any(every[name] for name in names):
         raise InputError("There are no sensitivities to draw: the model has no parameters.")
-    most = min(count(most, "`most`"), max(len(every[name]) for name in names))
+    most = min(most, max(len(every[name]) for name in names))
     columns = min(len(names), 2)
     rows = -(-len(names) // columns)
     figure, grid = panels(rows, columns, 5.5 * columns, rows * (1.1 + 0.22 * most), len(names))

@@ -83,7 +83,7 @@ def test_a_cells_sensitivities_lead_with_what_can_be_changed():
     }
     apd |= {"cell.area": -0.9, "factor.ICaL": 0.2, "extra.Ko": -0.3, "ical.k": 0.2}
     found = {"apd90": apd, "peak": {name: 2 * x for name, x in apd.items()} | {"ical.k": 0.0}}
-    assert list(leading(found, "apd90")) == [
+    assert list(leading(found, "apd90", 15)) == [
         "factor.IKr",
         "extra.Ko",
         "factor.ICaL",
@@ -91,7 +91,7 @@ def test_a_cells_sensitivities_lead_with_what_can_be_changed():
         "ical.k",
     ]
     clock = {"period": {"k1": 0.1, "T": -2.0, "k2": 0.1}}
-    assert list(leading(clock, "period")) == ["T", "k1", "k2"]
+    assert list(leading(clock, "period", 15)) == ["T", "k1", "k2"]
 
 
 @pytest.mark.parametrize(

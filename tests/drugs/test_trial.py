@@ -199,3 +199,24 @@ def test_cells_of_a_published_model_have_the_rhythms_of_long_pacing(shared, tmp_
         )
         onset, _, apd = beat_from(peer, state)
         assert onset > -60 if row["apd90"] is None else apd == approx(row["apd90"], abs=0.1)
+
+
+@pytest.mark.slow
+def test_a_cell_with_a_rival_rhythm_keeps_the_one_that_pacing_reaches(shared):
+    """Its first beat under the drug lasts almost a period. The APD is Myokit's after 2,400."""
+    factors = {
+        "ICaL": 1.67165,
+        "IK1": 0.53163,
+        "IKr": 0.92412,
+        "IKs": 1.17665,
+        "INa": 0.65018,
+        "INaCa": 0.85612,
+        "INaK": 0.48923,
+        "INaL": 1.75515,
+        "Ito": 0.99497,
+    }
+    model = lcjax.load_model(shared / "mmt" / "ohara-2011.mmt", period=1000)
+    drug = lcjax.Drug("dofetilide", {"IKr": 5.2, "ICaL": 26700}, {"IKr": 0.9})
+    cells = {f"factor.{name}": [value] for name, value in factors.items()}
+    row = lcjax.dose_response(model, drug, concentrations=[20], cells=cells, progress=False).rows[1]
+    assert (row["beats"], row["apd90"]) == (1, approx(603.927, abs=0.1))
