@@ -74,7 +74,8 @@ def plot_drug_beats(response: DoseResponse) -> Figure:
             curve = _beats(response, member) if member else control
             axes.plot(*curve, color=colour, linewidth=1.1, label=dose_label(response, drug, dose))
         if equations.paced and (columns["result"][drawn] == "successful").all():
-            axes.set_xlim(0, min(1.8 * columns["apd90"][drawn].max(), control[0][-1]))
+            end = min(1.8 * columns["apd90"][drawn].max(), control[0][-1])
+            axes.set_xlim(-0.03 * end, end)
         axes.set(xlabel=time_label(equations), ylabel=with_unit(equations, equations.observed))
         axes.legend(fontsize=7, frameon=False, loc="upper right", handlelength=1)
     figure.suptitle(equations.name, parse_math=False)

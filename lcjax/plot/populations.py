@@ -26,7 +26,9 @@ from lcjax.populations.solved import Population, has_cycle
 
 _COLUMNS, _MOST_PARAMETERS = 4, 12
 # Each member that is drawn is simulated. More than this add nothing that can be seen.
-_MOST_DRAWN = 200
+_MOST_DRAWN, _MOST_RETURNS = 200, 16
+# The share of a free period that is shown before the upstroke.
+_LEAD = 0.1
 # A biomarker that differs between members by less than this share of its size is constant.
 _ROUNDING = 1e-12
 _USUAL = "apd90", "period", "peak", "calcium_amplitude", "rest"
@@ -37,8 +39,26 @@ def member_beats(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The times of so many beats from a member's state, and a row for each of these variables."""
     own = model.with_parameters({name: x[member] for name, x in population.parameters.items()})
-    times, states = simulated_beats(own, population.y0[member], beats, rough=True)
-    return times, field.variables(own.equations, (*names,), theta_of(own.values), times, states.T)
+
+    def simulated(returns: int) -> tuple[np.ndarray, np.ndarray]:
+        times, states = simulated_beats(own, population.y0[member], returns, rough=True)
+        theta = theta_of(own.values)
+        return times, field.variables(own.equations, (*names,), theta, times, states.T)
+
+    cycles = has_cycle(population.results)
+    if model.equations.paced or not cycles.any():
+        return simulated(beats)
+    # A free rhythm is drawn for one period, from just before its steepest rise.
+    usual = np.median(population.periods[cycles])
+    period = population.periods[member] if cycles[member] else beats * usual
+    times, values = simulated(1)
+    if 0 < times[-1] < 2.2 * period:
+        times, values = simulated(min(int(np.ceil(2.2 * period / times[-1])), _MOST_RETURNS))
+    rises = np.diff(values[0]) / np.maximum(np.diff(times), np.finfo(float).eps * period)
+    first = (times[1:] > _LEAD * period) & (times[1:] <= (1 + _LEAD) * period)
+    start = times[np.where(first, rises, -np.inf).argmax()] - _LEAD * period
+    shown = slice(max(times.searchsorted(start) - 1, 0), times.searchsorted(start + period) + 1)
+    return (times[shown] - start).clip(0, period), values[:, shown]
 
 
 def evenly(members: np.ndarray, most: int) -> np.ndarray:
@@ -97,7 +117,8 @@ def plot_population(
         for name, values in population.biomarkers.items()
         if solved.any() and np.ptp(values[solved]) > _ROUNDING * np.abs(values[solved]).max()
     ]
-    preferred = [*(ranges or {}), *filter(varying.__contains__, _USUAL), *population.biomarkers]
+    usual = [x for x in _USUAL if not (x == "period" and model and model.equations.paced)]
+    preferred = [*(ranges or {}), *filter(varying.__contains__, usual), *population.biomarkers]
     measures = {
         name: in_unit(biomarker_label(name), unit_of(model.equations, name) if model else "")
         for name in list(dict.fromkeys(preferred))[:_COLUMNS]
@@ -127,6 +148,7 @@ def plot_population(
         for chosen, colour in ((solved, GREY), (kept, BLUE)):
             axes.stairs(np.histogram(values[chosen], edges)[0], edges, fill=True, color=colour)
         axes.set(xlabel=label, ylabel="members")
+        axes.locator_params(axis="y", integer=True)
     labels = panel_labels(list(population.parameters), model)
     for axes, name, label in zip(grid[1:].flat, parameters, labels, strict=False):
         for chosen, colour in ((solved & ~kept, GREY), (kept, BLUE)):
@@ -134,6 +156,7 @@ def plot_population(
             axes.plot(*points, ".", color=colour, markersize=3, alpha=0.6, rasterized=True)
         axes.set(xlabel=label, ylabel=measures[first])
     for axes in figure.axes:
-        axes.ticklabel_format(style="sci", scilimits=(-4, 5), useOffset=False)
+        axes.ticklabel_format(axis="x", style="plain", useOffset=False)
+        axes.ticklabel_format(axis="y", useOffset=False)
     figure.suptitle(_title(population, kept, bool(ranges)), parse_math=False)
     return figure

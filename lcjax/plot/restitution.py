@@ -33,12 +33,14 @@ def plot_s1s2(curve: Restitution, dynamic: Sequence[SteadyBeat] = ()) -> Figure:
         place = row[0].get_xaxis_transform()
         row[0].plot(*marks, "x", color=ORANGE, transform=place, label="S2 with no APD")
     for rhythm, style in (("successful", "s-"), ("alternans", "o")):
-        if beats := [each for each in dynamic if each.rhythm == rhythm]:
+        if any(each.rhythm == rhythm for each in dynamic):
             colour, label = (GREEN, "dynamic") if style == "s-" else (ORANGE, "dynamic, alternans")
             look = {"color": colour, "markersize": 3.5, "linewidth": 1}
-            heights = [each.apd90 for each in beats]
-            row[0].plot([x.diastolic_interval for x in beats], heights, style, label=label, **look)
-            row[2].plot([each.period for each in beats], heights, style, **look)
+            # The line breaks where the rhythm is another.
+            heights = [each.apd90 if each.rhythm == rhythm else np.nan for each in dynamic]
+            steady_waits = np.array([each.diastolic_interval for each in dynamic], float)
+            row[0].plot(steady_waits, heights, style, label=label, **look)
+            row[2].plot([each.period for each in dynamic], heights, style, **look)
     wait_label, apd_label = in_unit("diastolic interval", unit), in_unit("APD90", unit)
     names = (wait_label, apd_label), (wait_label, "slope of the S1-S2 curve")
     for axes, (x, y) in zip(

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from lcjax.drugs.response import DoseResponse
+from lcjax.drugs.trial import AFFECTED
 from lcjax.measures.biomarkers import unit_of
 from lcjax.plot.doses import dose_label, drug_panels, in_own_unit, set_dose_axes
 from lcjax.plot.populations import evenly, member_beats, overlay
@@ -33,6 +34,7 @@ _RESULTS = {
     "not_repolarised": (PINK, "not repolarised"),
     "not_periodic": (GOLD, "irregular"),
 }
+_KINDS = {"normal": BLUE, "abnormal": ORANGE, "undecided": GREY}
 # Each beat that is drawn is simulated.
 _MOST_CELLS, _MOST_DOSES = 50, 5
 
@@ -101,6 +103,8 @@ def plot_trial_beats(response: DoseResponse) -> Figure:
     figure, grid = panels(
         rows, columns, 1 + 2.7 * columns, 1.1 + 2 * rows, sharex=True, sharey=True
     )
+    others = np.where(np.isin(population.rhythms, AFFECTED), "abnormal", "undecided")
+    kinds = np.where(population.rhythms == "successful", "normal", others)
     curves: dict[int, tuple[np.ndarray, np.ndarray]] = {}
     for row, (drug, doses) in zip(grid, shown.items(), strict=True):
         for axes, dose in zip(row, doses, strict=False):
@@ -110,16 +114,16 @@ def plot_trial_beats(response: DoseResponse) -> Figure:
                     response.model, population, member, 1, [equations.observed]
                 )
                 curves[member] = times, values
-            is_normal = population.rhythms[members] == "successful"
-            for chosen, colour in ((members[is_normal], BLUE), (members[~is_normal], ORANGE)):
-                overlay(axes, [curves[member] for member in chosen], colour)
+            for kind in _KINDS:
+                chosen = members[kinds[members] == kind]
+                overlay(axes, [curves[member] for member in chosen], _KINDS[kind])
             title = f"{drug}, " * bool(dose) + dose_label(response, drug, dose)
             axes.set_title(title, fontsize="medium", parse_math=False)
         row[0].set_ylabel(with_unit(equations, equations.observed))
     for axes in lowest_panels(grid):
         axes.set_xlabel(time_label(equations))
-    keys = [Line2D([], [], color=colour) for colour in (BLUE, ORANGE)]
-    figure.legend(keys, ["normal", "abnormal"], loc="outside lower center", ncols=2, frameon=False)
+    keys = [Line2D([], [], color=c, label=kind) for kind, c in _KINDS.items() if kind in kinds]
+    figure.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False)
     part = f"{len(cells)} of " * (len(cells) < count)
     figure.suptitle(f"{equations.name}: one beat of {part}{count} cells", parse_math=False)
     return figure

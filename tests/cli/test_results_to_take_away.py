@@ -59,6 +59,17 @@ def test_a_population_shows_its_beats_with_the_kept_ones_marked():
     assert_legible(figure)
 
 
+def test_free_rhythms_are_overlaid_for_one_period_from_before_the_upstroke():
+    model = lcjax.models.NobleConcentration()
+    population = lcjax.solve_population(model, {"g_na": [0.95, 1.1]}, progress=False)
+    figure = lcjax.plot_population(population, model=model)
+    (beats,) = (axes for axes in figure.axes if axes.get_ylabel().startswith("voltage"))
+    for curve, period in zip(beats.collections[1].get_segments(), population.periods, strict=True):
+        times, voltage = curve.T
+        assert (times[0], times[-1]) == approx((0, period))
+        assert 0.1 < times[voltage.argmax()] / period < 0.15
+
+
 def test_a_cell_shows_its_voltage_calcium_and_currents():
     cycle = lcjax.find_cycle(lcjax.models.BeelerReuter())
     figure, found = lcjax.plot_cycle(cycle), lcjax.biomarkers(cycle)
