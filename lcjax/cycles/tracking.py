@@ -124,12 +124,16 @@ def rhythm_from(
 
 
 def simulated_beats(
-    model: Model, y0: AnyArray, beats: int, rough: bool = False
+    model: Model, y0: AnyArray, beats: int, rough: bool = False, enough: float = np.inf
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The times and states of so many returns from `y0`. It serves a figure."""
+    """The times and states of so many beats from `y0`, or as many as last `enough` time.
+
+    It serves a figure. A free rhythm has legs of a fixed number of steps in place of beats.
+    """
     times, states, elapsed = [], [], 0.0
-    for _ in range(beats):
-        last = rhythm_from(model, y0, returns=0, rough=rough)
+    uncrossed = model_section(model.equations)._replace(level=np.array(np.finfo(float).max))
+    while len(times) < beats and elapsed < enough:
+        last = rhythm_from(model, y0, 0, uncrossed, rough)
         times.append(elapsed + last.times)
         states.append(last.states)
         elapsed, y0 = times[-1][-1], last.states[-1]

@@ -26,7 +26,7 @@ from lcjax.populations.solved import Population, has_cycle
 
 _COLUMNS, _MOST_PARAMETERS = 4, 12
 # Each member that is drawn is simulated. More than this add nothing that can be seen.
-_MOST_DRAWN, _MOST_RETURNS = 200, 16
+_MOST_DRAWN, _MOST_LEGS = 200, 16
 # The share of a free period that is shown before the upstroke.
 _LEAD = 0.1
 # A biomarker that differs between members by less than this share of its size is constant.
@@ -40,8 +40,8 @@ def member_beats(
     """The times of so many beats from a member's state, and a row for each of these variables."""
     own = model.with_parameters({name: x[member] for name, x in population.parameters.items()})
 
-    def simulated(returns: int) -> tuple[np.ndarray, np.ndarray]:
-        times, states = simulated_beats(own, population.y0[member], returns, rough=True)
+    def simulated(count: int, enough: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
+        times, states = simulated_beats(own, population.y0[member], count, True, enough)
         theta = theta_of(own.values)
         return times, field.variables(own.equations, (*names,), theta, times, states.T)
 
@@ -51,9 +51,7 @@ def member_beats(
     # A free rhythm is drawn for one period, from just before its steepest rise.
     usual = np.median(population.periods[cycles])
     period = population.periods[member] if cycles[member] else beats * usual
-    times, values = simulated(1)
-    if 0 < times[-1] < 2.2 * period:
-        times, values = simulated(min(int(np.ceil(2.2 * period / times[-1])), _MOST_RETURNS))
+    times, values = simulated(_MOST_LEGS, 2 * period)
     rises = np.diff(values[0]) / np.maximum(np.diff(times), np.finfo(float).eps * period)
     first = (times[1:] > _LEAD * period) & (times[1:] <= (1 + _LEAD) * period)
     start = times[np.where(first, rises, -np.inf).argmax()] - _LEAD * period
