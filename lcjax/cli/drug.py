@@ -71,7 +71,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--seed", type=int, default=0, help="of those samples")
     for name in ("delimiter", "decimal", "encoding"):
         group.add_argument(f"--{name}", help="of the tables, if it is ambiguous")
-    add_budget_option(parser, "dose")
+    add_budget_option(parser, "dose", "500, or 1,500 with --cells")
     add_device_options(parser)
     output = add_output_options(parser, "the doses as netCDF and CSV, the scores, and figures")
     output.add_argument(

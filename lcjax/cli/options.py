@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from lcjax.cycles.methods import METHODS, Method
-from lcjax.cycles.policy import MEMBER
 from lcjax.errors import InputError, unknown_name
 from lcjax.models import BUILT_IN
 from lcjax.models.files.file_model import FileModel, suffixes_for
@@ -116,13 +115,12 @@ def add_device_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_budget_option(parser: argparse.ArgumentParser, solved: str) -> None:
+def add_budget_option(parser: argparse.ArgumentParser, solved: str, default: str) -> None:
     parser.add_argument(
         "--budget",
         type=float,
-        default=MEMBER.budget,
         metavar="BEATS",
-        help=f"the most work for one {solved}, in simulated beats (default: %(default)g)",
+        help=f"the most work for one {solved}, in simulated beats (default: {default})",
     )
 
 

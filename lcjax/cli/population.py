@@ -24,6 +24,7 @@ from lcjax.cli.options import (
     span,
 )
 from lcjax.cli.output import Folder, Report, add_output_options, say, table
+from lcjax.cycles.policy import MEMBER
 from lcjax.errors import InputError, unknown_name
 from lcjax.measures.biomarkers import biomarker_names, unit_of
 from lcjax.models.model import Model
@@ -59,7 +60,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_named(group, "--keep", "BIOMARKER=LOW:HIGH", "keep the members in this range", span)
     for name in ("delimiter", "decimal", "encoding"):
         group.add_argument(f"--{name}", help="of the table, if it is ambiguous")
-    add_budget_option(parser, "member")
+    add_budget_option(parser, "member", "%(default)g")
+    parser.set_defaults(budget=MEMBER.budget)
     add_device_options(parser)
     output = add_output_options(parser, "the members as netCDF and CSV, and a figure")
     output.add_argument(

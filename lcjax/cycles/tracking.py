@@ -130,7 +130,8 @@ def simulated_beats(
 
     It serves a figure. A free rhythm has legs of a fixed number of steps in place of beats.
     """
-    times, states, elapsed = [], [], 0.0
+    times: list[np.ndarray] = []
+    states, elapsed = [], 0.0
     uncrossed = model_section(model.equations)._replace(level=np.array(np.finfo(float).max))
     while len(times) < beats and elapsed < enough:
         last = rhythm_from(model, y0, 0, uncrossed, rough)

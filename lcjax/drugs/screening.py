@@ -32,6 +32,8 @@ Columns = dict[str, np.ndarray]
 _CIPA_PERIOD = 2.0
 # Samples from a stated sd or interval. So many give the ends of a 95% interval to about 4%.
 _SAMPLES = 101
+# A trial counts rhythms, and a cell can be irregular for hundreds of beats on the way to its own.
+_TRIAL_BUDGET = 1500.0
 # Rough weights, which only choose neighbours: what counts as much as an e-fold block. The first
 # keeps a complete block at a finite distance.
 _LEAST_SHARE, _PER_E_FOLD_OF_RATE, _PER_MILLIVOLT = 0.02, 0.3, 0.005
@@ -178,7 +180,7 @@ def dose_response(
     seed: int = 0,
     channels: Mapping[str, str] | None = None,
     method: Method | None = None,
-    budget: float = MEMBER.budget,
+    budget: float | None = None,
     resume: Population | None = None,
     after_chunk: Callable[[Population], None] | None = None,
     progress: bool = True,
@@ -197,7 +199,7 @@ def dose_response(
         seed: of those draws.
         channels: as for `with_channel_factors`.
         method: `Collocation` by default.
-        budget: the most work for one dose, as for `solve_population`.
+        budget: the most work for one dose, in simulated beats: 500, or in a trial 1,500.
         resume: the population of an unfinished run of the same doses.
         after_chunk: called with the population so far, to save it.
         progress: show the notes, progress and the time left on stderr.
@@ -211,10 +213,9 @@ def dose_response(
     """
     if isinstance(method, AbstractSimulation) or (method and not method.periodic):
         raise InputError("Doses are solved by continuation. Use Collocation or Shooting.")
-    budget, samples = (
-        checked_budget(budget),
-        samples if samples is None else count(samples, "`samples`"),
-    )
+    usual = MEMBER.budget if cells is None else _TRIAL_BUDGET
+    budget = checked_budget(usual if budget is None else budget)
+    samples = samples if samples is None else count(samples, "`samples`")
     listed = [_sampled(drug, samples, seed, cells is not None) for drug in _listed(drugs)]
     doses = [_doses(drug, multiples, concentrations) for drug in listed]
     table = {} if cells is None else as_table(cells)

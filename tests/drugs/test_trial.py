@@ -220,3 +220,25 @@ def test_a_cell_with_a_rival_rhythm_keeps_the_one_that_pacing_reaches(shared):
     cells = {f"factor.{name}": [value] for name, value in factors.items()}
     row = lcjax.dose_response(model, drug, concentrations=[20], cells=cells, progress=False).rows[1]
     assert (row["beats"], row["apd90"]) == (1, approx(603.927, abs=0.1))
+
+
+@pytest.mark.slow
+def test_a_cell_that_is_irregular_on_the_way_gets_the_rhythm_that_it_settles_to(shared):
+    """In Myokit it is irregular from about beat 300 to 500, and ends at -12.18 mV after 6,000."""
+    model = lcjax.load_model(shared / "mmt" / "ohara-2011.mmt", period=1000)
+    quinidine = lcjax.read_drugs(shared / "hard" / "tables" / "lab_ic50.csv")["Quinidine"]
+    factors = {
+        "ICaL": 1.26619,
+        "IK1": 1.40797,
+        "IKr": 0.51523,
+        "IKs": 0.95469,
+        "INa": 0.59164,
+        "INaCa": 0.46113,
+        "INaK": 0.66415,
+        "INaL": 0.46812,
+        "Ito": 1.81767,
+    }
+    cells = {f"factor.{name}": [value] for name, value in factors.items()}
+    row = lcjax.dose_response(model, quinidine, multiples=[10], cells=cells, progress=False).rows[1]
+    assert (row["result"], row["beats"]) == ("not_repolarised", 1)
+    assert row["rest"] == approx(-12.18, abs=0.02)
