@@ -30,7 +30,11 @@ DRUGS = [
     ),
     lcjax.Drug("moxifloxacin", {"IKr": 86200, "ICaL": 173000, "IKs": 50300}, cmax=10960.0),
 ]
-MULTIPLES = {"1 to 3 Cmax": (1, 2, 3), "1 to 30 Cmax": (1, 10, 30)}
+MULTIPLES = {
+    "0.1 to 0.3 Cmax": (0.1, 0.2, 0.3),
+    "1 to 3 Cmax": (1, 2, 3),
+    "1 to 30 Cmax": (1, 10, 30),
+}
 #: Myokit's relative tolerances, from the quickest. Its absolute ones are a hundredth of these.
 TOLERANCES = 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7
 
