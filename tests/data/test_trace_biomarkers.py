@@ -70,5 +70,5 @@ def test_a_recording_of_a_cycle_has_its_biomarkers(model):
     paced = {"stimulus_time": period * seconds} if cycle.model.equations.paced else {}
     expected = biomarkers(cycle)
     for name, values in biomarkers(trace, **paced).items():
-        power = (name == "period" or "apd" in name) - ("velocity" in name)
+        power = (name in ("period", "triangulation") or "apd" in name) - ("velocity" in name)
         np.testing.assert_allclose(values[:2], expected[name] * seconds**power, rtol=3e-3)
