@@ -16,7 +16,7 @@ from lcjax.measures.biomarkers import measure
 from lcjax.models.equations import Equations, Theta
 
 #: A stimulus captures if the cell had recovered by the first share of the cycle's amplitude, and
-#: then rises by the second. The stimulus alone raises a refractory cell by up to a half.
+#: then rises by the second. The stimulus alone raises a refractory cell by about a half.
 RECOVERED, CAPTURE = 1 / 2, 2 / 3
 
 
