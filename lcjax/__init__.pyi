@@ -64,6 +64,7 @@ from .models.files.load import load_model as load_model
 from .models.files.save import save_model as save_model
 from .models.model import Model as Model
 from .models.ode import ode as ode
+from .models.resets import Reset as Reset
 from .plot.branches import plot_branch as plot_branch
 from .plot.branches import plot_locus as plot_locus
 from .plot.branches import plot_restitution as plot_restitution

@@ -108,7 +108,7 @@ def appended(values: AnyArray, last: Any) -> AnyArray:
 
 
 def running_max(values: AnyArray) -> AnyArray:
-    return jax.lax.cummax(values) if tracing() else np.maximum.accumulate(values)
+    return jax.lax.cummax(values, 0) if tracing() else np.maximum.accumulate(values)
 
 
 def running_min(values: AnyArray) -> AnyArray:

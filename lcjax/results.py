@@ -31,8 +31,9 @@ class RESULTS(eqx.Enumeration):
         "Outside `jit`, `cycle.message` names them and the remedy."
     )
     not_periodic = (
-        "No attracting cycle was found: the rhythm does not repeat within 32 beats or crossings. "
-        "It is probably chaotic or quasi-periodic."
+        "No attracting cycle was found: the rhythm did not repeat for as long as it was watched, "
+        "which under `jit` or in a population is 32 beats or crossings. It is probably chaotic or "
+        "quasi-periodic."
     )
     max_steps_reached = "The step budget ran out. Raise `max_steps` in the method."
     nonfinite = (
@@ -53,8 +54,23 @@ class RESULTS(eqx.Enumeration):
         "tolerance: give it a tighter controller."
     )
     not_settled = "This is the state after the number of beats that was asked for, and not a cycle."
+    resets_pile_up = (
+        "A reset fires ever more often, or leaves the state stuck on its threshold, as when a ball "
+        "comes to rest. No cycle of separate resets lies beyond that. Make the reset take the "
+        "state further from its threshold, or model the contact as a stiff force."
+    )
+    grazing = (
+        "The orbit only just touches the threshold of a reset, so the tolerance cannot decide "
+        "whether that fires. Move the threshold or another parameter a little, or tighten `rtol`."
+    )
+    simultaneous_resets = (
+        "Two resets fire together, or a jump of the state or the forcing sets one off. Their order "
+        "is then undefined. Merge them into one reset whose map does both, or move them apart."
+    )
 
 
+#: The ways in which resets leave no cycle.
+AT_RESETS = RESULTS.resets_pile_up, RESULTS.grazing, RESULTS.simultaneous_resets
 # Equinox has no public way from an item back to its name or number.
 RESULT_NAMES = tuple(RESULTS._name_to_item)
 

@@ -13,14 +13,17 @@ from lcjax.control import finite, first_that_holds, select, when
 from lcjax.custom_types import AnyArray, Flag, Integer, Result
 from lcjax.cycles.rest import eigenvalues, has_zero_rates
 from lcjax.flow import field
-from lcjax.flow.section import Section, choose_section, model_section
+from lcjax.flow.section import Section, model_section
 from lcjax.flow.simulation import MAX_RETURNS
+from lcjax.models.angles import shortest, turns_in
 from lcjax.models.membrane import stays_quiet
 from lcjax.models.structure import structure_of
-from lcjax.periodic.crossing import return_times, upward
+from lcjax.periodic.crossing import return_times
 from lcjax.periodic.floquet import cycle_multipliers, lasting_map, reduced_map
 from lcjax.periodic.problem import AbstractProblem, Point, Profile
-from lcjax.results import RESULTS
+from lcjax.periodic.reset_faults import reset_fault
+from lcjax.periodic.sections import crossed_gaps, section_for
+from lcjax.results import RESULTS, is_result
 
 #: A multiplier this near the unit circle cannot be told from one on it.
 MARGIN = 3e-7
@@ -53,12 +56,15 @@ class Classification(NamedTuple):
     returns: Integer  # beats or crossings in the shortest period
     misplaced: Flag  # it starts on the wrong return, or has more returns than `returns`
     drift: Float[AnyArray, " n"]  # how much each state is to blame for a drift
+    repeats: Integer  # a prime number of times that it goes round, or one
+    turns: Float[AnyArray, " n"] | None  # of any angles
 
 
 def unclassified(problem: AbstractProblem, section: Section, result: Result) -> Classification:
     size, no = problem.size, np.False_
     multipliers = xp.zeros(max(size - problem.conserved.count - problem.has_phase, 0), complex)
-    return Classification(result, multipliers, section, no, no, np.int64(1), no, xp.zeros(size))
+    one, turns = np.int64(1), xp.zeros(size) if problem.equations.angles else None
+    return Classification(result, multipliers, section, no, no, one, no, xp.zeros(size), one, turns)
 
 
 def _repeats(
@@ -71,7 +77,8 @@ def _repeats(
         states = problem.evaluate(point.x, point.mesh, point.homotopy.theta, times)
         allowed = _RETURNED * xp.ptp(profile.states, axis=0)
         allowed += 10 * problem.rtol * point.linearisation.scale
-        returned = (xp.abs(states - profile.states[0]) <= allowed).all(axis=1)
+        gaps = shortest(problem.equations.angles, states - profile.states[0])
+        returned = (xp.abs(gaps) <= allowed).all(axis=1)
         return xp.where(returned & (returns % _PRIMES == 0), _PRIMES, 1).max()
 
     return when(returns > 1, test, np.int64(1))
@@ -101,17 +108,17 @@ def _spontaneous_returns(
     problem: AbstractProblem, point: Point, profile: Profile, section: Section
 ) -> tuple[AnyArray, AnyArray, Section]:
     """The crossings, whether the orbit must start elsewhere, and the section for time zero."""
-    low, high = profile.states.min(axis=0), profile.states.max(axis=0)
-    chosen = choose_section(problem.equations, section, low, high)
+    chosen = section_for(problem.equations, section, profile)
     fixed = problem.fixed_section(point.mesh)
     section = chosen if fixed is None else fixed
-    crossed = upward(profile.states[:, section.state], section.level)
+    crossed = crossed_gaps(problem.equations, section, profile)
     if fixed is None:
         return crossed.sum(), np.False_, section
     lengths = return_times(profile.times, crossed)
-    not_longest = xp.maximum(lengths[0], lengths[-1]) < lengths.max() - 3 * profile.times[1]
+    not_longest = xp.maximum(lengths[0], lengths[-1]) < lengths.max() - 3 * xp.diff(profile.times).max()
     own = model_section(problem.equations).level
-    return crossed.sum(), not_longest | ((chosen.level == own) & (fixed.level != own)), section
+    not_own = (chosen.level == own) & (fixed.level != own) & ~fixed.slow
+    return crossed.sum(), not_longest | not_own, section
 
 
 def _singular_drift(
@@ -169,12 +176,16 @@ def _classify_cycle(
     repeats = _repeats(problem, point, profile, returns)
     # Where the conserved quantities leave nothing but the phase, every orbit is periodic.
     one_of_many = problem.has_phase and not len(multipliers)
+    one_of_many &= problem.conserved.curved or not problem.equations.hybrid
+    fault = reset_fault(problem, point, profile)
     result = first_that_holds(
         (~xp.isfinite(point.linearisation.monodromy).all(), RESULTS.nonfinite),
+        (is_result(fault, RESULTS.not_converged) & ~still, fault),
         (drifting | remote | leaking, RESULTS.drifting),
         (_chatters(problem, point, profile, still), RESULTS.not_converged),
         (still & problem.has_phase, RESULTS.at_rest),
         (largest > 1 + MARGIN, RESULTS.unstable),
+        (~is_result(fault, RESULTS.successful) & ~still, fault),
         ((largest > 1 - MARGIN) | one_of_many, RESULTS.neutral),
         (quiet, RESULTS.not_excited),
         (still, RESULTS.at_rest),
@@ -184,7 +195,10 @@ def _classify_cycle(
     misplaced = (misplaced & ~still) | ((repeats > 1) & ~(still & problem.has_phase))
     returns = returns // repeats
     drift = finite(select(leaking, -leak, drift))
-    return Classification(result, multipliers, section, singular, remote, returns, misplaced, drift)
+    angles = problem.equations.angles
+    turns = finite(turns_in(angles, profile.states[-1] - profile.states[0])) if angles else None
+    flags = singular, remote, returns, misplaced
+    return Classification(result, multipliers, section, *flags, drift, repeats, turns)
 
 
 def _classify_equilibrium(

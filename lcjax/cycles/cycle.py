@@ -18,6 +18,7 @@ from lcjax.cycles.totals import running_totals
 from lcjax.errors import InputError
 from lcjax.flow import field
 from lcjax.flow.section import Section
+from lcjax.models.angles import TURN, turns_in
 from lcjax.models.equations import Equations, Theta
 from lcjax.models.model import Model, theta_of
 from lcjax.periodic.crossing import main_crossing
@@ -32,6 +33,7 @@ class Discretisation(NamedTuple):
     intervals: int  # at the default tolerance
     segments: int
     whole_steps: bool = False  # whether a small problem has its continuation step as one kernel
+    most_intervals: int = 2048  # which bounds memory
 
 
 class Carried(NamedTuple):
@@ -45,6 +47,7 @@ class Carried(NamedTuple):
     linearised: Flag  # whether its factors are of any use
     drift: Float[AnyArray, " n"]
     returns: Integer  # beats, or crossings of the section
+    turns: Float[AnyArray, " n"] | None  # of any angles in a period
 
 
 class View(NamedTuple):
@@ -57,6 +60,7 @@ class View(NamedTuple):
     origin: AnyArray
     solved: AnyArray
     y0: AnyArray
+    turns: AnyArray | None = None
 
     @property
     def equations(self) -> Equations:
@@ -102,12 +106,20 @@ class View(NamedTuple):
 def _evaluate(view: View, times: AnyArray, name: str | None) -> AnyArray:
     # The same as a remainder, which does not vectorise.
     shifted = times + view.origin
-    wrapped = shifted - view.span * xp.floor(shifted / view.span)
+    laps = xp.floor(shifted / view.span)
+    wrapped = shifted - view.span * laps
     arguments, names = (view.x, view.mesh, view.theta, wrapped), view.equations.state_names
-    if name in names:
+    if name in names and view.turns is None:
         index = names.index(name)
         return xp.where(view.solved, view.problem.evaluate_state(*arguments, index), view.y0[index])
-    states = xp.where(view.solved, view.problem.evaluate(*arguments), view.y0)
+    if view.turns is None:
+        states = view.problem.evaluate(*arguments)
+    else:
+        # Angles go on from their values in `y0`, through any number of periods.
+        states = view.problem.evaluate(*arguments[:3], xp.append(wrapped, view.origin))
+        turns = laps[:, None] * view.turns + turns_in(view.equations.angles, view.y0 - states[-1])
+        states = states[:-1] + TURN * turns
+    states = xp.where(view.solved, states, view.y0)
     return states if name is None else view.read(name, times, states)
 
 
@@ -147,10 +159,12 @@ class Cycle(eqx.Module):
     method: Method = eqx.field(static=True)
     _discretisation: Discretisation = eqx.field(static=True)
     _carried: Carried
+    # Whether it came from a guess and does not attract. A search from it then simulates nothing.
+    _guessed: bool = eqx.field(static=True, default=False)
 
     @property
     def y0(self) -> PyTree:
-        """The state at time zero: the upward crossing of the section, or stimulus onset."""
+        """The state at time zero: the crossing of the section, or stimulus onset."""
         return self.model.equations.as_given(self.y0_vector)
 
     @property
@@ -185,6 +199,23 @@ class Cycle(eqx.Module):
         blame, totals = np.asarray(self._carried.drift), running_totals(self.model, self.y0_vector)
         indices = drifting_states(Outlook.of(problem, point), blame, totals)
         return tuple(self.model.state_names[index] for index in indices)
+
+    @property
+    def turns(self) -> dict[str, Int[Array, ""]]:
+        """By the name of each angle, the whole turns that it gains in one period."""
+        names, turns = self.model.state_names, self._carried.turns
+        angles = self.model.equations.angles
+        return {names[i]: to_jax(xp.asarray(turns)[..., i].astype(int)) for i in angles}
+
+    @property
+    def spikes(self) -> tuple[int, ...]:
+        """How many spikes of the observed variable each burst has. It needs concrete values.
+
+        A rhythm without pauses is one burst, and a failed search has none.
+        """
+        from lcjax.cycles.spikes import spikes_by_burst
+
+        return spikes_by_burst(self)
 
     @property
     def conserved(self) -> tuple[tuple[str, ...], ...]:
@@ -225,7 +256,7 @@ class Cycle(eqx.Module):
     def _view(self) -> View:
         if self.period.ndim:
             raise InputError("This is a batch of cycles. Read it under `jax.vmap`.")
-        problem, point, _, origin, solved, *_ = self._carried
+        problem, point, _, origin, solved, *_, turns = self._carried
         values = self.model.values
         theta = values if tracing() and has_tracers(values) else theta_of(values)
-        return View(problem, point.x, point.mesh, theta, origin, solved, self.y0_vector)
+        return View(problem, point.x, point.mesh, theta, origin, solved, self.y0_vector, turns)

@@ -18,9 +18,10 @@ from lcjax.cycles.jumps import watched
 from lcjax.cycles.methods import fixed_beats
 from lcjax.errors import InputError
 from lcjax.flow.section import Section
+from lcjax.models.angles import TURN, turns_in, within_a_turn
 from lcjax.models.model import Model
-from lcjax.periodic.crossing import main_crossing
 from lcjax.periodic.problem import AbstractProblem, Point
+from lcjax.periodic.sections import crossing_time
 
 
 @eqx.filter_custom_jvp
@@ -92,9 +93,14 @@ def timing(
     period = problem.period(x, mesh)
     if not problem.has_phase or problem.fixed_section(mesh) is not None:
         return period, xp.zeros(()), problem.start(x)
-    times, _, states = problem.profile(x, mesh, ())
-    origin = main_crossing(problem.knots, times, states[:, section.state], section.level, period)
-    return period, origin, problem.evaluate(x, mesh, (), origin[None])[0]
+    equations = problem.equations
+    origin = crossing_time(equations, problem.knots, section, problem.profile(x, mesh, ()))
+    y0 = problem.evaluate(x, mesh, (), origin[None])[0]
+    if equations.angles:
+        on_level = y0 - TURN * turns_in(equations.angles, y0 - section.level)
+        own = xp.arange(len(y0)) == section.state
+        y0 = xp.where(own, on_level, within_a_turn(equations.angles, y0))
+    return period, origin, y0
 
 
 @functools.partial(jax.jit, static_argnames="checked")

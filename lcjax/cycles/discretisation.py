@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -12,17 +13,19 @@ from lcjax.cycles.cycle import Discretisation
 from lcjax.cycles.methods import Collocation, Equilibrium, Method, Shooting, looseness
 from lcjax.flow import field
 from lcjax.flow.integrator import Integrator
-from lcjax.flow.simulation import RecordedPattern
+from lcjax.flow.simulation import MAX_RETURNS, RecordedPattern
 from lcjax.models.equations import Equations, Theta
 from lcjax.models.model import Model, theta_of
 from lcjax.models.structure import structure_of
 from lcjax.periodic.collocation.equations import CollocationProblem
-from lcjax.periodic.collocation.mesh import Sketch, crossings
+from lcjax.periodic.collocation.mesh import Sketch, crossings, sketched
 from lcjax.periodic.collocation.radau import STAGES
+from lcjax.periodic.collocation.resets import ResetCollocationProblem
 from lcjax.periodic.collocation.stages import GROUP
 from lcjax.periodic.conserved.quantities import Conserved, find_conserved
 from lcjax.periodic.equilibrium import EquilibriumProblem
 from lcjax.periodic.problem import AbstractProblem, Point
+from lcjax.periodic.reset_shooting import ResetShootingProblem
 from lcjax.periodic.shooting import ShootingProblem
 
 # Measured on cardiac models: intervals that meet the default tolerance with room to move, for
@@ -34,8 +37,10 @@ _FEWEST_INTERVALS = 32
 _FEW_UNKNOWNS = 2000
 # With so many states, seeking conserved quantities is a large part of a cold start.
 _MANY_STATES = 8
-# No mesh grows past the first of these, or the second for each segment, which bounds memory.
-_MOST_INTERVALS, _MOST_A_SEGMENT = 2048, 12
+# A mesh may grow to so many intervals for each segment, and that of a long rhythm by this factor.
+_MOST_A_SEGMENT, _LONG_GROWTH = 12, 6
+# The fewest intervals for each segment, without resets and with them.
+_A_SEGMENT = 2, 4
 # Crossings of switches for which a forcing of many pieces leaves room.
 _SPARE_CROSSINGS = 4
 # A grown mesh aims at this share of the tolerance, so that the next solves fit it too.
@@ -67,20 +72,21 @@ class Task:
         problem: AbstractProblem
         if isinstance(method, Collocation):
             finer = (_DEFAULT_RTOL / rtol) ** (1 / (STAGES + 1))
-            intervals = mesh_size(max(sizes.intervals * finer, 2 * sizes.segments), sizes.segments)
+            least = _A_SEGMENT[bool(equations.resets)] * sizes.segments
+            intervals = mesh_size(max(sizes.intervals * finer, least), sizes)
             small = sizes.whole_steps and intervals * STAGES * len(initial) <= _FEW_UNKNOWNS
             # The kernels that serve every mesh take whole groups of intervals.
             intervals += 0 if small else -intervals % GROUP
-            problem = CollocationProblem(
-                equations, rtol, *common, intervals, sizes.segments, small=small
-            )
+            kind: Any = ResetCollocationProblem if equations.resets else CollocationProblem
+            problem = kind(equations, rtol, *common, intervals, sizes.segments, small=small)
         elif isinstance(method, Equilibrium):
             problem = EquilibriumProblem(equations, rtol, *common)
         else:
             integrator = Integrator(equations, sizes.stiff, rtol, atol, method.max_steps)
             integrator = integrator.using(method.solver, method.stepsize_controller)
             finder = method.root_finder if isinstance(method, Shooting) else None
-            problem = ShootingProblem(
+            kind = ResetShootingProblem if equations.resets else ShootingProblem
+            problem = kind(
                 equations, _SHOOTING_SLACK * rtol, *common, integrator, root_finder=finder
             )
         return Task(method, sizes, problem, theta)
@@ -111,9 +117,9 @@ class Task:
         return self.problem.conserved.is_stale(self.theta, states)
 
 
-def mesh_size(intervals: float, segments: int) -> int:
+def mesh_size(intervals: float, sizes: Discretisation) -> int:
     """Round a mesh size up. There are few sizes, as a traced solver is compiled for each."""
-    most = max(_MOST_INTERVALS, _MOST_A_SEGMENT * segments)
+    most = max(sizes.most_intervals, _MOST_A_SEGMENT * sizes.segments)
     intervals = min(max(intervals, _FEWEST_INTERVALS), most)
     spacing = 2 ** (math.floor(math.log2(intervals)) - 2)
     return math.ceil(intervals / spacing) * spacing
@@ -126,7 +132,7 @@ def _clock(equations: Equations, theta: Theta, times: np.ndarray) -> np.ndarray:
 def _is_stiff(equations: Equations, theta: Theta, recording: RecordedPattern) -> bool:
     if equations.stiff is not None:
         return equations.stiff
-    times, states, _ = recording.trajectory
+    times, states, *_ = recording.trajectory
     rows = np.searchsorted(times, np.linspace(0, times[-1], 32)).clip(max=len(times) - 1)
     jacobians = field.jacobians(
         equations, theta, _clock(equations, theta, times[rows]), states[rows].T
@@ -142,13 +148,14 @@ def _segment_count(
     """`segments`, grown if this orbit needs it, with room for one more simple beat."""
     switches = structure_of(equations).switches
     needed = int(crossings(equations, theta, sketch, returns).crossed.sum()) if switches else 0
+    needed += int(np.isfinite(sketch.resets[0]).sum()) if sketch.resets else 0
     if equations.paced:
         needed += int(returns) * equations.pieces
     if needed + (not equations.paced) <= segments and not (switches and segments < 3):
         return segments
     spare = math.ceil(needed / returns) if equations.paced else 1
     if equations.many_pieces:
-        spare = _SPARE_CROSSINGS if switches else 0
+        spare = _SPARE_CROSSINGS if switches or equations.triggered else 0
     return needed + spare + (2 if switches else 0)
 
 
@@ -158,25 +165,27 @@ def sized(
     """`sizes`, grown if the recorded pattern needs it."""
     if not recording.valid:
         return sizes
-    times, states, count = recording.trajectory
-    sketch = Sketch(times, states, times)
-    segments = _segment_count(sizes.segments, equations, theta, sketch, recording.returns)
-    steps = count * (recording.rtol / _DEFAULT_RTOL) ** _STEPS_POWER
-    wanted = max(_INTERVALS_A_STEP * steps, 2 * segments)
+    segments = _segment_count(sizes.segments, equations, theta, *sketched(equations, recording))
+    steps = recording.trajectory.count * (recording.rtol / _DEFAULT_RTOL) ** _STEPS_POWER
+    wanted = max(_INTERVALS_A_STEP * steps, _A_SEGMENT[bool(equations.resets)] * segments)
+    sizes = sizes._replace(segments=segments, whole_steps=False)
+    if recording.section.slow or recording.returns > MAX_RETURNS:
+        sizes = sizes._replace(most_intervals=max(sizes.most_intervals, int(_LONG_GROWTH * wanted)))
     # The estimate is rough, so a mesh that is nearly large enough is kept.
-    intervals = sizes.intervals if wanted < 1.2 * sizes.intervals else mesh_size(wanted, segments)
-    return Discretisation(sizes.stiff, intervals, segments)
+    kept = wanted < 1.2 * sizes.intervals
+    return sizes if kept else sizes._replace(intervals=mesh_size(wanted, sizes))
 
 
 def enlarged(task: Task, point: Point, error: Real) -> Discretisation:
     """Sizes that should bring the error of a solution, in tolerances, well within one."""
-    problem, (stiff, intervals, segments, _) = task.problem, task.sizes
+    problem, sizes, theta = task.problem, task.sizes, point.homotopy.theta
     assert isinstance(problem, CollocationProblem)
     sketch, returns = problem.sketch(point, problem.even_density())
     # A crossing for which the mesh had no segment is an error that no more intervals remove.
-    segments = _segment_count(segments, problem.equations, point.homotopy.theta, sketch, returns)
+    segments = _segment_count(sizes.segments, problem.equations, theta, sketch, returns)
+    sizes = sizes._replace(segments=segments, whole_steps=False)
     factor = min((float(error) / _HEADROOM) ** (1 / (STAGES + 1)), _LARGEST_GROWTH)
-    return Discretisation(stiff, mesh_size(intervals * factor, segments), segments)
+    return sizes._replace(intervals=mesh_size(sizes.intervals * factor, sizes))
 
 
 def remeshed(old: AbstractProblem, new: AbstractProblem, point: Point) -> Point:
@@ -206,7 +215,7 @@ def conserved_of(model: Model, recording: RecordedPattern) -> tuple[Conserved, b
     Those are fitted to these parameters and beats, and sought again if the search shows the need.
     """
     equations, theta = model.equations, theta_of(model.values)
-    initial, (times, states, _) = np.asarray(model.initial_vector), recording.trajectory
+    initial, (times, states, *_) = np.asarray(model.initial_vector), recording.trajectory
     remembers = equations.conserved is None and len(initial) >= _MANY_STATES and recording.valid
     known = _remembered(equations, initial.tobytes(), (theta == 0).tobytes()) if remembers else []
     if known:
@@ -230,6 +239,6 @@ def first_task(
     least = Discretisation(_is_stiff(equations, theta, recording), 0, 1)
     sizes = sized(least, equations, theta, recording)
     sizes = sizes._replace(
-        intervals=mesh_size(sizes.intervals, sizes.segments), whole_steps=continued
+        intervals=mesh_size(sizes.intervals, sizes), whole_steps=continued
     )
     return Task.of(method, sizes, conserved, initial, theta)

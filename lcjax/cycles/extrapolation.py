@@ -78,7 +78,7 @@ class _Jump(NamedTuple):
 def can_extrapolate(policy: Policy, task: Task) -> bool:
     """Whether the search is from Python, by collocation, and of a paced cell."""
     free = policy.reshapes and policy.attempts.start == 0 and isinstance(task.method, Collocation)
-    return free and is_paced_cell(task.problem.equations)
+    return free and is_paced_cell(task.problem.equations) and not task.problem.equations.hybrid
 
 
 def _with_counts_of(other: Simulation, run: Simulation) -> Simulation:
@@ -92,7 +92,7 @@ def _swings(multipliers: np.ndarray) -> np.ndarray:
 
 def _area(task: Task, recording: RecordedPattern) -> float:
     """The integral of the voltage above its lowest value, for each beat."""
-    (times, states, _), equations = recording.trajectory, task.problem.equations
+    (times, states, *_), equations = recording.trajectory, task.problem.equations
     names = (str(voltage_name(equations)),)
     (voltage,) = field.variables(equations, names, task.theta, times, states.T)
     return float(np.diff(times) @ (voltage[1:] - voltage.min()) / recording.returns)

@@ -51,7 +51,8 @@ def _cold(model: Model, y0: AnyArray, method: Method, policy: Policy) -> Cycle:
     check_memory_to_start(model, method)
     equations, theta = model.equations, theta_of(model.values)
     integrator, section = guess_integrator(equations, method), model_section(equations)
-    simulation = integrator, theta, begin(np.asarray(y0), section), rule_for(policy.attempts.start)
+    run = begin(equations, np.asarray(y0), section)
+    simulation = integrator, theta, run, rule_for(policy.attempts.start)
     # Each kernel compiles while the next is traced.
     simulate_and_record.prepare(*simulation)
     if isinstance(method, Collocation):
@@ -94,7 +95,8 @@ def _from_start(
     policy: Policy, task: Task, start: Carried, y0: AnyArray, shortcuts: bool = False
 ) -> Cycle:
     point = _converted(task.problem, start, y0)
-    search = new_search(policy, task, point, begin(y0, start.section))._replace(
+    run = begin(task.problem.equations, y0, start.section)
+    search = new_search(policy, task, point, run)._replace(
         stage=select(start.solved & (point is not None), FROM_START, SIMULATE),
         linearised=start.linearised & (point is start.point),
         inherited=(task.theta != start.point.homotopy.theta).any(),

@@ -62,6 +62,12 @@ def _expressions(equations: Equations) -> str:
             parts += [equations.read(name, t, y, theta) for name in names]
         if equations.paced:
             parts.append(equations.edges(theta))
+        if equations.resets:
+            count = len(equations.resets.names)
+            parts += [equations.jump(np.int64(which), t, y, theta) for which in range(count)]
+            parts.append(equations.triggers(t, y, theta))
+        if equations.angles:
+            parts.append(y[np.array(equations.angles)])
         if equations.conserved is not None:
             parts.append(equations.conserved(y, equations.named(theta)))
         return jnp.concatenate([jnp.ravel(part) for part in parts])

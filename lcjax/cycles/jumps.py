@@ -51,7 +51,8 @@ def largest_jump(view: View, scale: AnyArray) -> Jump:
     times, _, states = view.profile()
     begins, ends = gap_clocks(view.equations, theta, times)
     sides = problem.followed_sides(view.mesh, theta, begins, states[:-1].T)
-    gaps = begins, ends - begins, states[:-1].T, xp.diff(states, axis=0).T, sides
+    # A reset takes no time, and its jump is no path of the orbit's.
+    gaps = begins, ends - begins, states[:-1].T, xp.diff(states.T) * (xp.diff(times) != 0), sides
 
     def steps(gaps: tuple[AnyArray, ...], shares: AnyArray) -> Float[AnyArray, "4 n gaps"]:
         """The relative changes of the field between five points on the chord of each gap."""

@@ -124,8 +124,8 @@ class Neighbours(NamedTuple):
         pairs = zip(names, leaves, strict=True)
         stored = [arrays[name].astype(own.dtype)[()] for name, own in pairs]
         (x, mesh, homotopy), scale = jax.tree.unflatten(structure, stored)
-        stiff, intervals, segments, whole = arrays["sizes"].tolist()
-        sizes = Discretisation(bool(stiff), intervals, segments, bool(whole))
+        stiff, intervals, segments, whole, *rest = arrays["sizes"].tolist()
+        sizes = Discretisation(bool(stiff), intervals, segments, bool(whole), *rest)
         if len(homotopy.offset) != old.conserved.count:
             return None
         task = Task.of(like.method, sizes, old.conserved, old.initial_state, homotopy.theta)
@@ -162,7 +162,7 @@ class Neighbours(NamedTuple):
         else:
             return None
         arrival = correct_after(problem, point, change, np.float64(policy.near), trusts_mesh=True)
-        search = new_search(policy, task, point, begin(y0, section))
+        search = new_search(policy, task, point, begin(problem.equations, y0, section))
         search = search._replace(stage=FROM_START, reviewed=np.True_)
         search = without_simulation(policy, search, arrival)
         if search.stage != DONE or not is_result(search.kind.result, RESULTS.successful):

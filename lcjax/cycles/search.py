@@ -44,11 +44,12 @@ from lcjax.cycles.policy import (
 from lcjax.cycles.tracking import guess_integrator, rule_for, track
 from lcjax.flow.section import model_section
 from lcjax.flow.simulation import MAX_RETURNS, RecordedPattern, Simulation, begin
+from lcjax.models.angles import shortest
 from lcjax.periodic.conserved.quantities import Conserved
 from lcjax.periodic.conserved.review import with_restored, without_leaking
 from lcjax.periodic.newton import Work
 from lcjax.periodic.problem import Homotopy, Point
-from lcjax.results import FALLBACKS, RESULTS, is_result
+from lcjax.results import AT_RESETS, FALLBACKS, RESULTS, is_result
 
 FROM_START, SIMULATE, FROM_GUESS, OPEN_ORBIT, CLOSE_GAP, DONE = np.arange(6)
 TRACKING = np.int64(FALLBACKS.index("tracking"))
@@ -120,8 +121,9 @@ def with_guess(policy: Policy, search: Search, recording: RecordedPattern) -> Se
     problem, theta, run = search.task.problem, search.task.theta, search.run
     states, usable = recording.trajectory.states, problem.usable(run, recording)
     direct = (search.attempt == 0) | (not problem.periodic)
-    y0, y1 = states[0], states[-1]
-    as_simulated = Homotopy(theta, y1 - (1 + _SHIFT) * y0, _SHIFT, problem.excess(y0, theta))
+    y0 = states[0]
+    gap = shortest(problem.equations.angles, states[-1] - y0) - _SHIFT * y0
+    as_simulated = Homotopy(theta, gap, _SHIFT, problem.excess(y0, theta))
     homotopy = select(direct, problem.target(theta), as_simulated)
     x, mesh = problem.guess(recording, theta)
     ended = ~usable & ~is_result(run.result, RESULTS.successful)
@@ -228,6 +230,8 @@ def _assessed(policy: Policy, search: Search, arrival: Arrival) -> Search:
     )
     solved = converged & ~is_open & ~kind.misplaced & ~kind.singular
     solved &= ~is_result(result, RESULTS.nonfinite, RESULTS.drifting)
+    if problem.equations.resets:
+        solved &= ~is_result(kind.result, RESULTS.not_converged, *AT_RESETS)
     refit = solved & out_of_range & (search.refits < _MOST_REFITS)
     stage = first_that_holds(
         (refit, FROM_START),
@@ -281,7 +285,8 @@ def _reshaped(policy: Policy, search: Search) -> Search:
 
 
 def _restarted(policy: Policy, task: Task, conserved: Conserved) -> Search:
-    run = begin(task.problem.initial_state, model_section(task.problem.equations))
+    equations = task.problem.equations
+    run = begin(equations, task.problem.initial_state, model_section(equations))
     return new_search(policy, task.conserving(conserved), None, run)
 
 
@@ -358,5 +363,6 @@ def cycle_of(search: Search, result: Result) -> Cycle:
     period, origin, y0 = finite(select(solved, timed, (simulated, 0.0, run.y)))
     public = result, period, y0, point.mesh.beats, kind.multipliers, stats
     flags = solved, search.linearised
-    carried = Carried(task.problem, point, kind.section, origin, *flags, kind.drift, kind.returns)
+    counts = kind.returns, kind.turns
+    carried = Carried(task.problem, point, kind.section, origin, *flags, kind.drift, *counts)
     return strongly_typed(Cycle(None, *to_jax(public), task.method, task.sizes, carried))  # type: ignore[arg-type]

@@ -17,10 +17,11 @@ from lcjax.cycles.search import TRACKING, cycle_of, new_search
 from lcjax.cycles.tracking import FOREVER, is_at_equilibrium
 from lcjax.flow.section import Section
 from lcjax.flow.simulation import MAX_RETURNS, Rule, begin, simulate
+from lcjax.models.angles import shortest
 from lcjax.periodic.conserved.review import with_restored
 from lcjax.periodic.problem import Point
 from lcjax.periodic.shooting import ShootingProblem
-from lcjax.results import RESULTS, is_result
+from lcjax.results import AT_RESETS, RESULTS, is_result
 
 _DEFAULT_SECONDS = 10_000.0
 # A longer pattern must change this much less than a shorter one. Otherwise an alternation that is
@@ -53,7 +54,7 @@ def _settle(task: Task, y0: AnyArray, section: Section) -> Cycle:
     max_time = method.max_time or _DEFAULT_SECONDS / min(problem.equations.seconds, 1.0)
     rule = Rule(method.change, _CONTRAST, False, 1, 2**40, MAX_RETURNS, max_time)
     y0 = problem.onto_level(y0, theta) if isinstance(method, Tracking) else problem.initial_state
-    run = begin(y0, section)
+    run = begin(problem.equations, y0, section)
     if beats := fixed_beats(method):
         rule = Rule(0.0, _CONTRAST, False, beats, beats, 1, method.max_time or FOREVER)
         # Only crossings of the given section may count as returns.
@@ -76,7 +77,7 @@ def _settle(task: Task, y0: AnyArray, section: Section) -> Cycle:
             (repeating, RESULTS.not_settled), (broken, run.result), otherwise=RESULTS.not_converged
         )
         return cycle_of(search._replace(solved=repeating, kind=kind), result)
-    change = run.y - run.history.starts[run.pattern - 1]
+    change = shortest(problem.equations.angles, run.y - run.history.starts[run.pattern - 1])
 
     def examine(_: Any) -> tuple[Point, Any, AnyArray, AnyArray]:
         linearisation = problem.linearise(point)
@@ -101,5 +102,6 @@ def _settle(task: Task, y0: AnyArray, section: Section) -> Cycle:
         otherwise=RESULTS.successful,
     )
     solved = repeating & run.settled & ~is_result(result, RESULTS.drifting) & ~kind.singular
+    solved &= ~is_result(result, *AT_RESETS)
     search = search._replace(point=finite(point), kind=kind, linearised=repeating, error=error)
     return cycle_of(search._replace(solved=solved), result)

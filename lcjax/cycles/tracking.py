@@ -13,7 +13,6 @@ from lcjax.cycles.methods import Collocation, Method
 from lcjax.cycles.policy import ATTEMPTS
 from lcjax.cycles.rest import growth_at, has_zero_rates
 from lcjax.flow.integrator import Integrator
-from lcjax.flow.records import Trajectory
 from lcjax.flow.section import Section, model_section
 from lcjax.flow.simulation import (
     MAX_RETURNS,
@@ -53,9 +52,9 @@ def recorded(
     run, recording = simulate_and_record(integrator, theta, run, rule)
     if tracing():
         return run, recording
-    times, states, count = recording.trajectory
-    rows = slice(max(count, 2))  # a run that took no step still has a first and a last state
-    return run, recording._replace(trajectory=Trajectory(times[rows], states[rows], count))
+    # A run that took no step still has a first and a last state.
+    steps = recording.trajectory.rows(slice(max(recording.trajectory.count, 2)))
+    return run, recording._replace(trajectory=steps)
 
 
 def _kicked(integrator: Integrator, theta: Theta, run: Simulation) -> Simulation:
@@ -80,8 +79,7 @@ def is_at_equilibrium(integrator: Integrator, theta: Theta, run: Simulation) -> 
 def _after_standstill(integrator: Integrator, theta: Theta, run: Simulation) -> Simulation:
     """A run that has stopped moving is at rest only at an equilibrium that does not repel."""
     # If a crossing ended the return, it may only have been too short to show a slow state moving.
-    uncrossed = run.section._replace(level=xp.full((), np.finfo(float).max, float))
-    going = run._replace(section=uncrossed, known=0 * run.known, aligned=np.False_)
+    going = run._replace(section=run.section.uncrossed(), known=0 * run.known, aligned=np.False_)
     moving = going._replace(result=select(run.aligned, RESULTS.successful, RESULTS.not_converged))
     resting = is_at_equilibrium(integrator, theta, run)
     return select(resting, _kicked(integrator, theta, run), moving)
@@ -110,11 +108,11 @@ def rhythm_from(
     rule = rule_for(0)._replace(
         relative=rough, min_returns=np.int64(returns), max_returns=np.int64(returns)
     )
-    run = begin(np.asarray(y0), section or model_section(model.equations))
+    run = begin(model.equations, np.asarray(y0), section or model_section(model.equations))
     integrator = guess_integrator(model.equations, Collocation())
     run, recording = recorded(integrator, theta_of(model.values), run, rule)
     starts = np.vstack([run.y, run.history.starts[: run.known]])[::-1]
-    times, states, _ = recording.trajectory
+    times, states, *_ = recording.trajectory
     usable = np.isfinite(states).all(axis=1)
     return Rhythm(starts, states[usable], times[usable])
 
@@ -128,7 +126,7 @@ def simulated_beats(
     """
     times: list[np.ndarray] = []
     states, elapsed = [], 0.0
-    uncrossed = model_section(model.equations)._replace(level=np.array(np.finfo(float).max))
+    uncrossed = model_section(model.equations).uncrossed()
     while len(times) < beats and elapsed < enough:
         last = rhythm_from(model, y0, 0, uncrossed, rough)
         times.append(elapsed + last.times)

@@ -54,6 +54,21 @@ def edges(equations: Equations, theta: Theta) -> Float[AnyArray, " edges"]:
     return _known_edges(equations, np.asarray(theta).tobytes())
 
 
+_edge_resets = kernel("self", hot=False)(Equations.edge_resets)
+
+
+@functools.lru_cache(maxsize=64)
+def _known_edge_resets(equations: Equations, theta: bytes) -> AnyArray:
+    return _edge_resets(equations, np.frombuffer(theta))
+
+
+def edge_resets(equations: Equations, theta: Theta) -> AnyArray:
+    """`Equations.edge_resets`."""
+    if tracing():
+        return equations.edge_resets(theta)
+    return _known_edge_resets(equations, np.asarray(theta).tobytes())
+
+
 def clock_of(equations: Equations, theta: Theta, times: AnyArray) -> AnyArray:
     """The time within the forcing's period, which is what a paced model is given."""
     return times % edges(equations, theta)[-1] if equations.paced else times
@@ -95,6 +110,28 @@ def distance_gradients(
         lambda t, y: jnp.where(own, structure.distances(t, y, theta), 0).sum(), (0, 1)
     )
     return jnp.append(*gradients(t, y))
+
+
+@pointwise(MANY)
+def triggers(equations: Equations, theta: Theta, t: Array, y: Array) -> Float[Array, " triggered"]:
+    return equations.triggers(t, y, theta)
+
+
+def _reset_terms(equations: Equations, theta: Theta, t: Array, y: Array, which: Array) -> Array:
+    own = jnp.where(which == jnp.arange(equations.triggered), equations.triggers(t, y, theta), 0.0)
+    return jnp.append(equations.jump(which, t, y, theta), own.sum())
+
+
+#: What one reset adds to the state, and then its trigger.
+reset_terms = pointwise(FEW)(_reset_terms)
+
+
+@pointwise(FEW)
+def reset_gradients(
+    equations: Equations, theta: Theta, t: Array, y: Array, which: Array
+) -> Float[Array, "n+1 n+1"]:
+    """The derivatives of `reset_terms`: by time, and then by the state."""
+    return jnp.column_stack(jax.jacfwd(_reset_terms, (2, 3))(equations, theta, t, y, which))
 
 
 @pointwise(MANY, "names")

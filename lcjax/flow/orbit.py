@@ -27,7 +27,7 @@ from lcjax.models.structure import structure_of
 _FIRST_STEP = 1e-5
 
 
-class _Samples(NamedTuple):
+class Samples(NamedTuple):
     """States at ascending times, of which the first `filled` are filled in."""
 
     times: Float[Array, " k"]
@@ -43,7 +43,7 @@ class _Stepping(NamedTuple):
     controller_state: PyTree
     steps: Int[Array, ""]
     broken: Bool[Array, ""]
-    samples: _Samples | None
+    samples: Samples | None
     crossings: Int[Array, ""]
     last: Any  # the last step's interpolation
     log: StepLog | None
@@ -104,7 +104,7 @@ def across_switches(
     return when(crossed.any(), saltation, states[1])
 
 
-def _sampled(samples: _Samples, interpolation: Any, begin: Array, until: Array) -> _Samples:
+def sampled(samples: Samples, interpolation: Any, begin: Array, until: Array) -> Samples:
     """`samples` with those up to solver time `until` filled in."""
     times = samples.times
 
@@ -116,7 +116,7 @@ def _sampled(samples: _Samples, interpolation: Any, begin: Array, until: Array) 
         y = interpolation.evaluate(times[count] - begin)
         return jax.lax.dynamic_update_index_in_dim(states, y, count, 0), count + 1
 
-    return _Samples(times, *jax.lax.while_loop(due, fill, (samples.states, samples.filled)))
+    return Samples(times, *jax.lax.while_loop(due, fill, (samples.states, samples.filled)))
 
 
 def edges_of(integrator: Integrator, theta: Theta, period: Array) -> Array:
@@ -138,7 +138,7 @@ def _stretch(
     edges: Array,
     theta: Theta,
     index: Integer,
-    samples: _Samples | None,
+    samples: Samples | None,
     log: StepLog | None,
     stop: tuple[Section, Array] | None = None,
 ) -> _Stepping:
@@ -169,7 +169,7 @@ def _stretch(
         if samples is not None:
             # Rounding must not leave a sample at the very end of the piece unfilled.
             reach = jnp.where(t1 >= duration, t1 + 1e-12 * (begin + t1), t1)
-            samples = _sampled(samples, interpolation, begin, jnp.where(keep, reach, -jnp.inf))
+            samples = sampled(samples, interpolation, begin, jnp.where(keep, reach, -jnp.inf))
         log = state.log
         if log is not None:
             filled = jnp.array([0 if s is None else s.filled for s in (state.samples, samples)])
@@ -177,8 +177,8 @@ def _stretch(
             log = log.after(taken, keep)
         y, solver_state = select(keep, (y, solver_state), (state.y, state.solver_state))
         if stop is not None:
-            which, level = stop[0]
-            crossings += (state.y[which] < level) & (y[which] >= level)
+            which, level, sign, _ = stop[0]
+            crossings += (sign * (state.y[which] - level) < 0) & (sign * (y[which] - level) >= 0)
         if structure_of(integrator.equations).switches:
             # A rejected step stays at its start, and crosses no threshold that moves with time.
             times = jnp.stack([t0, jnp.where(keep, t1, t0)])
@@ -246,7 +246,7 @@ def through_pieces(
     samples = None
     if shares is not None:
         unfilled = jnp.full((len(shares), len(y0)), jnp.nan)
-        samples = _Samples(shares * period, unfilled, jnp.zeros((), int))
+        samples = Samples(shares * period, unfilled, jnp.zeros((), int))
     if integrator.equations.paced:
         pieces = beats * (len(edges) - 1)
         end, samples, log = jax.lax.fori_loop(0, pieces, advance, (y0, samples, log))

@@ -14,7 +14,7 @@ from lcjax.custom_types import AnyArray, Real
 from lcjax.flow.integrator import Integrator, Piece
 from lcjax.flow.records import LEG_STEPS, SHORT_LEG_STEPS, Extent, Return, Trajectory
 from lcjax.flow.rosenbrock import Term
-from lcjax.flow.section import Section
+from lcjax.flow.section import Section, Start
 from lcjax.flow.solvers import controller_of, simulator_of
 from lcjax.models.equations import Theta
 
@@ -75,7 +75,7 @@ class _Watching(diffrax.AbstractAdaptiveSolver):
 
 def _crossing(section: Section) -> diffrax.Event:
     def height(t: Real, y: Array, args: Piece, **_: Any) -> Array:
-        above = y[section.state] - section.level
+        above = section.sign * (y[section.state] - section.level)
         # Diffrax fires at once from a start exactly on the section.
         return jnp.where((t == 0) & (above == 0), 1.0, above)
 
@@ -94,17 +94,12 @@ def _appended(trajectory: Trajectory, times: Array, states: Array, count: Array)
 def next_return(
     integrator: Integrator,
     theta: Theta,
-    y0: Array,
-    stepping: tuple[Array, Array],
-    section: Section,
+    start: Start,
     budget: tuple[Array, Real],
     trajectory: Trajectory | None,
 ) -> Return:
-    """Integrate one return, or until the `budget` of steps or of time is spent.
-
-    `stepping` is the first step's size and the relative tolerance.
-    """
-    first_step, rtol = stepping
+    """Integrate one return, or until the `budget` of steps or of time is spent."""
+    y0, first_step, rtol, section, _ = start
     max_steps, max_time = budget
     paced = integrator.equations.paced
     edges = integrator.equations.edges(theta) if paced else jnp.array([0.0, max_time])
@@ -136,8 +131,8 @@ def next_return(
         return solution.ys, solution.ts, extent, solution.stats, solution.result, crossed
 
     def leg(run: Return) -> Return:
-        start, end = edges[run.piece], edges[run.piece + 1]
-        piece = Piece(theta, run.duration, start, end)
+        end = edges[run.piece + 1]
+        piece = Piece(theta, run.duration, edges[run.piece], end)
         arguments = run.y, piece, run.extent, section, rtol
         if integrator.symbolic and len(y0) <= _TAPE_KERNEL_STATES:
             output = single_kernel(solve, *arguments)

@@ -1,18 +1,33 @@
 """What a return of a simulation, or one orbit, leaves behind."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from lcjax.control import entry, with_entry
-from lcjax.custom_types import AnyArray, Flag, Integer
+from lcjax.custom_types import AnyArray, Flag, Integer, Result
+from lcjax.results import RESULTS
 
 #: Steps in one Diffrax solve. A longer return takes several, so that buffers stay small.
 LEG_STEPS = 4096
 #: The same where the forcing has many pieces, as each is a solve that fills a buffer of its own.
 SHORT_LEG_STEPS = 32
+
+
+class Sweeps(NamedTuple):
+    """For each state, the ends of its widest rise and its widest fall between two resets."""
+
+    rise: Float[AnyArray, "2 n"]  # the lower end first
+    fall: Float[AnyArray, "2 n"]
+
+
+class TriggerDepths(NamedTuple):
+    """How far below zero each trigger has been."""
+
+    deepest: Float[AnyArray, " triggered"]
+    since_firing: Float[AnyArray, " triggered"]  # infinite before it first fires
 
 
 class Extent(NamedTuple):
@@ -25,14 +40,23 @@ class Extent(NamedTuple):
 
 
 class Trajectory(NamedTuple):
-    """Solver steps. Only the first `count` rows count; more than fit means they overflowed."""
+    """Solver steps. Only the first `count` rows count; more than fit means they overflowed.
+
+    A reset has two rows at one time. `fired` has its number in the second, and is -1 elsewhere.
+    """
 
     times: Float[AnyArray, " k"]
     states: Float[AnyArray, "k n"]
     count: Integer  # type: ignore[assignment]
+    fired: Int[AnyArray, " k"] | None = None
 
     def restarted(self, y: Array) -> "Trajectory":
-        return Trajectory(self.times.at[0].set(0.0), self.states.at[0].set(y), jnp.ones((), int))
+        times, states = self.times.at[0].set(0.0), self.states.at[0].set(y)
+        return Trajectory(times, states, jnp.ones((), int), self.fired)
+
+    def rows(self, index: Any) -> "Trajectory":
+        fired = None if self.fired is None else self.fired[index]
+        return Trajectory(self.times[index], self.states[index], self.count, fired)
 
 
 class Return(NamedTuple):
@@ -44,6 +68,10 @@ class Return(NamedTuple):
     complete: Bool[Array, ""]
     broken: Bool[Array, ""]
     trajectory: Trajectory | None
+    # The rest is for a hybrid model.
+    result: Result = RESULTS.successful  # or what went wrong at a reset
+    sweeps: Sweeps | None = None
+    depths: TriggerDepths | None = None
 
 
 class LoggedStep(NamedTuple):

@@ -12,10 +12,12 @@ from lcjax.compiling.kernel import kernel
 from lcjax.control import first_that_holds, select, strongly_typed
 from lcjax.custom_types import AnyArray, Flag, Integer, Real, Result
 from lcjax.flow.integrator import Integrator
-from lcjax.flow.records import LEG_STEPS, Return, Trajectory
-from lcjax.flow.section import Section, choose_section
+from lcjax.flow.records import LEG_STEPS, Return, Trajectory, TriggerDepths
+from lcjax.flow.section import Section, Start, choose_section, swept_section
+from lcjax.models.angles import shortest, unwrapped
+from lcjax.models.equations import Equations
 from lcjax.models.structure import structure_of
-from lcjax.results import RESULTS
+from lcjax.results import RESULTS, is_result
 
 #: The longest pattern that is recognised, in beats or section crossings.
 MAX_RETURNS = 32
@@ -80,6 +82,7 @@ class Simulation(NamedTuple):
     returns: Int[AnyArray, ""]
     steps: Int[AnyArray, ""]
     time: Float[AnyArray, ""]
+    depths: TriggerDepths | None
 
     def extremes(self) -> tuple[Array, Array]:
         """The lowest and highest value of each state over the last pattern."""
@@ -114,7 +117,8 @@ class RecordedPattern(NamedTuple):
     rtol: Real
 
 
-def begin(y0: AnyArray, section: Section) -> Simulation:
+def begin(equations: Equations, y0: AnyArray, section: Section) -> Simulation:
+    depths = TriggerDepths(xp.zeros(equations.triggered), xp.full(equations.triggered, np.inf, float))
     rows, column = xp.tile(y0, (MAX_RETURNS, 1)), xp.zeros(MAX_RETURNS)
     none, no = xp.zeros((), int), xp.zeros((), bool)
     return Simulation(
@@ -133,6 +137,7 @@ def begin(y0: AnyArray, section: Section) -> Simulation:
         returns=none,
         steps=none,
         time=xp.zeros(()),
+        depths=depths if equations.hybrid else None,
     )
 
 
@@ -147,7 +152,7 @@ def _tolerance(integrator: Integrator, run: Simulation, rule: Rule) -> Array:
 
 def _best_pattern(integrator: Integrator, run: Simulation, rule: Rule) -> tuple[Array, Array]:
     """The number of returns after which the state has changed least, and that change."""
-    difference = jnp.abs(run.history.starts - run.y)
+    difference = jnp.abs(shortest(integrator.equations.angles, run.history.starts - run.y))
     size = jnp.maximum(jnp.abs(run.history.low[0]), jnp.abs(run.history.high[0]))
     relative = (difference / (size + integrator.atol / integrator.rtol)).max(axis=1)
     changes = jnp.where(rule.relative, relative, difference.sum(axis=1))
@@ -172,14 +177,17 @@ def _after_return(integrator: Integrator, rule: Rule, run: Simulation, last: Ret
     whole = last.complete & (run.aligned | paced)
     # A return that was cut short by its first crossing says nothing about rest.
     still = (high - low < noise).all() & (whole | ~last.complete) & (not paced)
+    # A slow section that is no longer crossed gives way to another.
+    spent = ~last.complete & (last.steps >= integrator.max_steps) & ~run.section.slow
     run = run._replace(
         y=jnp.where(last.broken, run.y, last.y),
         history=select(last.broken, run.history, history),
         known=jnp.where(whole, jnp.minimum(run.known + 1, MAX_RETURNS), 0),
         aligned=last.complete,
         result=first_that_holds(
+            (~is_result(last.result, RESULTS.successful), last.result),
             (last.broken, RESULTS.nonfinite),
-            (~last.complete & (last.steps >= integrator.max_steps), RESULTS.max_steps_reached),
+            (spent, RESULTS.max_steps_reached),
             (still, RESULTS.at_rest),
             otherwise=RESULTS.successful,
         ),
@@ -188,6 +196,7 @@ def _after_return(integrator: Integrator, rule: Rule, run: Simulation, last: Ret
         returns=run.returns + 1,
         steps=run.steps + last.steps,
         time=run.time + jnp.where(last.broken, 0.0, last.duration),
+        depths=last.depths,
     )
     pattern, change = _best_pattern(integrator, run, rule)
     run = run._replace(pattern=pattern, change=change)
@@ -200,9 +209,15 @@ def _after_return(integrator: Integrator, rule: Rule, run: Simulation, last: Ret
     if (unread := ~structure_of(integrator.equations).coupling.any(axis=0)).any():
         net = jnp.abs(run.y - run.history.starts[run.pattern - 1])
         high = jnp.where(unread & (net > (high - low) / 2), low, high)
-    section = choose_section(integrator.equations, run.section, low, high)
-    differs = (section.level != run.section.level) | (section.state != run.section.state)
-    moved = differs & (settled | ~last.complete)
+    current = select(run.section.slow, run.section.uncrossed(), run.section)
+    if last.sweeps is None:
+        section = choose_section(integrator.equations, current, low, high)
+    else:
+        section = swept_section(integrator.equations, current, last.sweeps)
+    differs = jnp.array([a != b for a, b in zip(section, run.section, strict=True)]).any()
+    # The sweeps of a whole return are cut short by its section, and so cannot judge that.
+    movable = ~run.section.slow & (last.sweeps is None)
+    moved = differs & ((settled & movable) | ~last.complete)
     return run._replace(
         section=select(moved, section, run.section),
         known=jnp.where(moved, 0, run.known),
@@ -220,7 +235,9 @@ def _on_first_return(run: Simulation) -> Array:
 def _continue(
     integrator: Integrator, theta: Array, run: Simulation, rule: Rule, steps: Trajectory | None
 ) -> tuple[Simulation, Any]:
-    from lcjax.flow.poincare import next_return
+    from lcjax.flow import hybrid_maps, poincare
+
+    next_return = (hybrid_maps if integrator.equations.hybrid else poincare).next_return
 
     first, tried = run.returns, run.pattern
 
@@ -241,13 +258,13 @@ def _continue(
 
     def advance(carry: tuple[Simulation, Any]) -> tuple[Simulation, Any]:
         run, steps = carry
-        patience = integrator.max_steps if integrator.equations.paced else run.patience
+        patient = run.section.slow | integrator.equations.paced
+        patience = jnp.where(patient, integrator.max_steps, run.patience)
         # Rest shows only in a return that starts at rest, so one return must not use all the time.
         budget = jnp.minimum(patience, integrator.max_steps), rule.max_time / 4
         run = run._replace(rtol=_tolerance(integrator, run, rule))
-        last = next_return(
-            integrator, theta, run.y, (run.step, run.rtol), run.section, budget, steps
-        )
+        start = Start(run.y, run.step, run.rtol, run.section, run.depths)
+        last = next_return(integrator, theta, start, budget, steps)
         return _after_return(integrator, rule, run, last), last.trajectory
 
     return jax.lax.while_loop(unfinished, advance, (run, steps))
@@ -281,11 +298,14 @@ def simulate_and_record(
         return run, RecordedPattern(steps, returns, before.section, valid, run.rtol)
 
     capacity = kept + LEG_STEPS + 1
-    blank = Trajectory(jnp.zeros(capacity), jnp.zeros((capacity, len(run.y))), run.returns)
+    fired = jnp.full(capacity, -1, int) if equations.resets else None
+    blank = Trajectory(jnp.zeros(capacity), jnp.zeros((capacity, len(run.y))), run.returns, fired)
     recording = RecordedPattern(blank, run.pattern, run.section, run.settled, run.rtol)
     run, recording = jax.lax.fori_loop(0, 2, one_pass, (run, recording))
     # Repeating the last step fills the buffer with rows that do no harm.
-    times, states, count = recording.trajectory
-    rows = jnp.minimum(jnp.arange(kept), count - 1)
-    recording = recording._replace(trajectory=Trajectory(times[rows], states[rows], count))
-    return strongly_typed((run, recording))
+    count = recording.trajectory.count
+    steps = recording.trajectory.rows(jnp.minimum(jnp.arange(kept), count - 1))
+    if steps.fired is not None:
+        steps = steps._replace(fired=jnp.where(jnp.arange(kept) < count, steps.fired, -1))
+    steps = steps._replace(states=unwrapped(equations.angles, steps.states))
+    return strongly_typed((run, recording._replace(trajectory=steps)))

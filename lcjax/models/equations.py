@@ -9,13 +9,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
-from lcjax.custom_types import Real
+from lcjax.custom_types import Integer, Real
+from lcjax.models.angles import shortest
 from lcjax.models.expressions.graph import STATE
 from lcjax.models.expressions.program import Program
 from lcjax.models.expressions.program import Theta as Theta
 from lcjax.models.parameters import Shape, split
+from lcjax.models.resets import AbstractResets
 from lcjax.models.trees import StateTree
 
 Parameters = Mapping[str, Any]
@@ -72,6 +74,8 @@ class Equations:
         factors: the parameters that were added to scale currents.
         state_tree: the structure in which the user sees a state, if that is not a vector.
         notes: sentences that say what was assumed when the model was built.
+        resets: the jumps of the state, if it has any.
+        angles: indices of states that are the same after a whole turn.
     """
 
     name: str
@@ -96,6 +100,8 @@ class Equations:
     factors: tuple[Factor, ...] = ()
     state_tree: StateTree | None = None
     notes: tuple[str, ...] = ()
+    resets: AbstractResets | None = None
+    angles: tuple[int, ...] = ()
 
     def __hash__(self) -> int:
         # Every call of a kernel asks for this, and a model can have thousands of names.
@@ -104,6 +110,16 @@ class Equations:
     @property
     def paced(self) -> bool:
         return self.period is not None
+
+    @property
+    def hybrid(self) -> bool:
+        """Whether a cycle may close by jumps of its state: resets, or whole turns."""
+        return bool(self.resets or self.angles)
+
+    @property
+    def triggered(self) -> int:
+        """How many resets have a trigger."""
+        return self.resets.triggered if self.resets else 0
 
     @property
     def time_unit(self) -> str:
@@ -183,14 +199,44 @@ class Equations:
         return MILLIVOLTS.get(dict(self.units).get(name, ""))
 
     def edges(self, theta: Theta) -> Float[Array, " edges"]:
-        """Zero, the jumps in order, and the period: the field is smooth in time between them."""
+        """Zero, the jumps and timed resets in order, and the period: all is smooth between them."""
+        inside, period = self._inner_edges(theta)
+        inside = jnp.sort(inside) if inside.size > 1 else inside
+        return jnp.concatenate([jnp.zeros(1), inside, period[None]])
+
+    def edge_resets(self, theta: Theta) -> Int[Array, " pieces"]:
+        """The number of the reset at the end of each piece of the forcing, or -1."""
+        timed, inside = self.resets.timed if self.resets else (), self._inner_edges(theta)[0]
+        numbers = jnp.array([-1] * (inside.size - len(timed)) + [*timed], int)
+        return jnp.append(numbers[jnp.argsort(inside, stable=True)], -1)
+
+    def _inner_edges(self, theta: Theta) -> tuple[Array, Array]:
+        """The times of the field's jumps and then of the resets, and the period."""
         assert self.period is not None
         parameters = self.named(theta)
         period = jnp.asarray(self.period(parameters), dtype=float)
         jumps = jnp.asarray(self.jumps(parameters) if self.jumps else (), dtype=float).ravel()
         inside = jnp.where(jumps < 0, 0.0, jnp.where(jumps > period, period, jumps))
-        inside = jnp.sort(inside) if inside.size > 1 else inside
-        return jnp.concatenate([jnp.zeros(1), inside, period[None]])
+        if self.resets and self.resets.timed:
+            times = self.resets.times(self._for_resets(theta))
+            times = jnp.where((times < 0) | (times > period), times % period, times)
+            inside = jnp.concatenate([inside, times])
+        return inside, period
+
+    def _for_resets(self, theta: Theta) -> Any:
+        return theta if isinstance(self.field, Program) else self.named(theta)
+
+    def triggers(self, t: Real, y: Float[Array, " n"], theta: Theta) -> Float[Array, " triggered"]:
+        """The functions whose rise through zero fires a reset."""
+        return self.resets.triggers(t, y, self._for_resets(theta)) if self.resets else jnp.zeros(0)
+
+    def jump(self, which: Integer, t: Real, y: Array, theta: Theta) -> Float[Array, " n"]:
+        """What the reset with this number adds to the state. A number of -1 adds nothing."""
+        if self.resets is None:
+            return jnp.zeros_like(y)
+        change = self.resets.mapped(which, t, y, self._for_resets(theta)) - y
+        moves = (which >= 0) & ~np.isin(np.arange(len(y)), self.held)
+        return jnp.where(moves, shortest(self.angles, change), 0.0)
 
     def read(self, name: str, t: Real, y: Float[Array, " n"], theta: Theta) -> Float[Array, ""]:
         """The state or variable with this full name."""

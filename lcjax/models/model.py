@@ -20,6 +20,7 @@ from lcjax.models.parameters import Entry, Shape, locate
 from lcjax.models.parameters import theta_of as theta_of
 from lcjax.models.term import with_term
 from lcjax.models.trees import ParameterTree, is_tree
+from lcjax.models.user_resets import check_angles
 
 
 def as_array(value: Any, what: str) -> Array:
@@ -199,6 +200,19 @@ class Model(eqx.Module):
         full = [resolve_name("state", name, self.state_names) for name in names]
         held = tuple(sorted({*self.equations.held, *map(self.state_names.index, full)}))
         return self._with_equations(dataclasses.replace(self.equations, held=held))
+
+    def with_angles(self, names: Iterable[str]) -> Self:
+        """A copy in which these states are angles, in radians. It is compiled afresh.
+
+        This is `angles` of `lcjax.ode`, for a model from a file: `model.with_angles(["phi"])`.
+        """
+        names = [names] if isinstance(names, str) else names
+        full = [resolve_name("state", name, self.state_names) for name in names]
+        angles = tuple(sorted({*self.equations.angles, *map(self.state_names.index, full)}))
+        equations = dataclasses.replace(self.equations, angles=angles)
+        if not has_tracers(self):
+            check_angles(equations, theta_of(self.values), np.asarray(self.initial_vector))
+        return self._with_equations(equations)
 
     def with_stimulus_carried_by(self, name: str) -> Self:
         """A copy in which this state, such as `K_i`, carries the stimulus. It is compiled afresh.

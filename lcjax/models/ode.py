@@ -20,6 +20,7 @@ from lcjax.models.forcing.times import Formula, Times, is_constant, packed
 from lcjax.models.forcing.timing import PERIOD, Timing, measured_timing, without_ends
 from lcjax.models.model import Model, as_array, as_scalar
 from lcjax.models.parameters import Shape, locate
+from lcjax.models.resets import Reset
 from lcjax.models.trees import StateTree, is_tree
 from lcjax.models.user_functions import (
     Arguments,
@@ -29,6 +30,7 @@ from lcjax.models.user_functions import (
     UserFunction,
     check_functions,
 )
+from lcjax.models.user_resets import check_angles, check_times, for_timing, python_resets
 
 Time = float | str | Callable[[Parameters], Any]
 #: The parameters and the initial state, as NumPy arrays.
@@ -48,6 +50,8 @@ def ode(
     state_names: Sequence[str] | None = None,
     observe: str | int | Callable[[Any, Any, Parameters], Any] | None = None,
     conserved: Callable[..., Any] | Sequence[Callable[..., Any]] | None = None,
+    resets: Reset | Sequence[Reset] | None = None,
+    angles: str | int | Sequence[str | int] | None = None,
     stiff: bool | None = None,
     name: str = "ode",
 ) -> Model:
@@ -75,6 +79,8 @@ def ode(
             The default is the section's state, or else the first.
         conserved: `conserved(y, parameters)`, a number or a vector, or a list of such functions.
             By default the quantities are found; an empty list says that there are none.
+        resets: jumps of the state, each a `lcjax.Reset`.
+        angles: states, in radians, that are the same after a whole turn. A cycle may gain turns.
         stiff: whether to use the stiff solver. By default that is measured.
         name: what to call the model in messages and figures.
     """
@@ -95,6 +101,10 @@ def ode(
     wrap = functools.partial(UserFunction.of, arguments=arguments)
 
     crossing, level = _section(section, names)
+
+    def times_of(given: Any, what: str = "at") -> list[Any]:
+        return [_time(each, what, values, wrap) for each in _entries(given)]
+
     shown = _index((crossing or 0) if observe is None or callable(observe) else observe, names)
     equations = Equations(
         name=str(name),
@@ -108,6 +118,8 @@ def ode(
         stiff=None if stiff is None else bool(stiff),
         arrays=tuple((key, value.shape) for key, value in values.items() if value.ndim),
         state_tree=tree,
+        resets=python_resets(_entries(resets), len(names), wrap, times_of),
+        angles=tuple(sorted({_index(each, names) for each in _entries(angles)})),
     )
     if callable(observe):
         label = OBSERVED if OBSERVED not in names else f"{OBSERVED}.value"
@@ -118,15 +130,24 @@ def ode(
     uses_time = check_functions(equations)
     concrete = _concrete(state, *values.values())
     if period is None:
-        if uses_time and concrete:
-            _require_autonomous(equations, *concrete)
-        return Model(equations, tuple(values.values()), state)
+        _require_autonomous(equations, uses_time, concrete)
+        return _checked(Model(equations, tuple(values.values()), state))
     declared = Timing(
         _time(PERIOD if numeric else period, "period", values, wrap),
-        tuple(_time(each, "jumps", values, wrap) for each in _entries(jumps)),
+        tuple(times_of(jumps, "jumps")),
     )
-    equations = _forced(equations, _timing(equations, declared, numeric, concrete), hidden)
-    return Model(equations, tuple(values[key] for key in equations.parameter_names), state)
+    equations = _forced(equations, _timing(for_timing(equations), declared, numeric, concrete), hidden)
+    return _checked(Model(equations, tuple(values[k] for k in equations.parameter_names), state))
+
+
+def _checked(model: Model) -> Model:
+    """`model`, once its values show that its resets and its angles can be."""
+    equations = model.equations
+    if equations.hybrid and (concrete := _concrete(model.initial_vector, *model.values)):
+        with jax.core.eval_context():
+            check_times(equations, concrete[0])
+            check_angles(equations, *concrete)
+    return model
 
 
 def _initial_state(y0: Reals) -> Array:
@@ -183,7 +204,7 @@ def _section(section: Any, names: tuple[str, ...]) -> tuple[int | None, float | 
 
 def _fixed_number(value: Any, what: str) -> float:
     if isinstance(value, jax.core.Tracer):
-        remedy = "a parameter's name" if what == "jumps" else "a plain number"
+        remedy = "a parameter's name" if what in ("jumps", "at") else "a plain number"
         raise InputError(f"`{what}` cannot hold a traced value. Give {remedy} instead.")
     with jax.core.eval_context():
         return float(as_scalar(value, what))
@@ -237,11 +258,19 @@ def _concrete(state: Array, *values: Array) -> Values | None:
     )
 
 
-def _require_autonomous(equations: Equations, theta: np.ndarray, state: np.ndarray) -> None:
+def _require_autonomous(equations: Equations, uses_time: bool, concrete: Values | None) -> None:
+    if equations.resets and equations.resets.timed:
+        raise InputError("A reset's `at` is a time within a forcing period. Give `period` too.")
+    scanned = for_timing(equations)
+    if concrete is None or not (uses_time or scanned.terms):
+        return
     with jax.core.eval_context():
-        scan = Scanner(equations, state, theta)
+        scan = Scanner(scanned, concrete[1], concrete[0])
         if scan.depends_on_time(scan.knobs.values):
-            raise InputError("f depends on t, but no `period` is given. Give that of its forcing.")
+            what = "f or a reset" if scanned.terms else "f"
+            raise InputError(
+                f"{what} depends on t, but no `period` is given. Give that of its forcing."
+            )
 
 
 @functools.lru_cache(maxsize=256)

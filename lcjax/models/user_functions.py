@@ -87,6 +87,7 @@ class UserFunction:
         key: the function if it is hashable, and otherwise its identity. It stands for what a
             trace does not show, such as a derivative rule.
         is_field: whether it returns rates.
+        is_state: whether it returns those or a state.
     """
 
     function: Callable[..., Any] | None = dataclasses.field(compare=False)
@@ -94,6 +95,7 @@ class UserFunction:
     signature: str
     arguments: Arguments
     is_field: bool
+    is_state: bool
     snapshot: Snapshot = dataclasses.field(init=False)
     #: The shapes of the arguments that come before the parameters.
     leading: dataclasses.InitVar[tuple[Shape, ...]]
@@ -106,11 +108,12 @@ class UserFunction:
         *leading: Shape,
         arguments: Arguments,
         rates: bool = False,
+        is_state: bool = False,
     ) -> "UserFunction":
         if not callable(function):
             raise InputError(f"Expected a function {signature}, not {function!r}.")
         function = None if rates and arguments.module else function
-        return cls(function, key_of(function), signature, arguments, rates, leading)
+        return cls(function, key_of(function), signature, arguments, rates, rates or is_state, leading)
 
     def __post_init__(self, leading: tuple[Shape, ...]) -> None:
         object.__setattr__(self, "snapshot", self._traced(leading))
@@ -147,12 +150,12 @@ class UserFunction:
         result = self._result(first, parameters)
         if result is None:
             raise InputError(f"{self.signature} returned None. End it with a return statement.")
-        if self.is_field and state:
+        if self.is_state and state:
             result = state.vector(result, f"What {self.signature} returns")
-        elif self.is_field and isinstance(result, Mapping | eqx.Module):
+        elif self.is_state and isinstance(result, Mapping | eqx.Module):
             raise InputError(
                 f"{self.signature} returns a {type(result).__name__}, but the state is a vector. "
-                "Return rates with the structure of the state."
+                "Return values with the structure of the state."
             )
         result = jnp.asarray(result)
         if jnp.iscomplexobj(result):
@@ -238,20 +241,26 @@ def _reads_past_end(function: UserFunction, size: int) -> bool:
     return False
 
 
+def check_reads(function: UserFunction, what: str, size: int) -> None:
+    """Refuse a function of the time and the state that reads what it cannot have."""
+    if any(isinstance(each, jax.core.Tracer) for each in function.snapshot.closed.consts):
+        raise InputError(
+            f"{what} uses a traced value from the function around it. Pass that value in "
+            "`parameters`."
+        )
+    if _reads_past_end(function, size):
+        raise InputError(f"{what} reads past the end of y, which has {size} values. Lengthen y0.")
+
+
 def check_functions(equations: Equations) -> bool:
     """Check that the user's functions give the right shapes, and say whether f reads `t`."""
     assert isinstance(equations.field, Field)
     size, snapshot = len(equations.state_names), equations.field.function.snapshot
-    if any(isinstance(each, jax.core.Tracer) for each in snapshot.closed.consts):
-        raise InputError(
-            "f uses a traced value from the function around it. Pass that value in `parameters`."
-        )
     if (shape := snapshot.shape) != (size,) and not size == 1 == np.prod(shape):
         raise InputError(
             f"f returns shape {shape}, but y0 has shape ({size},). Return one rate for each state."
         )
-    if _reads_past_end(equations.field.function, size):
-        raise InputError(f"f reads past the end of y, which has {size} values. Lengthen y0.")
+    check_reads(equations.field.function, "f", size)
     observed = equations.variable
     if isinstance(observed, Observed) and np.prod(observed.function.snapshot.shape) != 1:
         raise InputError("observe(t, y, parameters) must return one number, not an array.")

@@ -21,6 +21,7 @@ from lcjax.custom_types import AnyArray, AnyMesh, Flag, Real
 from lcjax.flow import field
 from lcjax.flow.section import Section
 from lcjax.flow.simulation import RecordedPattern, Simulation
+from lcjax.models.angles import shortest
 from lcjax.models.equations import Equations, Theta
 from lcjax.models.initial import InitialFormulas
 from lcjax.models.model import Model, theta_of
@@ -219,6 +220,10 @@ class AbstractProblem(abc.ABC):
             return xp.zeros((0, len(clocks)), int)
         return xp.where(field.distances(self.equations, theta, clocks, states) > 0, 1, -1)
 
+    def fired(self, x: AnyArray, mesh: AnyMesh, theta: Theta) -> AnyArray:
+        """For each run of the profile, the number of the reset whose jump it is, or -1."""
+        raise NotImplementedError
+
     def closes(self, residual: AnyArray, scale: AnyArray) -> Flag:
         """A test on the residual, which Newton needs besides a small step."""
         return np.True_
@@ -312,7 +317,8 @@ class AbstractProblem(abc.ABC):
         """The residuals of periodicity and of the conserved quantities."""
         y0, (theta, gap, shift, offset) = self.start(point.x), point.homotopy
         unfolded = point.linearisation.unfolding @ self.leak(point.x)
-        return end - (1 + shift) * y0 - gap + unfolded, self.excess(y0, theta) - offset
+        missed = shortest(self.equations.angles, end - (1 + shift) * y0 - gap)
+        return missed + unfolded, self.excess(y0, theta) - offset
 
     def change(self, point: Point) -> Float[AnyArray, " n"]:
         """y(end) - y(0) of a solution, which is zero for a cycle."""

@@ -71,14 +71,16 @@ class Shot(NamedTuple):
 
 def _integrate(integrator: Integrator, to_section: bool, reversible: bool, *arguments: Any) -> Any:
     """The Poincaré map or the flow. If `reversible`, it has derivatives in every mode."""
-    from lcjax.flow import adjoint, orbit
+    from lcjax.flow import adjoint, hybrid_maps, orbit
 
     maps: tuple[Any, Any] = (
         (orbit.return_map, adjoint.return_map_transposed)
         if to_section
         else (orbit.flow, adjoint.flow_transposed)
     )
-    function, transposed = (functools.partial(each, integrator) for each in maps)
+    if integrator.equations.hybrid:
+        maps = hybrid_maps.return_map if to_section else hybrid_maps.flow, None
+    function, transposed = (each and functools.partial(each, integrator) for each in maps)
     if not reversible:
         return function(*arguments)
     return by_forward_jacobian(function, *arguments, transposed=transposed)
@@ -127,7 +129,7 @@ class ShootingProblem(AbstractProblem):
         return Shot(section, returns, returns if self.equations.paced else xp.ones((), int), scale)
 
     def guess(self, recording: RecordedPattern, theta: Theta) -> tuple[AnyArray, Shot]:
-        times, states, _ = recording.trajectory
+        times, states, *_ = recording.trajectory
         shot = self.shot(recording.section, recording.returns, self.scale_of(states))
         return self.at(states[0], times[-1]), shot
 
@@ -197,9 +199,14 @@ class ShootingProblem(AbstractProblem):
         return Profile(times, weights, self.evaluate(x, mesh, theta, times))
 
     def fine_profile(self, x: AnyArray, mesh: Shot, theta: Theta) -> Profile:
+        return self._in_runs(x, mesh, theta, self._run_ends(x, mesh, theta))
+
+    def _run_ends(self, x: AnyArray, mesh: Shot, theta: Theta) -> AnyArray:
+        """The shares of the period at which the runs of a fine profile end."""
         switched = bool(structure_of(self.equations).switches)
         # Only the times of switches need the derivatives of this first pass.
-        coarse = self.profile(*((x, mesh, theta) if switched else constant((x, mesh, theta))))
+        solution = (x, mesh, theta) if switched else constant((x, mesh, theta))
+        coarse = ShootingProblem.profile(self, *solution)
         states = constant(coarse.states)
         steps = xp.abs(xp.diff(states, axis=0) / (xp.ptp(states, axis=0) + self.atol)).max(axis=1)
         # A front that fills one gap has its foot and its top in the next ones.
@@ -221,7 +228,11 @@ class ShootingProblem(AbstractProblem):
             clock = field.clock_of(self.equations, theta, coarse.times)
             distances = field.distances(self.equations, theta, clock, coarse.states.T)
             ends = xp.sort(xp.concatenate([ends, sign_changes(distances, _CROSSINGS)]))
-        shares = xp.interp(even, even[::degree], ends)
+        return ends
+
+    def _in_runs(self, x: AnyArray, mesh: Shot, theta: Theta, ends: AnyArray) -> Profile:
+        switched = bool(structure_of(self.equations).switches)
+        shares = appended((ends[:-1, None] + xp.diff(ends)[:, None] * self.knots[:-1]).ravel(), 1.0)
         times = shares * self.period(x, mesh)
         states = (self._before_switches if switched else self.evaluate)(x, mesh, theta, times)
         return Profile(times, xp.diff(shares, prepend=0.0), states)

@@ -54,7 +54,7 @@ def simulated(
         return recorded(integrator, theta, run._replace(pattern=np.int64(returns)), rule)
 
     # Reach the section, and then count the returns in one period.
-    run = begin(state, model_section(model.equations))
+    run = begin(model.equations, state, model_section(model.equations))
     while not (model.equations.paced or run.aligned or run.returns > MAX_RETURNS):
         run, _ = record(run, 1)
         if not is_result(run.result, RESULTS.successful):
@@ -82,7 +82,8 @@ def guessed(
     scale = np.maximum(problem.scale_of(states), np.abs(problem.initial_state))
     x, mesh = problem.guess(recording, task.theta)
     point = problem.unlinearised(x, mesh, problem.target(task.theta), scale)
-    search = new_search(FULL, task, point, begin(problem.initial_state, recording.section))
+    run = begin(problem.equations, problem.initial_state, recording.section)
+    search = new_search(FULL, task, point, run)
     cycle = dataclasses.replace(cycle_of(search, RESULTS.not_converged), model=model)
     return cycle, problem.features(x, mesh, scale)
 

@@ -7,13 +7,15 @@ import numpy as np
 from lcjax.arrays import appended, xp
 from lcjax.compiling.host import whole_if_small
 from lcjax.continuation.step import Tangent, tangent_at
-from lcjax.custom_types import AnyArray
+from lcjax.custom_types import AnyArray, Result
 from lcjax.cycles.cycle import View
 from lcjax.cycles.derivative import timing
-from lcjax.flow.section import Section, choose_section
+from lcjax.flow.section import Section
 from lcjax.periodic.floquet import doubt, reduced_map
 from lcjax.periodic.newton import Iterate, Path
 from lcjax.periodic.problem import AbstractProblem
+from lcjax.periodic.reset_faults import reset_fault
+from lcjax.periodic.sections import section_for
 
 
 class Summary(NamedTuple):
@@ -33,6 +35,7 @@ class Summary(NamedTuple):
     doubt: AnyArray  # about its eigenvalues
     section: Section
     error: AnyArray
+    fault: Result  # of its resets
     measured: AnyArray = None  # what the stepper was asked to measure
     jacobians: AnyArray = None  # of the step that led here
 
@@ -43,9 +46,9 @@ def summary_of(
 ) -> Summary:
     """The tangent points the same way as the `previous` one, and `section` is kept if it serves."""
     x, mesh, homotopy, _ = iterate.point
-    times, _, states = problem.profile(x, mesh, homotopy.theta)
+    times, _, states = profile = problem.profile(x, mesh, homotopy.theta)
     low, high = states.min(axis=0), states.max(axis=0)
-    section = choose_section(problem.equations, section, low, high)
+    section = section_for(problem.equations, section, profile)
     period, origin, y0 = timing(problem, x, mesh, section)
     view = View(problem, x, mesh, homotopy.theta, origin, np.True_, y0)
     observed = view.read(problem.equations.observed, times, states)
@@ -64,4 +67,5 @@ def summary_of(
         doubt=doubt(problem, iterate.point),
         section=section,
         error=iterate.error,
+        fault=reset_fault(problem, iterate.point, profile),
     )

@@ -35,8 +35,9 @@ def outcome(cycles: Cycles) -> Integer:
     pairs = [
         map(xp.asarray, (result_code(cycle.result), cycle.stats["fallback"])) for cycle in cycles
     ]
-    codes = [xp.where(code == 0, used, code + len(FALLBACKS) - 1) for code, used in pairs]
-    return xp.stack(codes).max().astype(np.int32)
+    codes = xp.stack([xp.where(k == 0, used, k + len(FALLBACKS) - 1) for k, used in pairs])
+    # Checkpoints count by these indices, so the failures at resets have none of their own.
+    return xp.where(codes > DEFERRED, OUTCOMES.index("not_converged"), codes).max().astype(np.int32)
 
 
 def succeeded(code: Integer) -> Flag:

@@ -198,6 +198,7 @@ class FileModel(Model):
         others = (name for name in known if name not in pacing and name not in edits)
         model = model.with_parameters({n: known[n] for n in others if stored[n] != as_read[n]})
         model = model.with_held_states(self.state_names[index] for index in self.equations.held)
+        model = model.with_angles(self.state_names[index] for index in self.equations.angles)
         if self.formulas_in_use is not None and model.formulas_in_use is not None:
             in_use = dict(zip(self.origin.program.initial, self.formulas_in_use, strict=True))
             kept = [in_use.get(index, 0.0) for index in model.origin.program.initial]

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Float
@@ -13,7 +13,7 @@ from lcjax.flow.simulation import RecordedPattern
 from lcjax.models.equations import Theta
 from lcjax.periodic.collocation import radau
 from lcjax.periodic.collocation.kernels import AtStages
-from lcjax.periodic.collocation.mesh import Mesh, Sketch, lay_out
+from lcjax.periodic.collocation.mesh import Mesh, Sketch, lay_out, sketched
 from lcjax.periodic.collocation.radau import STAGES
 from lcjax.periodic.collocation.warp import warp
 from lcjax.periodic.problem import AbstractProblem, Point, Profile
@@ -82,14 +82,19 @@ class AbstractPolynomialProblem(AbstractProblem):
         sample: Callable[[AnyArray], AnyArray],
     ) -> tuple[AnyArray, Mesh]:
         mesh, ends = lay_out(self.equations, theta, sketch, returns, self.intervals, self.segments)
+        stages, unfolding = self._sampled(sketch, mesh, ends, theta, sample), self.conserved.count
+        return xp.concatenate([stages.ravel(), sketch.states[0], ends, xp.zeros(unfolding)]), mesh
+
+    def _sampled(
+        self, sketch: Sketch, mesh: Mesh, ends: AnyArray, theta: Theta, sample: Callable[..., Any]
+    ) -> AnyArray:
+        """The stages on a new mesh."""
         points = mesh.points(ends)
-        stages = sample((points[:-1] + xp.diff(points) * radau.NODES[:, None]).ravel()).T
-        unfolding = xp.zeros(self.conserved.count)
-        return xp.concatenate([stages.ravel(), sketch.states[0], ends, unfolding]), mesh
+        return sample((points[:-1] + xp.diff(points) * radau.NODES[:, None]).ravel()).T
 
     def guess(self, recording: RecordedPattern, theta: Theta) -> tuple[AnyArray, Mesh]:
-        times, states, count = recording.trajectory
-        sketch = Sketch(times, states, xp.minimum(xp.arange(len(times)), count - 1).astype(float))
+        times, states, count, _ = recording.trajectory
+        sketch, returns = sketched(self.equations, recording)
 
         def sample(at: AnyArray) -> AnyArray:
             row = xp.clip(xp.searchsorted(times, at), 1, count - 1)
@@ -97,7 +102,7 @@ class AbstractPolynomialProblem(AbstractProblem):
             share = (at - t0) / xp.maximum(t1 - t0, 1e-300)
             return y0 + share.clip(0, 1)[:, None] * (y1 - y0)
 
-        return self._on_mesh(sketch, theta, recording.returns, sample)
+        return self._on_mesh(sketch, theta, returns, sample)
 
     def moved(self, point: Point, change: AnyArray, scale: AnyArray) -> tuple[AnyArray, Mesh]:
         x, sizes = point.x, scale[:, None, None]
@@ -116,21 +121,27 @@ class AbstractPolynomialProblem(AbstractProblem):
         padded = xp.concatenate([mass[:1], mass, mass[-1:]])
         mass = xp.maximum(mass, (padded[:-2] + 2 * mass + padded[2:]) / 4)
         mass = xp.maximum(mass, _LEAST_MASS * mass.mean() + 1e-12)
-        times, _, states = self.profile(point.x, point.mesh, ())
         returns = point.mesh.beats if self.equations.paced else xp.array(self.segments)
+        masses = prepended(0.0, (mass[:, None] * xp.diff(self.knots)).ravel())
+        return self._sketch_of(point, masses), returns
+
+    def _sketch_of(self, point: Point, masses: AnyArray) -> Sketch:
+        times, _, states = self.profile(point.x, point.mesh, ())
         # Crossings that have changed their order leave a segment that runs backwards. Its samples
         # would show further crossings, so each time keeps only the first sample that reached it.
         onward = (times <= times[-1]) & (times >= running_max(xp.minimum(times, times[-1])))
         rows = running_max(onward * xp.arange(len(times)))
-        masses = prepended(0.0, (mass[:, None] * xp.diff(self.knots)).ravel())
-        return Sketch(times[rows], states[rows], xp.cumsum(onward * masses)), returns
+        return Sketch(times[rows], states[rows], xp.cumsum(onward * masses))
+
+    def _resampled(self, point: Point, times: AnyArray) -> AnyArray:
+        return self.evaluate(point.x, point.mesh, (), times)
 
     def remesh(
         self, point: Point, density: AnyArray, onto: "AbstractPolynomialProblem | None" = None
     ) -> tuple[AnyArray, Mesh]:
         """The new mesh has the size of the problem `onto`, if that is given."""
         sketch, returns = self.sketch(point, density)
-        sample = functools.partial(self.evaluate, point.x, point.mesh, ())
+        sample = functools.partial(self._resampled, point)
         return (onto or self)._on_mesh(sketch, point.homotopy.theta, returns, sample)
 
     def aligned(self, point: Point, other: Point) -> tuple[AnyArray, Mesh]:
@@ -167,6 +178,9 @@ class AbstractPolynomialProblem(AbstractProblem):
         knots = xp.concatenate([self._starts(x)[which], self._unpack(x)[0][which]], axis=1)
         return self.through(x, mesh, knots, times)
 
+    def _interval_at(self, begins: AnyArray, lengths: AnyArray, times: AnyArray) -> AnyArray:
+        return xp.searchsorted(begins[1:], times, side="right")
+
     def through(
         self,
         x: AnyArray,
@@ -176,7 +190,7 @@ class AbstractPolynomialProblem(AbstractProblem):
     ) -> Float[AnyArray, "k rows"]:
         """The polynomials that have these values at the knots of each interval, at `times`."""
         begins, lengths = self._points(x, mesh)
-        interval = xp.searchsorted(begins[1:], times, side="right")
+        interval = self._interval_at(begins, lengths, times)
         position = (times - begins[interval]) / xp.where(lengths == 0, 1.0, lengths)[interval]
         if len(times) < self.intervals:
             coefficients = over_stages(radau.POWERS, knots[..., interval]).T

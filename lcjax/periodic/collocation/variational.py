@@ -37,25 +37,35 @@ def _jumps(
     crosses = ends_at.any(axis=1, keepdims=True)
     normals = ends_at @ point.linearisation.factors.switch_normals
     speeds = (normals * before).sum(axis=1)
-    if structure_of(problem.equations).timed:
+    if structure_of(problem.equations).timed or problem.equations.triggered:
         # The switch comes to meet the orbit.
         speeds += ends_at @ problem.switch_gradients(point, problem._intervals(point))[0]
     return normals / xp.where(crosses, speeds[:, None], 1.0), xp.where(crosses, after, before)
 
 
 def transitions(
-    problem: "CollocationProblem", point: Point, part: tuple[Real, Real] | None
+    problem: "CollocationProblem",
+    point: Point,
+    part: tuple[Real, Real] | None,
+    resets: tuple[AnyArray, Float[AnyArray, "intervals n n+1"]] | None = None,
 ) -> Transitions:
-    """See `AbstractProblem.transitions`."""
+    """See `AbstractProblem.transitions`.
+
+    `resets` says which intervals hold a jump, and how that after each interval follows time and the
+    state. Each jump is taken with the interval before it.
+    """
     x, eliminated = point.x, point.linearisation.factors.eliminated
     rates = eliminated.timing[0]
     if problem.equations.paced:
         rates = rates - radau.NODES[:, None] * eliminated.timing[1]
+    if resets:
+        rates = xp.where(resets[0], rates[:, -1:], rates)
     leaving = before = rates[:, -1].T
-    switches = structure_of(problem.equations).switches
-    if switches:
+    if switches := bool(structure_of(problem.equations).switches or resets):
         after = xp.roll((_RATE_POWERS[0, :, None] * rates).sum(axis=1).T, -1, axis=0)
         normals, leaving = _jumps(problem, point, before, after)
+    if resets:
+        leaving = xp.where(xp.roll(resets[0], -1)[:, None], after, leaving)
     arriving, ending = xp.roll(leaving, 1, axis=0), leaving
     states, is_last = problem._unpack(x)[0][:, -1].T, np.True_
 
@@ -73,7 +83,13 @@ def transitions(
         arriving, ending = select(begin == 0, arriving, first), select(is_last, ending, last)
 
     matrices = kernels.transitions_of(eliminated).mT
+    if resets:
+        matrices = xp.where(resets[0][:, None, None], np.eye(problem.size), matrices)
     if switches:
         delays = (is_last * normals[:, :, None] * matrices).sum(axis=1)
+        if resets:
+            by_time, by_state = resets[1][..., 0], resets[1][..., 1:]
+            matrices = matrices + is_last * by_state @ matrices
+            before = before + by_time + (by_state * before[:, None]).sum(axis=2)
         matrices = matrices + (leaving - before)[:, :, None] * delays[:, None]
     return Transitions(matrices, arriving, ending, states)

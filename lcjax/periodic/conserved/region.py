@@ -4,6 +4,7 @@ import copy
 import functools
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -36,17 +37,36 @@ SEARCH_MARGIN, CHECK_MARGIN = 0.25, 0.75
 JITTER = 0.01
 #: A sampled time keeps this share of its segment between itself and a jump.
 EDGE_GAP = 1e-3
+# Which jump a sample gets follows its phase this much faster than its piece of the forcing does.
+_SCRAMBLE = 997.0
+
+
+def _with_jumps(equations: Equations, theta: Theta, t: Array, y: Array, phase: Array) -> Array:
+    """The rates, to which some samples add a reset's jump or an angle's turn.
+
+    A quantity then seems conserved only if those keep it too.
+    """
+    rates, count = equations.rate(t, y, theta), len(equations.resets.names if equations.resets else ())
+    choice = jnp.floor(_SCRAMBLE * phase % 1 * 2 * (count + len(equations.angles))).astype(int)
+    turned = jnp.append(jnp.array([-1] * count + [*equations.angles], int), -1)
+    rates += jnp.arange(len(y)) == turned[jnp.minimum(choice, len(turned) - 1)]
+    return rates + equations.jump(jnp.where(choice < count, choice, -1), t, y, theta)
+
+
+_rates_with_jumps = field.pointwise(BATCH)(_with_jumps)
 
 
 @field.pointwise(BATCH, hot=True)
-def _rates_by_trial(equations: Equations, _: None, t: Array, y: Array, theta: Array) -> Array:
-    return equations.rate(t, y, theta)
+def _rates_by_trial(
+    equations: Equations, _: None, t: Array, y: Array, phase: Array, theta: Array
+) -> Array:
+    return _with_jumps(equations, theta, t, y, phase) if equations.hybrid else equations.rate(t, y, theta)
 
 
 def prepare_trials(equations: Equations) -> None:
     """Start compiling `SampledField.trials`, unless the model declares its quantities."""
     if equations.conserved is None:
-        sizes = (), (len(equations.state_names),), (equations.theta_size,)
+        sizes = (), (len(equations.state_names),), (), (equations.theta_size,)
         _rates_by_trial.prepare(equations, None, *(np.zeros((*size, 1)) for size in sizes))
 
 
@@ -61,15 +81,20 @@ class SampledField:
         self.edges = field.edges(equations, constant(theta)) if equations.paced else xp.arange(2.0)
 
     def __call__(self, phases: np.ndarray, states: AnyArray) -> AnyArray:
-        return field.rates(self.equations, self.theta, self.times(phases), states.T).T
+        return self._rates(self.theta, phases, self.times(phases), states)
+
+    def _rates(self, theta: Theta, phases: AnyArray, times: AnyArray, states: AnyArray) -> AnyArray:
+        if self.equations.hybrid:
+            return _rates_with_jumps(self.equations, theta, times, states.T, xp.asarray(phases)).T
+        return field.rates(self.equations, theta, times, states.T).T
 
     def differentiable(self, phases: np.ndarray, states: AnyArray) -> AnyArray:
         """The same, with a reverse derivative that samples outside the domain do not spoil."""
         times = self.times(phases)
-        finite = finite_rows(field.rates(self.equations, constant(self.theta), times, states.T).T)
+        finite = finite_rows(self._rates(constant(self.theta), phases, times, states))
         rows = xp.where(finite, xp.arange(len(finite)), finite.argmax())
-        rates = field.rates(self.equations, self.theta, times[rows], states[rows].T)
-        return xp.where(finite, rates, xp.nan).T
+        rates = self._rates(self.theta, xp.asarray(phases)[rows], times[rows], states[rows])
+        return xp.where(finite[:, None], rates, xp.nan)
 
     @functools.cached_property
     def knobs(self) -> Knobs:
@@ -78,7 +103,7 @@ class SampledField:
 
     def trials(self, phases: np.ndarray, states: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The rates with a row of values of the `knobs` for each sample."""
-        samples = self.times(phases), states.T, self.knobs.turned(values).T
+        samples = self.times(phases), states.T, phases, self.knobs.turned(values).T
         return np.array(_rates_by_trial(self.equations, None, *samples).T)
 
     def times(self, phases: np.ndarray) -> AnyArray:
