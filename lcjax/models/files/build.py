@@ -8,8 +8,10 @@ from lcjax.models.expressions.graph import PARAMETER, STATE, TIME, Graph
 from lcjax.models.expressions.program import Program
 from lcjax.models.expressions.singularities import remove_singularities
 from lcjax.models.files.pacing import Pacing
+from lcjax.models.files.resets import is_timed, rising_times, trigger_of
 from lcjax.models.files.time_switches import Edges, Timeline
 from lcjax.models.files.translate import Translation
+from lcjax.models.resets import FileResets
 
 _JUMPS = ("lt", "le", "gt", "ge", "eq", "ne", "floor", "ceil")
 
@@ -19,6 +21,7 @@ class Built:
     """A program, the file's value of each of its constants, and the constants that pacing took.
 
     Attributes:
+        resets: the file's events.
         own_period: the node that was asked for under that name, in the finished graph.
     """
 
@@ -28,6 +31,7 @@ class Built:
     reads_time: bool
     edges: Edges | None
     own_period: int | None
+    resets: FileResets | None
 
 
 def build_program(
@@ -44,7 +48,7 @@ def build_program(
     new: dict[int, int] = {}
     further = [] if own_period is None else [own_period]
     starts = list(translation.initial.values())
-    for node in graph.needed([*translation.rates, *variables.values(), *starts, *further]):
+    for node in graph.needed([*translation.outputs, *variables.values(), *starts, *further]):
         op, operands, label = graph.nodes[node]
         if pacing.stimulus and node == pacing.stimulus.node:
             new[node] = _stimulus(graph, pacing, new)
@@ -75,15 +79,27 @@ def build_program(
     in_file_order = {label: constants[label] for label in variables if label in constants}
     names = *in_file_order, *(f"pacing.{setting}" for setting in pacing.settings)
     rates, own_period = nodes[: len(rates)], None if own_period is None else new[own_period]
+    events = [event.replaced(new) for event in translation.events]
+    flowing = {x for x, rate in zip(translation.states.values(), rates, strict=True) if graph.literal(rate) != 0}
+    triggered = [
+        event._replace(condition=trigger_of(graph, event.condition, flowing, f"{event.name} in {name}"))
+        for event in events
+        if not is_timed(graph, event)
+    ]
+    at = {}
     if protocol:
-        cyclic = protocol.period is not None
-        moving, fixed = Timeline(graph, waveform).edges(rates, protocol.span, cyclic)
+        at = {x: rising_times(graph, x, protocol.span) for x in events if is_timed(graph, x)}
+        cyclic, watched = protocol.period is not None, (x for each in triggered for x in each.nodes)
+        moving, fixed = Timeline(graph, waveform).edges([*rates, *watched], protocol.span, cyclic)
+    events, times = [*triggered, *at], [node for own in at.values() for node in own]
     if protocol and own_period is not None:
         period = _constant(graph, "pacing.period", protocol.span, own_period)
         computed["pacing.period"] = period
         stretch = graph.apply("div", period, graph.number(protocol.span))
         slowed = {graph.clock(): graph.apply("div", graph.clock(), stretch)}
-        timed = graph.replaced(nodes, slowed)
+        timed = graph.replaced([*nodes, *(x for each in events for x in each.nodes)], slowed)
+        events = [event.replaced(timed) for event in events]
+        times = [graph.apply("mul", stretch, node) for node in times]
         rates, readable = [timed[n] for n in rates], {k: timed[n] for k, n in readable.items()}
         moving = [graph.apply("mul", stretch, n) for n in (*moving, *map(graph.number, fixed[:-1]))]
         fixed = fixed[:0]
@@ -94,7 +110,16 @@ def build_program(
     program = Program(key, graph, *leaves, tuple(rates), readable, computed, initial, waveform)
     reads_time = (not protocol or protocol.clamp) and _check_time(name, translation, pacing)
     edges = Edges(program, (*moving,), fixed) if protocol else None
-    return Built(program, in_file_order, replaced, reads_time, edges, own_period)
+    resets = FileResets(
+        names=tuple(event.name for event in events),
+        timed=tuple(k for k, own in enumerate(at.values(), len(triggered)) for _ in own),
+        program=program,
+        assignments=tuple(event.assignments for event in events),
+        whens=tuple(event.condition for event in events[: len(triggered)]),
+        at=tuple(times),
+    )
+    resets_if_any = resets if resets.whens or resets.at else None
+    return Built(program, in_file_order, replaced, reads_time, edges, own_period, resets_if_any)
 
 
 def _constant(graph: Graph, name: str, value: float, formula: int) -> int:
@@ -186,6 +211,12 @@ def _check_time(name: str, translation: Translation, pacing: Pacing) -> bool:
             timed.add(node)
         if op == "pace" and not cut and not pacing.protocol:
             raise InputError(f"No stimulus was recognised in {name}. Name it with stimulus=.")
+    for event in (each for each in translation.events if graph.clock() in graph.needed(each.nodes)):
+        raise InputError(
+            f"The event {event.name} of {name} reads time, but the file's equations do not repeat "
+            "with one period. Write its trigger in the time since each period began, as "
+            "`time - 24 * floor(time / 24) > 8`."
+        )
     if not timed:
         return False
     readers = [

@@ -222,6 +222,7 @@ def _load(source: Source, request: Request) -> _Loaded | None:
         units=tuple((name, unit) for name, unit in scales.units if name in with_units),
         stiff=True,
         notes=tuple(notes),
+        resets=built.resets,
     )
     stimulus = found.name if found else None
     clock = Clock(forcing.settled, built.own_period, forcing.held) if forcing else None
@@ -233,6 +234,9 @@ def _load(source: Source, request: Request) -> _Loaded | None:
         decision = Decision(source.name, contents, request, plan, frozenset(deciding), again)
     origin = Origin(source, built.program, *pulsed, protocol, clock, contents.snapshots, decision)
     initial_state = tuple(values[name] for name in states)
+    if contents.done or translation.events:
+        starts = contents.translation.initial.values()
+        initial_state = tuple(contents.translation.graph.values[node] for node in starts)
     defaults = built.constants, pacing.settings, initial_state
     return _Loaded(equations, origin, *defaults, cautions, schedule.stops)
 

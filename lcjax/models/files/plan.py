@@ -97,7 +97,7 @@ def deciding_constants(translation: Translation, plan: Plan, request: Request) -
     dropped = request.paced is False and not plan.forcing
     if dropped or request.clamp or (pacing.protocol and not pacing.protocol.period):
         return frozenset()
-    timed = [node for node in graph.needed(translation.rates) if of_time_alone(graph, node)]
+    timed = [node for node in graph.needed(translation.outputs) if of_time_alone(graph, node)]
     if pacing.protocol:
         timed = single_switches(graph, time_switches(graph, timed))
     elif pacing.settings and not (pacing.stimulus and not pacing.stimulus.during):

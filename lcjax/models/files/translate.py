@@ -29,6 +29,30 @@ _SAME_OPERANDS = {
 }
 
 
+class Event(NamedTuple):
+    """New values that states take when a condition becomes true.
+
+    Attributes:
+        assignments: pairs of a state's index and the node of its new value.
+        may_fire_at_start: whether it fires at time zero if the condition holds then.
+        at_trigger: whether its values are those from before any other event at the same time.
+    """
+
+    name: str
+    condition: int
+    assignments: tuple[tuple[int, int], ...]
+    may_fire_at_start: bool
+    at_trigger: bool
+
+    @property
+    def nodes(self) -> tuple[int, ...]:
+        return self.condition, *(node for _, node in self.assignments)
+
+    def replaced(self, new: Mapping[int, int]) -> "Event":
+        assignments = tuple((index, new[node]) for index, node in self.assignments)
+        return self._replace(condition=new[self.condition], assignments=assignments)
+
+
 @dataclasses.dataclass(frozen=True)
 class Translation:
     """A model's equations as the file has them.
@@ -40,6 +64,7 @@ class Translation:
         copies: variables that only restate one of the same name, perhaps in another unit.
         initial: the node of each state's initial value.
         fluxes: variables that are no parameters even where they are constant.
+        events: those of an SBML file that may fire again and again.
     """
 
     graph: Graph
@@ -49,16 +74,23 @@ class Translation:
     copies: frozenset[str]
     initial: dict[str, int]
     fluxes: frozenset[str] = frozenset()
+    events: tuple[Event, ...] = ()
+
+    @property
+    def outputs(self) -> list[int]:
+        """The nodes that decide how the state moves."""
+        return [*self.rates, *(node for event in self.events for node in event.nodes)]
 
     def replaced(self, replacements: Mapping[int, int]) -> "Translation":
         """The equations with other nodes in place of these."""
-        outputs = *self.rates, *self.variables.values(), *self.initial.values()
+        outputs = *self.outputs, *self.variables.values(), *self.initial.values()
         new = self.graph.replaced(outputs, replacements)
         return dataclasses.replace(
             self,
             variables={name: new[node] for name, node in self.variables.items()},
             rates=[new[rate] for rate in self.rates],
             initial={name: new[node] for name, node in self.initial.items()},
+            events=tuple(event.replaced(new) for event in self.events),
         )
 
     def edited(self, values: Mapping[str, float]) -> "Translation":
@@ -82,6 +114,8 @@ class Contents(NamedTuple):
     snapshots: tuple[tuple[str, tuple[str, ...]], ...] = ()
     model: Any = None
     events: Any = None
+    #: The names of an SBML file's events that were applied to the initial state.
+    done: tuple[str, ...] = ()
 
 
 def translate(model: Any, name: str) -> Translation:

@@ -52,8 +52,8 @@ class Forcing(NamedTuple):
 def _outputs(translation: Translation) -> list[int]:
     """What the rest of the model sees of time."""
     graph = translation.graph
-    others = (node for node in graph.needed(translation.rates) if not of_time_alone(graph, node))
-    read = {*translation.rates, *(each for node in others for each in graph.nodes[node].operands)}
+    others = (node for node in graph.needed(translation.outputs) if not of_time_alone(graph, node))
+    read = {*translation.outputs, *(each for node in others for each in graph.nodes[node].operands)}
     return [node for node in sorted(read) if of_time_alone(graph, node)]
 
 
@@ -132,7 +132,7 @@ def _past_switches(
 def find_forcing(translation: Translation, paced: bool | None) -> Forcing | None:
     """The equations as they are in the end, or None unless they then repeat or stand still."""
     graph = translation.graph
-    gates = single_switches(graph, time_switches(graph, graph.needed(translation.rates)))
+    gates = single_switches(graph, time_switches(graph, graph.needed(translation.outputs)))
     gates = [gate for gate in gates if graph.nodes[gate].op != "abs"]
     last = float(gate_times(graph, gates).max(initial=0))
     settled = 2 * last + bool(gates)

@@ -85,16 +85,23 @@ def _check_packages(source: Source, root: Any) -> None:
             )
 
 
+def event_name(event: Any) -> str:
+    """Its id, or else its place in the file."""
+    return event.getId() or f"number {list(event.getModel().getListOfEvents()).index(event) + 1}"
+
+
 def _check_constructs(source: Source, model: Any) -> None:
     def refused(what: str, why: str) -> InputError:
         return InputError(f"{source.name} has {what}, which lcjax cannot solve: {why}")
 
     for event in model.getListOfEvents():
-        if targets := [each.getVariable() for each in event.getListOfEventAssignments()]:
+        delay = event.getDelay().getMath() if event.isSetDelay() else None
+        at_once = delay is None or (delay.isNumber() and delay.getValue() == 0)
+        if event.getNumEventAssignments() and not at_once:
             raise refused(
-                f"an event that resets {', '.join(targets[:3])}",
-                "a cycle's state must be continuous. Remove the model's events, or write a "
-                "switch in time as a piecewise assignment rule.",
+                f"a delayed event, {event_name(event)}",
+                "a reset acts as soon as its trigger holds. Remove the delay, or count it down in "
+                "a state of its own that triggers a second event.",
             )
     if any(rule.isAlgebraic() for rule in model.getListOfRules()):
         raise refused(

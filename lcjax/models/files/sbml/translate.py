@@ -5,6 +5,7 @@ only substance units. See the SBML Level 3 Version 2 specification, sections 4.6
 """
 
 import collections
+import dataclasses
 import math
 import re
 from collections.abc import Iterator
@@ -14,9 +15,10 @@ from lcjax.errors import InputError
 from lcjax.models.expressions.derivatives import differentiate
 from lcjax.models.expressions.graph import Graph
 from lcjax.models.files.read import Source
+from lcjax.models.files.sbml.events import merged, with_single_events_done, with_timers_from_now
 from lcjax.models.files.sbml.mathml import Math, Term, Translator, postfix
-from lcjax.models.files.sbml.read import read_document, seconds_of
-from lcjax.models.files.translate import Contents, Translation
+from lcjax.models.files.sbml.read import event_name, read_document, seconds_of
+from lcjax.models.files.translate import Contents, Event, Translation
 from lcjax.models.files.units import VOLTAGE_NAMES, Scales
 
 # The default absolute tolerance is a hundred-thousandth of a state of this size.
@@ -73,11 +75,16 @@ class _Definitions:
         for reaction in model.getListOfReactions():
             for species, flux in self._reaction(reaction):
                 fluxes[species].append(flux)
-        if unknown := {*self.initial, *self.rules, *self.rates} - self.order.keys():
+        self.events = [each for each in model.getListOfEvents() if _assignments(each)]
+        self.targets = {name for event in self.events for name in _assignments(event)}
+        if ruled := self.targets & self.rules.keys():
+            raise self.invalid(f"sets {min(ruled)} both by a rule and by an event")
+        if unknown := {*self.initial, *self.rules, *self.rates, *self.targets} - self.order.keys():
             raise self.invalid(f"sets {min(unknown)}, which it does not declare")
         if unknown := fluxes.keys() - {each.getId() for each in model.getListOfSpecies()}:
             raise self.invalid(f"has a reaction of {min(unknown)}, which is not a species")
         self._balance(fluxes)
+        self.rates |= dict.fromkeys(self.targets - self.rates.keys(), (Term("number", 0.0),))
 
     def invalid(self, problem: str) -> InputError:
         return InputError(f"{self.file} {problem}. Correct the file.")
@@ -149,7 +156,7 @@ class _Definitions:
             raise self.invalid(f"has the constant species {fixed[0]} react, but as no boundary")
         if ruled := reacting & {*self.rules, *self.rates}:
             raise self.invalid(f"changes {min(ruled)} both by a rule and by reactions")
-        moving = self._moving({*reacting, *self.rates})
+        moving = self._moving({*reacting, *self.rates, *self.targets})
         for species in every:
             name, home = species.getId(), species.getCompartment()
             diluted = is_concentration(species) and home in moving
@@ -177,6 +184,14 @@ class _Definitions:
             moving |= fresh
             pending += fresh
         return moving
+
+
+def _assignments(event: Any) -> dict[str, Math]:
+    """Those of an event that can fire, by their targets."""
+    if not (event.isSetTrigger() and event.getTrigger().isSetMath()):
+        return {}
+    assignments = (each for each in event.getListOfEventAssignments() if each.isSetMath())
+    return {each.getVariable(): postfix(each.getMath()) for each in assignments}
 
 
 def _number(value: float, is_set: bool) -> Math | None:
@@ -210,6 +225,28 @@ class _Builder:
             else:
                 path[needed] = iter(self._reads(needed))
         return self.nodes[root]
+
+    def event(self, element: Any) -> Event:
+        known, graph, name = self.definitions, self.graph, event_name(element)
+        new = {x: self.translator.node(terms, self.node) for x, terms in _assignments(element).items()}
+        changes = {self.node(_name(target)): node for target, node in new.items()}
+        # A compartment that changes its size keeps the amounts in it.
+        for species in filter(is_concentration, known.model.getListOfSpecies()):
+            own, size = species.getId(), self.node(_name(species.getCompartment()))
+            if own not in known.rates or (resized := graph.replaced([size], changes)[size]) == size:
+                continue
+            if own in new:
+                raise InputError(
+                    f"The event {name} of {known.file} sets both the concentration of {own} and "
+                    f"the size of its compartment, which simulators read in different ways. Make "
+                    f"{own} an amount, with hasOnlySubstanceUnits."
+                )
+            new[own] = graph.apply("mul", self.node(_name(own)), graph.apply("div", size, resized))
+        trigger = element.getTrigger()
+        condition = self.translator.node(postfix(trigger.getMath()), self.node)
+        assignments = tuple((self.states.index(target), node) for target, node in new.items())
+        flags = not trigger.getInitialValue(), element.getUseValuesFromTriggerTime()
+        return Event(name, condition, assignments, *flags)
 
     def _reads(self, term: Term) -> list[Term]:
         known, name = self.definitions, term.label
@@ -270,9 +307,15 @@ def translate_sbml(source: Source) -> Contents:
     variables = {name: builder.node(_name(name)) for name in others}
     fluxes = frozenset(reaction.getId() for reaction in model.getListOfReactions())
     initial = {name: builder.starts[node] for name, node in states.items()}
-    translation = Translation(builder.graph, variables, states, rates, frozenset(), initial, fluxes)
-
+    events = tuple(map(builder.event, known.events))
+    parts = variables, states, rates, frozenset(), initial, fluxes, events
+    translation, done = with_single_events_done(Translation(builder.graph, *parts))
+    translation = dataclasses.replace(translation, events=merged(translation.events))
+    translation, timers = with_timers_from_now(translation)
+    known.cautions += filter(None, done.values())
     notes, seconds = [], seconds_of(model)
+    if timers:
+        notes.append(f"These timers count from the present, not from time zero: {', '.join(timers)}.")
     if seconds is None:
         notes.append("Time has no unit, and is taken to be in seconds.")
     if model.getNumConstraints():
@@ -288,4 +331,5 @@ def translate_sbml(source: Source) -> Contents:
         )
     voltages = (n for n in states if n.lower() in VOLTAGE_NAMES and model.getParameter(n))
     scales = Scales(seconds or 1.0, next(voltages, None), None, (), tuple(notes))
-    return Contents(translation, scales, tuple(known.cautions), tuple(builder.snapshots.items()))
+    snapshots = tuple(builder.snapshots.items())
+    return Contents(translation, scales, tuple(known.cautions), snapshots, done=tuple(done))

@@ -9,8 +9,9 @@ import numpy as np
 from lcjax.errors import InputError
 from lcjax.models.files.file_model import FileModel
 from lcjax.models.files.read import Source
+from lcjax.models.files.resets import is_timed
 from lcjax.models.files.sbml.forcing import find_forcing
-from lcjax.models.files.sbml.read import import_libsbml, read_document
+from lcjax.models.files.sbml.read import event_name, import_libsbml, read_document
 from lcjax.models.files.sbml.translate import is_concentration, local_parameters, translate_sbml
 from lcjax.models.files.write import Pulse
 
@@ -29,6 +30,7 @@ def edit_sbml(model: FileModel, state: dict[str, float], pulse: Pulse) -> bytes:
     own = {name: p for r in sbml.getListOfReactions() for name, p in local_parameters(r).items()}
     for name, value in values.items():
         _set_value(sbml, own.get(name) or _element(sbml, name), value, name not in state)
+    _set_events(sbml, model)
     _set_clock(sbml, *_clock(model))
     for index in model.equations.held:
         _hold(sbml, model.state_names[index])
@@ -110,9 +112,26 @@ def _clock(model: FileModel) -> tuple[float, float]:
     return 1.0 if math.isclose(own, period, rel_tol=_SAME) else own / period, start
 
 
+def _set_events(sbml: Any, model: FileModel) -> None:
+    """Keep the events of the cycle. Those that led to its state must not fire again."""
+    contents = translate_sbml(model.origin.source)
+    graph, events = contents.translation.graph, contents.translation.events
+    timed = {name for each in events if is_timed(graph, each) for name in each.name.split(" and ")}
+    for index, name in reversed(list(enumerate(map(event_name, sbml.getListOfEvents())))):
+        event = sbml.getEvent(index)
+        for held in model.equations.held:
+            event.removeEventAssignment(model.state_names[held])
+        if name in contents.done or not event.getNumEventAssignments():
+            sbml.removeEvent(index)
+        elif name not in timed and event.isSetTrigger():
+            event.getTrigger().setInitialValue(True)
+
+
 def _formulas(sbml: Any) -> Iterator[Any]:
     yield from sbml.getListOfRules()
     yield from sbml.getListOfFunctionDefinitions()
+    for event in sbml.getListOfEvents():
+        yield from filter(None, (event.getTrigger(), *event.getListOfEventAssignments()))
     for reaction in sbml.getListOfReactions():
         yield reaction.getKineticLaw()
         references = *reaction.getListOfReactants(), *reaction.getListOfProducts()
