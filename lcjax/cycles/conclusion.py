@@ -10,8 +10,7 @@ from lcjax.custom_types import AnyArray, Flag, Real
 from lcjax.cycles.classification import Classification, classify
 from lcjax.cycles.discretisation import Task
 from lcjax.cycles.rest import growth_at
-from lcjax.cycles.tracking import FOREVER
-from lcjax.flow.simulation import MAX_RETURNS, Simulation
+from lcjax.flow.simulation import FOREVER, MAX_RETURNS, Simulation
 from lcjax.periodic.problem import Point
 from lcjax.results import RESULTS, is_result
 

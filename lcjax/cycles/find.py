@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,6 +17,8 @@ from lcjax.cycles.derivative import attach
 from lcjax.cycles.discretisation import Task, conserved_of, first_task, remeshed
 from lcjax.cycles.extrapolation import can_extrapolate, extrapolated
 from lcjax.cycles.footprint import check_memory, check_memory_to_start
+from lcjax.cycles.guesses import checked_guess, search_from
+from lcjax.cycles.long_rhythms import may_be_longer, with_long_rhythm
 from lcjax.cycles.jumps import largest_jump, warn_of
 from lcjax.cycles.methods import (
     AbstractMethod,
@@ -23,12 +26,13 @@ from lcjax.cycles.methods import (
     Collocation,
     Equilibrium,
     Method,
+    Shooting,
     Tracking,
     fixed_beats,
 )
-from lcjax.cycles.policy import FULL, Policy
+from lcjax.cycles.policy import FULL, GUESSED, Policy
 from lcjax.cycles.rhythms import escapes_pacing, warn_if_escaping, warn_if_without_apd
-from lcjax.cycles.search import DONE, FROM_START, SIMULATE, finished, new_search, with_guess
+from lcjax.cycles.search import DONE, FROM_START, SIMULATE, Search, cycle_of, finished, new_search, with_guess
 from lcjax.cycles.settle import settle
 from lcjax.cycles.shortcuts import has_shortcuts, shortened
 from lcjax.cycles.tracking import guess_integrator, rule_for, track
@@ -44,6 +48,13 @@ from lcjax.periodic.conserved.region import prepare_trials
 from lcjax.periodic.problem import AbstractProblem, Point
 from lcjax.periodic.shooting import ShootingProblem
 from lcjax.results import RESULTS, is_result, result_name
+
+
+def _cycle_at_end(policy: Policy, search: Search) -> Cycle:
+    search = finished(policy, search)
+    if policy.reshapes and may_be_longer(policy, search):
+        search = with_long_rhythm(policy, search)
+    return cycle_of(search, search.kind.result)
 
 
 def _cold(model: Model, y0: AnyArray, method: Method, policy: Policy) -> Cycle:
@@ -72,7 +83,7 @@ def _cold(model: Model, y0: AnyArray, method: Method, policy: Policy) -> Cycle:
     search = new_search(policy, task, None, run)._replace(inherited=np.bool_(inherited))
     if can_extrapolate(policy, task):
         search = extrapolated(policy, search, recording)
-    return finished(
+    return _cycle_at_end(
         policy, search if search.stage == DONE else with_guess(policy, search, recording)
     )
 
@@ -100,8 +111,9 @@ def _from_start(
         stage=select(start.solved & (point is not None), FROM_START, SIMULATE),
         linearised=start.linearised & (point is start.point),
         inherited=(task.theta != start.point.homotopy.theta).any(),
+        reviewed=np.bool_(policy.keeps_orbit),
     )
-    return finished(policy, shortened(policy, search) if shortcuts else search)
+    return _cycle_at_end(policy, shortened(policy, search) if shortcuts else search)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -113,7 +125,7 @@ def _traced_from_start(policy: Policy, task: Task, start: Carried, y0: AnyArray)
 def _trough(view: View, section: Section) -> AnyArray:
     """The state between upstrokes, from which Owen and Mirams start Tracking."""
     states = view.profile().states
-    return states[xp.argmin(states[:, section.state])]
+    return states[xp.argmin(section.sign * states[:, section.state])]
 
 
 def _warm(model: Model, start: Cycle, method: Method, policy: Policy) -> Cycle:
@@ -130,7 +142,7 @@ def _warm(model: Model, start: Cycle, method: Method, policy: Policy) -> Cycle:
             # The start's quantities are not conserved here, so there is no solution to continue.
             return _cold(model, initial, method, policy)
     if isinstance(method, AbstractSimulation):
-        resting = isinstance(method, Tracking) and not model.equations.paced
+        resting = isinstance(method, Tracking) and not (model.equations.paced or model.equations.resets)
         y = _trough(start._view, carried.section) if resting else y0
         return settle(task.refitted(y0), y, carried.section)
     if tracing():
@@ -143,9 +155,12 @@ def solve(model: Model, start: Cycle | None, method: Method | None, policy: Poli
     if method is None:
         inherit = start is not None and not isinstance(start.method, AbstractSimulation)
         method = start.method if start is not None and inherit else Collocation()
-    if isinstance(method, Equilibrium) and model.equations.paced:
-        raise InputError("A paced model has no equilibrium. Build it without its stimulus.")
+    _check_equilibrium(model, method)
     warm = start if start is not None and start.model.equations == model.equations else None
+    if warm and warm._guessed and method.periodic == warm.method.periodic:
+        follows = has_tracers(warm._carried.solved) or bool(np.all(warm._carried.solved))
+        if follows and not isinstance(method, AbstractSimulation):
+            policy = policy._replace(attempts=GUESSED.attempts, keeps_orbit=True)
     if is_traced((model, start)):
         if warm is None:
             raise InputError(
@@ -159,11 +174,44 @@ def solve(model: Model, start: Cycle | None, method: Method | None, policy: Poli
             cycle = _warm(model, warm, method, policy) if warm else _cold(model, y0, method, policy)
     # Making the module again would take a twentieth of a small solve.
     object.__setattr__(cycle, "model", model)
+    object.__setattr__(cycle, "_guessed", policy.keeps_orbit)
     drifts = not has_tracers(cycle.result) and is_result(cycle.result, RESULTS.drifting)
     if drifts and escapes_pacing(cycle):
         # The states move because the cell's own beats slip against the stimuli.
         object.__setattr__(cycle, "result", to_jax(RESULTS.not_periodic))
     return cycle
+
+
+def solve_guessed(model: Model, guess: Any, method: Method | None) -> Cycle:
+    """`solve`, from a guess at the orbit. Nothing is simulated beyond that."""
+    method = method or Collocation()
+    if isinstance(method, AbstractSimulation):
+        raise InputError(
+            f"{type(method).__name__} simulates, and so leaves a guess that does not attract. Use "
+            "Collocation or Shooting, or `model.with_initial_state(y0)`."
+        )
+    if is_traced(model):
+        raise InputError(
+            "Under jit, vmap or scan, `find_cycle` takes no `guess`. Solve from the guess outside "
+            "them first, and pass that cycle as `start`."
+        )
+    _check_equilibrium(model, method)
+    # A flow map is of little use far from an orbit that repels.
+    first = Collocation(max_steps=method.max_steps) if isinstance(method, Shooting) else method
+    with on_host(), exhaustion_as_input_error():
+        times, states = checked_guess(model, guess)
+        check_memory_to_start(model, first)
+        search = search_from(model, first, times, states)
+        cycle = cycle_of(search, search.kind.result)
+        if first is not method and search.solved:
+            cycle = _warm(model, dataclasses.replace(cycle, model=model), method, GUESSED)
+    attracts = is_result(cycle.result, RESULTS.successful, RESULTS.not_excited)
+    return dataclasses.replace(cycle, model=model, _guessed=not attracts)
+
+
+def _check_equilibrium(model: Model, method: Method) -> None:
+    if isinstance(method, Equilibrium) and model.equations.paced:
+        raise InputError("A paced model has no equilibrium. Build it without its stimulus.")
 
 
 def _is_periodic(cycle: Cycle) -> bool:
@@ -206,9 +254,14 @@ def _check(model: object, start: object, method: object) -> None:
 
 
 def find_cycle(
-    model: Model, start: Cycle | None = None, method: Method | None = None, throw: bool = True
+    model: Model,
+    start: Cycle | None = None,
+    method: Method | None = None,
+    throw: bool = True,
+    *,
+    guess: tuple[Any, Any] | None = None,
 ) -> Cycle:
-    """Find the attracting cycle of `model`.
+    """Find the attracting cycle of `model`, or the cycle near a `guess`.
 
     With a `start` this works under `jit`, `vmap`, `scan`, `grad` and `jacfwd`. Without one it
     needs concrete values, because it chooses the mesh size and finds conserved quantities.
@@ -219,6 +272,16 @@ def find_cycle(
             search begins at the model's initial state.
         method: by default that of a `start` found by Newton's method, otherwise `Collocation()`.
         throw: whether anything but success raises. Otherwise read `cycle.result`.
+        guess: `(y0, period)`, or `(ts, ys)` over one period, in the model's units. The cycle near
+            it is found even if it repels. Its result is then `unstable`, which does not raise, and
+            as a `start` it is followed to other parameters.
+
+    Returns:
+        A `Cycle`.
+
+    Example:
+        >>> cycle = lcjax.find_cycle(lorenz, guess=((-13.76, -19.58, 27.0), 1.56))
+        >>> cycle.period, cycle.stable, cycle.multipliers
 
     Raises:
         NoCycleError: if `throw` and no attracting cycle is found. Under `jit`, JAX reports it
@@ -227,10 +290,13 @@ def find_cycle(
     _check(model, start, method)
     differentiated = tracing() and has_tracers((model, start))
     fixed, start = jax.lax.stop_gradient((model, start)) if differentiated else (model, start)
-    cycle = solve(fixed, start, method, FULL)
+    if guess is not None and start is not None:
+        raise InputError("Give `start` or `guess`, and not both.")
+    cycle = solve(fixed, start, method, FULL) if guess is None else solve_guessed(fixed, guess, method)
+    accepted = RESULTS.successful, RESULTS.not_settled, *[RESULTS.unstable] * cycle._guessed
     if has_tracers(cycle.result):
         if throw:
-            failed = ~is_result(cycle.result, RESULTS.successful, RESULTS.not_settled)
+            failed = ~is_result(cycle.result, *accepted)
             carried = cycle._carried
             solved, result = cycle.result.error_if((carried.solved, cycle.result), failed)
             cycle = dataclasses.replace(
@@ -241,8 +307,7 @@ def find_cycle(
             cycle, model, _is_periodic(cycle) and (throw or structure_of(model.equations).opaque)
         )
     if start is None or differentiated:
-        warn_about(cycle, cold=start is None)
-    result = result_name(cycle.result)
-    if throw and result not in ("successful", "not_settled"):
-        raise NoCycleError(f"{result}: {cycle.message}", cycle.drifting)
+        warn_about(cycle, cold=start is None and guess is None)
+    if throw and not is_result(cycle.result, *accepted):
+        raise NoCycleError(f"{result_name(cycle.result)}: {cycle.message}", cycle.drifting)
     return attach(cycle, model) if differentiated else cycle

@@ -34,6 +34,7 @@ class Policy(NamedTuple):
         near: how far from the solution its Jacobian may be formed, in tolerances.
         budget: the work after which the result is `not_settled`, in simulated returns. It is not
             kept under a trace.
+        keeps_orbit: whether a solution stands even if it repels, or starts on any of its returns.
     """
 
     path_steps: int = PATH_STEPS
@@ -42,6 +43,7 @@ class Policy(NamedTuple):
     continued: bool = True
     near: float = NEAR
     budget: float = np.inf
+    keeps_orbit: bool = False
 
 
 #: `find_cycle`.
@@ -60,5 +62,7 @@ CANDIDATE = Policy(path_steps=16, near=NEAR_FOR_MULTIPLIERS, budget=500.0)
 NO_SIMULATION = Policy(path_steps=16, attempts=range(0), reshapes=False)
 #: For rival attractors, between which Newton's method could jump from an early guess.
 LONG_SIMULATION = Policy(attempts=range(LONG_ATTEMPT, len(ATTEMPTS)))
+#: From a guess, or from an unstable cycle that one led to. Simulation would lead away.
+GUESSED = Policy(attempts=range(0), keeps_orbit=True)
 #: To hold a cycle that is nearly solved to every test.
 NEWTON_ONLY = Policy(path_steps=0, attempts=range(0), reshapes=False)

@@ -59,6 +59,7 @@ _SHIFT = np.float64(1e-4)
 # How often the mesh may grow, and the range on which conserved quantities are fitted.
 _MOST_GROWTHS, _MOST_REFITS = 4, 3
 _LARGEST_ERROR = 1e30
+_BURST_STEPS = 3
 # What a step of continuation usually costs a budget, for each beat of the orbit.
 _STEP_COST = 2 * JACOBIAN_COST + 6 * ITERATION_COST
 
@@ -169,6 +170,8 @@ def _solve(policy: Policy, search: Search) -> Search:
     point = _on_own_level(search)
     target = select(stage == OPEN_ORBIT, point.homotopy, target)
     steps = select(stage == FROM_START, policy.path_steps, PATH_STEPS)
+    # Each spike that a burst gains or loses is a canard, which simulation passes sooner.
+    steps = select(search.kind.section.slow & bool(policy.attempts), xp.minimum(steps, _BURST_STEPS), steps)
     if policy.budget < np.inf:
         left = (policy.budget - search.spent) / (_STEP_COST * point.mesh.beats)
         steps = min(steps, max(int(left), 1))
@@ -204,12 +207,15 @@ def _assessed(policy: Policy, search: Search, arrival: Arrival) -> Search:
     unknown = search.kind._replace(result=failure, singular=no, remote=no, misplaced=no)
     change = problem.change(point)
     kind = when(converged, lambda _: classify(problem, point, unknown.section, change), unknown)
+    if policy.keeps_orbit:
+        kind = kind._replace(misplaced=kind.misplaced & (kind.repeats > 1))
     # Nor does one if the gap closes only where a multiplier reaches one.
     closes_singularly = (stage == CLOSE_GAP) & kind.singular
     result = select(closes_singularly, RESULTS.drifting, kind.result)
 
     # Simulation may still find an attractor behind a repelling, shrunken or misplaced solution.
-    doubtful = is_result(result, RESULTS.unstable, RESULTS.nonfinite, RESULTS.not_converged)
+    doubtful = is_result(result, RESULTS.nonfinite, RESULTS.not_converged)
+    doubtful |= is_result(result, RESULTS.unstable) & (not policy.keeps_orbit)
     doubtful |= kind.misplaced | kind.singular
     doubtful |= is_result(result, RESULTS.at_rest) & problem.has_phase
     # With a multiplier of one, only the open orbit tells a neutral family from a drift: its gap
@@ -320,17 +326,15 @@ def _goes_on(policy: Policy, search: Search) -> Flag:
     return search.stage != DONE
 
 
-def finished(policy: Policy, search: Search) -> Cycle:
+def finished(policy: Policy, search: Search) -> Search:
     """Take the search through its stages."""
     if tracing() and search.point is None:
         shapes = jax.eval_shape(functools.partial(_simulate, policy), search).point
         search = search._replace(point=jax.tree.map(xp.zeros_like, shapes))
     if not policy.attempts:
-        search = _turn(policy, search)
-    else:
-        turn, going = functools.partial(_turn, policy), functools.partial(_goes_on, policy)
-        search = _concluded(policy, while_loop(going, turn, search))
-    return cycle_of(search, search.kind.result)
+        return (without_simulation if policy.reshapes else _turn)(policy, search)
+    turn, going = functools.partial(_turn, policy), functools.partial(_goes_on, policy)
+    return _concluded(policy, while_loop(going, turn, search))
 
 
 def _concluded(policy: Policy, search: Search) -> Search:

@@ -1,22 +1,24 @@
 """Standard and Tracking: simulate until the state at time zero stops changing."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
-from lcjax.arrays import tracing, xp
+from lcjax.arrays import to_jax, tracing, xp
 from lcjax.compiling.host import numpy_or_jit
 from lcjax.control import finite, first_that_holds, one_at_a_time, select, when
 from lcjax.custom_types import AnyArray
+from lcjax.cycles.bursts import survey
 from lcjax.cycles.classification import classify
 from lcjax.cycles.cycle import Cycle
 from lcjax.cycles.discretisation import Task
 from lcjax.cycles.methods import AbstractSimulation, Tracking, fixed_beats
 from lcjax.cycles.policy import FULL
 from lcjax.cycles.search import TRACKING, cycle_of, new_search
-from lcjax.cycles.tracking import FOREVER, is_at_equilibrium
+from lcjax.cycles.tracking import guess_integrator, is_at_equilibrium
 from lcjax.flow.section import Section
-from lcjax.flow.simulation import MAX_RETURNS, Rule, begin, simulate
+from lcjax.flow.simulation import FOREVER, MAX_RETURNS, Rule, begin, simulate
 from lcjax.models.angles import shortest
 from lcjax.periodic.conserved.review import with_restored
 from lcjax.periodic.problem import Point
@@ -32,12 +34,15 @@ _CONTRAST = 1e-4
 _FAR = 1e-2
 # A rhythm that ends its time changing by this share of its swing is not periodic.
 _IRREGULAR = 1e-3
+_UNSETTLED = RESULTS.not_periodic, RESULTS.not_converged, RESULTS.drifting
 
 
 @numpy_or_jit()
 def settle(task: Task, y0: AnyArray, section: Section) -> Cycle:
     """Simulate, then linearise the last orbit to see what was reached. Only Tracking uses `y0`."""
     cycle = one_at_a_time(_settle)(task, y0, section)
+    if not tracing() and task.problem.has_phase and is_result(cycle.result, *_UNSETTLED):
+        return _on_slow_section(task, cycle)
     if tracing() or not (task.problem.equations.paced and is_result(cycle.result, RESULTS.neutral)):
         return cycle
     problem, point = cycle._carried[:2]
@@ -46,6 +51,18 @@ def settle(task: Task, y0: AnyArray, section: Section) -> Cycle:
     if conserved is problem.conserved:
         return cycle
     return _settle(task.conserving(conserved), y0, section)
+
+
+def _on_slow_section(task: Task, cycle: Cycle) -> Cycle:
+    """Simulate again if the rhythm has bursts, whose spikes are too many to show a pattern."""
+    equations, y = task.problem.equations, np.asarray(cycle.y0_vector)
+    if fixed_beats(task.method) or (section := cycle._carried.section).slow:
+        return cycle
+    seen = survey(guess_integrator(equations, task.method), task.theta, begin(equations, y, section))
+    if seen.section is not None:
+        return _settle(task, y, seen.section)
+    unsure = seen.unfinished and is_result(cycle.result, RESULTS.not_periodic)
+    return dataclasses.replace(cycle, result=to_jax(RESULTS.not_converged)) if unsure else cycle
 
 
 def _settle(task: Task, y0: AnyArray, section: Section) -> Cycle:

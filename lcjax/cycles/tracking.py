@@ -9,12 +9,14 @@ from lcjax.arrays import tracing, xp
 from lcjax.compiling.host import on_host
 from lcjax.control import select, when
 from lcjax.custom_types import AnyArray, Flag, Integer
+from lcjax.cycles.legs import joined, legs, one_return, trimmed
 from lcjax.cycles.methods import Collocation, Method
 from lcjax.cycles.policy import ATTEMPTS
 from lcjax.cycles.rest import growth_at, has_zero_rates
 from lcjax.flow.integrator import Integrator
 from lcjax.flow.section import Section, model_section
 from lcjax.flow.simulation import (
+    FOREVER,
     MAX_RETURNS,
     RecordedPattern,
     Rule,
@@ -26,8 +28,6 @@ from lcjax.models.equations import Equations, Theta
 from lcjax.models.model import Model, theta_of
 from lcjax.results import RESULTS, is_result
 
-#: No model's time scale is known, so this only stands for "no limit".
-FOREVER = 1e13
 _CONTRAST = 0.1
 # A push off an unstable equilibrium, relative to the state: well above the solver's noise.
 _KICK = 1e-3
@@ -48,13 +48,39 @@ def rule_for(attempt: Integer, max_pattern: Integer = MAX_RETURNS) -> Rule:
 def recorded(
     integrator: Integrator, theta: Theta, run: Simulation, rule: Rule
 ) -> tuple[Simulation, RecordedPattern]:
-    """`simulate_and_record`. From Python the recording has no spare rows."""
+    """`simulate_and_record`. From Python the recording has no spare rows, and may be any length."""
     run, recording = simulate_and_record(integrator, theta, run, rule)
     if tracing():
         return run, recording
-    # A run that took no step still has a first and a last state.
-    steps = recording.trajectory.rows(slice(max(recording.trajectory.count, 2)))
-    return run, recording._replace(trajectory=steps)
+    return run, _in_full(integrator, theta, run, recording)
+
+
+def _in_full(
+    integrator: Integrator, theta: Theta, run: Simulation, recording: RecordedPattern
+) -> RecordedPattern:
+    """The recording that led to `run`. If it overflowed, it is made again in legs."""
+    steps, returns = recording.trajectory, recording.returns
+    whole = run.known >= returns and is_result(run.result, RESULTS.successful)
+    if steps.count <= len(steps.times) or not whole or returns < 1 + integrator.equations.paced:
+        return recording._replace(trajectory=trimmed(steps))
+    again, duration = run._replace(y=steps.states[0]), run.history.durations[:returns].sum()
+    runs, parts = zip(*legs(integrator, theta, again, float(duration)), strict=True)
+    valid = is_result(runs[-1].result, RESULTS.successful)
+    return recording._replace(trajectory=joined(integrator.equations, parts), valid=valid)
+
+
+def recorded_returns(
+    integrator: Integrator, theta: Theta, run: Simulation, count: int
+) -> RecordedPattern | None:
+    """From Python, the next so many returns of `run`, unless one of them fails."""
+    parts = []
+    for _ in range(count):
+        run, recording = one_return(integrator, theta, run)
+        if not (recording := _in_full(integrator, theta, run, recording)).valid:
+            return None
+        parts.append(recording.trajectory)
+    steps = joined(integrator.equations, parts)
+    return recording._replace(trajectory=steps, returns=np.int64(count))
 
 
 def _kicked(integrator: Integrator, theta: Theta, run: Simulation) -> Simulation:

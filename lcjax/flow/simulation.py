@@ -21,6 +21,8 @@ from lcjax.results import RESULTS, is_result
 
 #: The longest pattern that is recognised, in beats or section crossings.
 MAX_RETURNS = 32
+#: No model's time scale is known, so this only stands for "no limit".
+FOREVER = 1e13
 # Solver steps that a recording holds, and how many more for each of many pieces of a forcing.
 _RECORDED_STEPS, _STEPS_A_PIECE = 3 * LEG_STEPS, 32
 # Motion within this many tolerances is the solver's own noise.

@@ -211,9 +211,10 @@ class ShootingProblem(AbstractProblem):
         steps = xp.abs(xp.diff(states, axis=0) / (xp.ptp(states, axis=0) + self.atol)).max(axis=1)
         # A front that fills one gap has its foot and its top in the next ones.
         steps = finite(xp.maximum(steps, xp.maximum(xp.roll(steps, 1), xp.roll(steps, -1)) / 2))
-        beat = xp.arange(_SAMPLES) * mesh.beats // _SAMPLES
+        groups = xp.minimum(mesh.beats, MAX_RETURNS)
+        beat = xp.arange(_SAMPLES) * groups // _SAMPLES
         mass = steps + 1 / _SAMPLES + steps.mean()
-        mass /= sums_by_index(beat, mass, MAX_RETURNS)[beat] * mesh.beats
+        mass /= sums_by_index(beat, mass, MAX_RETURNS)[beat] * groups
         even, degree = np.linspace(0, 1, _SAMPLES + 1), len(self.knots) - 1
         starts = np.linspace(0, 1, _SAMPLES // degree - switched * _CROSSINGS, endpoint=False)
         ends = appended(xp.interp(starts, prepended(0.0, xp.cumsum(mass)), even), 1.0)

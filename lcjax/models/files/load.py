@@ -207,13 +207,17 @@ def _load(source: Source, request: Request) -> _Loaded | None:
     names = (*states, *built.program.variables)
     with_units = {*names, *built.constants}
     stretched = "pacing.period" in built.program.computed
+    # A state that only events change shows little of the rhythm.
+    rates = zip(states, built.program.rates, strict=True)
+    moving = (name for name, rate in rates if built.program.graph.literal(rate) != 0)
+    shown = next(moving, states[0]) if built.resets else states[0]
     period: Any = ComputedPeriod(built.program) if stretched else pacing_period
     equations = Equations(
         name=Path(source.name).stem,
         state_names=states,
         parameter_names=(*built.constants, *settings),
         field=built.program,
-        observed=resolve_name("variable", request.observe or scales.voltage or states[0], names),
+        observed=resolve_name("variable", request.observe or scales.voltage or shown, names),
         period=period if settings else None,
         jumps=pacing_jumps if "duration" in pacing.settings else built.edges,
         section_state=states.index(scales.voltage) if scales.voltage in states else None,

@@ -1,0 +1,106 @@
+"""From Python, rhythms that are longer than the patterns which a simulation recognises.
+
+A search that ends with no pattern, or with a drift, may have seen only part of one burst. So before
+it says so, the rhythm is watched on a slow section if it has one, and for patterns of any length.
+"""
+
+import numpy as np
+
+from lcjax.cycles.bursts import survey
+from lcjax.cycles.guesses import solved_from
+from lcjax.cycles.legs import one_return
+from lcjax.cycles.policy import ATTEMPTS, Policy
+from lcjax.cycles.rhythms import is_paced_cell
+from lcjax.cycles.search import Search
+from lcjax.cycles.tracking import guess_integrator, recorded_returns
+from lcjax.flow.integrator import Integrator
+from lcjax.flow.simulation import FOREVER, MAX_RETURNS, Simulation
+from lcjax.models.angles import shortest
+from lcjax.results import RESULTS, is_result
+
+#: Returns that are watched. A pattern must show twice within them.
+WATCHED = 640
+# They may take so many times the steps that one orbit may.
+_ORBITS = 12
+# A pattern is solved for once it repeats to the first share of each state's size, and again each
+# time that it has come closer by the second factor.
+_REPEATS, _CLOSER = 2e-3, 10.0
+_MOST_SOLVES = 4
+# Fewer bursts than this, with no pattern, do not show that there is none.
+_FEWEST_BURSTS = 16
+
+
+def may_be_longer(policy: Policy, search: Search) -> bool:
+    """Whether a search from Python has failed in a way that a long rhythm could explain."""
+    problem, run, result = search.task.problem, search.run, search.kind.result
+    thorough = policy.budget == np.inf and policy.attempts.stop == len(ATTEMPTS)
+    going = is_result(run.result, RESULTS.successful) and run.time < FOREVER
+    if not (policy.reshapes and thorough and problem.periodic and going):
+        return False
+    if is_paced_cell(problem.equations):
+        return bool(is_result(result, RESULTS.not_periodic))
+    vague = RESULTS.not_periodic, RESULTS.drifting, RESULTS.not_converged, RESULTS.unstable
+    return bool(is_result(result, *vague, RESULTS.at_rest) and run.returns)
+
+
+def _pattern(integrator: Integrator, starts: np.ndarray, sizes: np.ndarray) -> tuple[int, float]:
+    """The fewest returns after which a whole pattern of them repeats, and how closely; or none."""
+
+    def gaps(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return np.abs(shortest(integrator.equations.angles, first - second) / sizes).max(axis=1)
+
+    near = np.flatnonzero(gaps(starts[-2::-1], starts[-1]) < _REPEATS) + 1
+    for length in near[2 * near <= len(starts)]:
+        if (gap := gaps(starts[-length:], starts[-2 * length : -length]).max()) < _REPEATS:
+            return int(length), float(gap)
+    return 0, np.inf
+
+
+def _watched(policy: Policy, search: Search, run: Simulation) -> tuple[Search, int]:
+    """The search with a cycle of any pattern that shows, or else as it was; and the returns seen."""
+    task, section = search.task, run.section
+    integrator = guess_integrator(task.problem.equations, task.method)
+    budget, sizes = run.steps + _ORBITS * integrator.max_steps, integrator.atol / integrator.rtol
+    starts, scores, tried = [], [], []
+    while len(starts) < WATCHED and run.steps < budget and len(tried) < _MOST_SOLVES:
+        run = one_return(integrator, task.theta, run)[0]
+        if not (run.aligned and is_result(run.result, RESULTS.successful)):
+            break
+        starts.append(run.y)
+        scores.append(run.history.scores[0])
+        sizes = np.maximum(sizes, np.maximum(-run.history.low[0], run.history.high[0]))
+        length, gap = _pattern(integrator, np.array(starts), sizes)
+        is_new = length > (0 if section.slow else MAX_RETURNS)
+        if not is_new or any(length == own and _CLOSER * gap >= last for own, last in tried):
+            continue
+        # A cycle starts on its return with the highest score.
+        if scores[-length] < max(scores[-length:]):
+            continue
+        tried.append((length, gap))
+        if recording := recorded_returns(integrator, task.theta, run, length):
+            found = solved_from(policy, search._replace(run=run), recording)
+            if is_result(found.kind.result, RESULTS.successful, RESULTS.inaccurate):
+                return found, len(starts)
+    return search._replace(run=run), len(starts)
+
+
+def with_long_rhythm(policy: Policy, search: Search) -> Search:
+    """A search that `may_be_longer`, with that rhythm's cycle or a truer name for its failure."""
+    task, run, result = search.task, search.run, search.kind.result
+    if not task.problem.equations.paced and not run.section.slow:
+        seen = survey(guess_integrator(task.problem.equations, task.method), task.theta, run)
+        if seen.section is None and seen.unfinished:
+            unsure = seen.turned or is_result(result, RESULTS.not_periodic)
+            return _named(search, RESULTS.max_steps_reached) if unsure else search
+        run = seen.run._replace(section=seen.section) if seen.section else run
+    found, returns = _watched(policy, search, run)
+    if found.kind is not search.kind:
+        return found
+    if not run.section.slow:
+        return search
+    named = RESULTS.not_periodic if returns >= _FEWEST_BURSTS else RESULTS.max_steps_reached
+    return _named(found, named)
+
+
+def _named(search: Search, result: RESULTS) -> Search:
+    return search._replace(kind=search.kind._replace(result=result), solved=np.False_)
