@@ -15,7 +15,7 @@ from lcjax.models.structure import structure_of
 
 # A survey takes up to so many times the steps that one orbit may, or the second number over the
 # number of states if that is more.
-_ORBITS, _SMALL_ORBITS = 6, 60
+_ORBITS, _SMALL_ORBITS = 6, 64
 # A slow state crosses its level at most once for so many peaks of the fastest.
 _PEAKS = 8
 # A state that moves by less than this share of its size is constant.

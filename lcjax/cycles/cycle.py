@@ -26,6 +26,10 @@ from lcjax.periodic.problem import AbstractProblem, Point, Profile
 from lcjax.results import RESULTS, is_result, result_name
 
 
+#: Only the mesh of a long rhythm grows past this, which bounds memory.
+MOST_INTERVALS = 2048
+
+
 class Discretisation(NamedTuple):
     """What a cold start learns that fixes the shape of compiled code."""
 
@@ -33,7 +37,7 @@ class Discretisation(NamedTuple):
     intervals: int  # at the default tolerance
     segments: int
     whole_steps: bool = False  # whether a small problem has its continuation step as one kernel
-    most_intervals: int = 2048  # which bounds memory
+    most_intervals: int = MOST_INTERVALS
 
 
 class Carried(NamedTuple):

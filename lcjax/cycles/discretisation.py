@@ -9,7 +9,7 @@ import numpy as np
 
 from lcjax.arrays import static_field, tree_class, xp
 from lcjax.custom_types import AnyArray, Flag, Integer, Real
-from lcjax.cycles.cycle import Discretisation
+from lcjax.cycles.cycle import MOST_INTERVALS, Discretisation
 from lcjax.cycles.methods import Collocation, Equilibrium, Method, Shooting, looseness
 from lcjax.flow import field
 from lcjax.flow.integrator import Integrator
@@ -38,7 +38,7 @@ _FEW_UNKNOWNS = 2000
 # With so many states, seeking conserved quantities is a large part of a cold start.
 _MANY_STATES = 8
 # A mesh may grow to so many intervals for each segment, and that of a long rhythm by this factor.
-_MOST_A_SEGMENT, _LONG_GROWTH = 12, 6
+_MOST_A_SEGMENT, _LONG_GROWTH = 12, 4
 # The fewest intervals for each segment, without resets and with them.
 _A_SEGMENT = 2, 4
 # Crossings of switches for which a forcing of many pieces leaves room.
@@ -78,7 +78,8 @@ class Task:
             # The kernels that serve every mesh take whole groups of intervals.
             intervals += 0 if small else -intervals % GROUP
             kind: Any = ResetCollocationProblem if equations.resets else CollocationProblem
-            problem = kind(equations, rtol, *common, intervals, sizes.segments, small=small)
+            flags = {"small": small, "long": sizes.most_intervals > MOST_INTERVALS}
+            problem = kind(equations, rtol, *common, intervals, sizes.segments, **flags)
         elif isinstance(method, Equilibrium):
             problem = EquilibriumProblem(equations, rtol, *common)
         else:
@@ -167,10 +168,12 @@ def sized(
         return sizes
     segments = _segment_count(sizes.segments, equations, theta, *sketched(equations, recording))
     steps = recording.trajectory.count * (recording.rtol / _DEFAULT_RTOL) ** _STEPS_POWER
+    steps *= _LARGEST_GROWTH if recording.section.slow else 1
     wanted = max(_INTERVALS_A_STEP * steps, _A_SEGMENT[bool(equations.resets)] * segments)
     sizes = sizes._replace(segments=segments, whole_steps=False)
     if recording.section.slow or recording.returns > MAX_RETURNS:
-        sizes = sizes._replace(most_intervals=max(sizes.most_intervals, int(_LONG_GROWTH * wanted)))
+        most = MOST_INTERVALS + int(_LONG_GROWTH * wanted)
+        sizes = sizes._replace(most_intervals=max(sizes.most_intervals, most))
     # The estimate is rough, so a mesh that is nearly large enough is kept.
     kept = wanted < 1.2 * sizes.intervals
     return sizes if kept else sizes._replace(intervals=mesh_size(wanted, sizes))

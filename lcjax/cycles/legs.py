@@ -6,7 +6,7 @@ import numpy as np
 
 from lcjax.flow.integrator import Integrator
 from lcjax.flow.records import LEG_STEPS, Trajectory
-from lcjax.flow.simulation import FOREVER, RecordedPattern, Rule, Simulation, simulate_and_record
+from lcjax.flow.simulation import FOREVER, RecordedPattern, Rule, Simulation, burst_rtol, simulate_and_record
 from lcjax.models.angles import unwrapped
 from lcjax.models.equations import Equations, Theta
 from lcjax.results import RESULTS, is_result
@@ -16,11 +16,11 @@ _ROUNDING = 1e-12
 
 
 def one_return(
-    integrator: Integrator, theta: Theta, run: Simulation, max_time: float = FOREVER
+    integrator: Integrator, theta: Theta, run: Simulation, max_time: float = FOREVER, rtol: float = 1.0
 ) -> tuple[Simulation, RecordedPattern]:
-    """The next return of `run`, at the integrator's own tolerance."""
+    """The next return of `run`, which is no looser than the integrator's tolerance and `rtol`."""
     none = np.int64(0)
-    rule = Rule(np.float64(0), 0.1, False, none, none, np.asarray(1), float(max_time))
+    rule = Rule(np.float64(0), 0.1, False, none, none, np.asarray(1), float(max_time), rtol=rtol)
     return simulate_and_record(integrator, theta, run._replace(pattern=np.int64(1)), rule)
 
 
@@ -40,7 +40,7 @@ def legs(
     while left > _ROUNDING * duration and is_result(run.result, RESULTS.successful):
         free = {"section": section.uncrossed(), "patience": np.int64(LEG_STEPS)}
         most = FOREVER if integrator.equations.paced else 4 * left
-        run, recording = one_return(integrator, theta, run._replace(time=0 * began, **free), most)
+        run, recording = one_return(integrator, theta, run._replace(time=0 * began, **free), most, float(burst_rtol(section)))
         if recording.trajectory.count > len(recording.trajectory.times):
             run = run._replace(result=RESULTS.max_steps_reached)
         left -= run.time

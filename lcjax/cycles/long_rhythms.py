@@ -21,11 +21,13 @@ from lcjax.results import RESULTS, is_result
 #: Returns that are watched. A pattern must show twice within them.
 WATCHED = 640
 # They may take so many times the steps that one orbit may.
-_ORBITS = 12
+_ORBITS = 40
 # A pattern is solved for once it repeats to the first share of each state's size, and again each
 # time that it has come closer by the second factor.
 _REPEATS, _CLOSER = 2e-3, 10.0
-_MOST_SOLVES = 4
+_MOST_SOLVES = 3
+# A pattern that repeats this closely is periodic, even if it cannot be solved for.
+_EXACTLY = 2e-5
 # Fewer bursts than this, with no pattern, do not show that there is none.
 _FEWEST_BURSTS = 16
 
@@ -56,8 +58,11 @@ def _pattern(integrator: Integrator, starts: np.ndarray, sizes: np.ndarray) -> t
     return 0, np.inf
 
 
-def _watched(policy: Policy, search: Search, run: Simulation) -> tuple[Search, int]:
-    """The search with a cycle of any pattern that shows, or else as it was; and the returns seen."""
+def _watched(policy: Policy, search: Search, run: Simulation) -> Search:
+    """The search with the cycle of a pattern that shows, if one is found.
+
+    Otherwise the search is as it was, but `not_periodic` only if enough returns show no pattern.
+    """
     task, section = search.task, run.section
     integrator = guess_integrator(task.problem.equations, task.method)
     budget, sizes = run.steps + _ORBITS * integrator.max_steps, integrator.atol / integrator.rtol
@@ -80,8 +85,13 @@ def _watched(policy: Policy, search: Search, run: Simulation) -> tuple[Search, i
         if recording := recorded_returns(integrator, task.theta, run, length):
             found = solved_from(policy, search._replace(run=run), recording)
             if is_result(found.kind.result, RESULTS.successful, RESULTS.inaccurate):
-                return found, len(starts)
-    return search._replace(run=run), len(starts)
+                return found
+    if tried and tried[-1][1] < _EXACTLY:
+        return _named(search._replace(run=run), RESULTS.not_converged)
+    if not section.slow:
+        return search
+    named = RESULTS.not_periodic if len(starts) >= _FEWEST_BURSTS else RESULTS.max_steps_reached
+    return _named(search._replace(run=run), named)
 
 
 def with_long_rhythm(policy: Policy, search: Search) -> Search:
@@ -93,13 +103,7 @@ def with_long_rhythm(policy: Policy, search: Search) -> Search:
             unsure = seen.turned or is_result(result, RESULTS.not_periodic)
             return _named(search, RESULTS.max_steps_reached) if unsure else search
         run = seen.run._replace(section=seen.section) if seen.section else run
-    found, returns = _watched(policy, search, run)
-    if found.kind is not search.kind:
-        return found
-    if not run.section.slow:
-        return search
-    named = RESULTS.not_periodic if returns >= _FEWEST_BURSTS else RESULTS.max_steps_reached
-    return _named(found, named)
+    return _watched(policy, search, run)
 
 
 def _named(search: Search, result: RESULTS) -> Search:

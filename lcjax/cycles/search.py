@@ -59,7 +59,8 @@ _SHIFT = np.float64(1e-4)
 # How often the mesh may grow, and the range on which conserved quantities are fitted.
 _MOST_GROWTHS, _MOST_REFITS = 4, 3
 _LARGEST_ERROR = 1e30
-_BURST_STEPS = 3
+# On a slow section: the most continuation steps, and the returns that one burst counts as.
+_BURST_STEPS, _RETURNS_A_BURST = 3, 16
 # What a step of continuation usually costs a budget, for each beat of the orbit.
 _STEP_COST = 2 * JACOBIAN_COST + 6 * ITERATION_COST
 
@@ -107,6 +108,9 @@ def _simulate(policy: Policy, search: Search) -> Search:
     if problem.conserved.count:
         run = run._replace(y=when(run.returns == 0, lambda y: problem.onto_level(y, theta), run.y))
     rule = rule_for(search.attempt, search.max_pattern)
+    bursts = (-(-count // _RETURNS_A_BURST) for count in (rule.min_returns, rule.max_returns))
+    least, most = select(run.section.slow, tuple(bursts), (rule.min_returns, rule.max_returns))
+    rule = rule._replace(min_returns=least, max_returns=most)
     if policy.budget < np.inf:
         left = np.int64(max(policy.budget - search.spent, 0))
         least, most = min(rule.min_returns, left), min(rule.max_returns, left)
@@ -171,7 +175,7 @@ def _solve(policy: Policy, search: Search) -> Search:
     target = select(stage == OPEN_ORBIT, point.homotopy, target)
     steps = select(stage == FROM_START, policy.path_steps, PATH_STEPS)
     # Each spike that a burst gains or loses is a canard, which simulation passes sooner.
-    steps = select(search.kind.section.slow & bool(policy.attempts), xp.minimum(steps, _BURST_STEPS), steps)
+    steps = select(search.kind.section.slow, xp.minimum(steps, _BURST_STEPS), steps)
     if policy.budget < np.inf:
         left = (policy.budget - search.spent) / (_STEP_COST * point.mesh.beats)
         steps = min(steps, max(int(left), 1))

@@ -23,6 +23,9 @@ from lcjax.results import RESULTS, is_result
 MAX_RETURNS = 32
 #: No model's time scale is known, so this only stands for "no limit".
 FOREVER = 1e13
+#: A return to a slow section may take so many times the steps of another.
+BURST_ORBITS = 10
+_BURST_RTOL = 1e-8
 # Solver steps that a recording holds, and how many more for each of many pieces of a forcing.
 _RECORDED_STEPS, _STEPS_A_PIECE = 3 * LEG_STEPS, 32
 # Motion within this many tolerances is the solver's own noise.
@@ -53,6 +56,7 @@ class Rule(NamedTuple):
     max_pattern: Integer
     max_time: Real
     loosest: Real = _LOOSEST_RTOL  # the tolerance of a paced beat, if the change is `relative`
+    rtol: Real = 1.0  # a tolerance to use if it is tighter than the integrator's
 
 
 class History(NamedTuple):
@@ -149,7 +153,13 @@ def _tolerance(integrator: Integrator, run: Simulation, rule: Rule) -> Array:
     A spontaneous return keeps the full tolerance, which tells a small cycle from rest.
     """
     loose = jnp.clip(run.change / _RESOLUTION, integrator.rtol, rule.loosest)
-    return jnp.where(rule.relative & integrator.equations.paced, loose, integrator.rtol)
+    own = jnp.where(rule.relative & integrator.equations.paced, loose, integrator.rtol)
+    return jnp.minimum(own, burst_rtol(run.section, rule.rtol))
+
+
+def burst_rtol(section: Section, otherwise: Real = 1.0) -> Real:
+    """The loosest tolerance on this section. An error in a slow state shifts every later spike."""
+    return xp.where(section.slow, _BURST_RTOL, otherwise)
 
 
 def _best_pattern(integrator: Integrator, run: Simulation, rule: Rule) -> tuple[Array, Array]:
@@ -260,10 +270,11 @@ def _continue(
 
     def advance(carry: tuple[Simulation, Any]) -> tuple[Simulation, Any]:
         run, steps = carry
-        patient = run.section.slow | integrator.equations.paced
-        patience = jnp.where(patient, integrator.max_steps, run.patience)
+        patience = integrator.max_steps if integrator.equations.paced else run.patience
+        patience = jnp.minimum(patience, integrator.max_steps)
+        patience = jnp.where(run.section.slow, BURST_ORBITS * integrator.max_steps, patience)
         # Rest shows only in a return that starts at rest, so one return must not use all the time.
-        budget = jnp.minimum(patience, integrator.max_steps), rule.max_time / 4
+        budget = patience, rule.max_time / 4
         run = run._replace(rtol=_tolerance(integrator, run, rule))
         start = Start(run.y, run.step, run.rtol, run.section, run.depths)
         last = next_return(integrator, theta, start, budget, steps)

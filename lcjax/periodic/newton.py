@@ -30,6 +30,8 @@ _ASTRAY = 1.0
 # A user's root finder must get as near as the noise at which chord iterations stop. If it does not,
 # it is run again while what is left is less than this share of how far it went.
 _ROOT_TOLERANCE, _ROOT_PROGRESS = 0.05, 0.5
+# The mesh of a long rhythm moves with corrections between these shares of a state's size.
+_PLACED, _LOST, _MOST_MOVES = 3e-4, 100.0, 8
 
 
 class Path(NamedTuple):
@@ -98,6 +100,29 @@ def initial_iterate(problem: AbstractProblem, point: Point) -> Iterate:
     return Iterate(point, zero, xp.zeros_like(point.x), zero, problem.even_density())
 
 
+def _with_fronts_placed(problem: AbstractProblem, point: Point) -> tuple[Point, Integer]:
+    """Newton's method in which the mesh moves with each step, and how many steps it took.
+
+    A tiny change to a slow state shifts each spike of a burst a little more than the last.
+    """
+
+    def size(carry: tuple[Point, AnyArray, Integer]) -> Real:
+        return xp.abs(carry[1] * carry[0].linearisation.weights).max() * problem.rtol
+
+    def step(carry: tuple[Point, AnyArray, Integer]) -> tuple[Point, AnyArray, Integer]:
+        point, change, count = carry
+        x, mesh = problem.moved(point, change, point.linearisation.scale)
+        point = point._replace(x=x, mesh=mesh)
+        point = point._replace(linearisation=problem.linearise(point))
+        return point, problem.newton_step(point), count + 1
+
+    def unfinished(carry: tuple[Point, AnyArray, Integer]) -> Flag:
+        return (size(carry) > _PLACED) & (size(carry) < _LOST) & (carry[2] < _MOST_MOVES)
+
+    point, _, count = while_loop(unfinished, step, (point, problem.newton_step(point), np.int64(0)))
+    return point, count
+
+
 def _prepare(problem: AbstractProblem, path: Path, request: Request, state: _Progress) -> _Progress:
     """Remesh, relinearise and find the sensitivity, each if it is due."""
     iterate = state.iterate
@@ -106,7 +131,11 @@ def _prepare(problem: AbstractProblem, path: Path, request: Request, state: _Pro
     x, mesh = when(remesh, lambda _: problem.remesh(point, iterate.density), point[:2])
     point = point._replace(x=x, mesh=mesh)
     linearisation = when(state.refresh, lambda _: problem.linearise(point), point.linearisation)
-    point = point._replace(linearisation=linearisation)
+    point, moves = point._replace(linearisation=linearisation), np.int64(0)
+    if problem.long and problem.movable:
+        fixed = request.across is None or ~request.across[:-1].any()
+        placing = state.refresh & fixed & (request.effort != PROBE)
+        point, moves = when(placing, lambda _: _with_fronts_placed(problem, point), (point, moves))
 
     def sensitivity_here(_: Any) -> AnyArray:
         return finite(-problem.solve(point, problem.slope(point, path.direction)))
@@ -114,7 +143,7 @@ def _prepare(problem: AbstractProblem, path: Path, request: Request, state: _Pro
     sensitivity = when(request.wants_sensitivity, sensitivity_here, iterate.sensitivity)
     return state._replace(
         iterate=iterate._replace(point=point, sensitivity=sensitivity),
-        work=state.work.plus(Work(jacobians=state.refresh, remeshes=state.remesh)),
+        work=state.work.plus(Work(newton_steps=moves, jacobians=state.refresh, remeshes=state.remesh)),
     )
 
 

@@ -108,6 +108,8 @@ class AbstractProblem(abc.ABC):
     formulas: InitialFormulas | None = dataclasses.field(default=None, kw_only=True)
     small: bool = static_field(default=False, kw_only=True)  # see `whole_if_small`
     root_finder: Any = static_field(default=None, kw_only=True)  # the user's, in place of `chord`
+    # Whether it has so many fronts that each correction shifts some by more than their width.
+    long: bool = static_field(default=False, kw_only=True)
 
     #: Chord iteration gives way to a new Jacobian when it contracts more slowly than this.
     slowest_contraction: ClassVar[float] = 0.5
