@@ -8,10 +8,18 @@ import numpy as np
 
 from lcjax.branches.axis import Axis
 from lcjax.branches.missed import unexplained_changes
-from lcjax.branches.special import SpecialPoint, special_point, with_turns
+from lcjax.branches.special import (
+    ORBITS,
+    SpecialPoint,
+    chord_at,
+    note_chord,
+    special_point,
+    with_turns,
+)
 from lcjax.branches.walk import SLACK, Found, Walk
 from lcjax.compiling.host import on_host
 from lcjax.custom_types import AnyArray
+from lcjax.cycles.branching.crossing import crossing_solutions
 from lcjax.cycles.branching.doubling import doubled
 from lcjax.cycles.branching.hopf import small_cycles
 from lcjax.cycles.branching.stepper import BranchPoint, Stepper, reversed_point
@@ -53,8 +61,8 @@ class Branch:
         apd90: for a paced model, that of the first four beats; otherwise it has no columns.
         special_points: in the order in which the branch meets them.
         ends: why the first and the last point are ends: "bound", "hopf", "infinite_period",
-            "closed_loop", "period_doubling" (a doubled branch meets its parent), "step_budget"
-            or "no_convergence".
+            "closed_loop", "period_doubling" (a doubled branch meets its parent), "grazing" (a
+            reset appears or vanishes), "simultaneous_resets", "step_budget" or "no_convergence".
         trusted: whether the multipliers, and so `stable`, can be relied on. Where they cannot, the
             only special points are folds that the branch's turning shows. If it is left out,
             multipliers are trusted except beside a huge one.
@@ -86,6 +94,8 @@ class Branch:
         if self.trusted is None:
             modest = np.abs(self.multipliers).max(axis=-1, initial=0.0) < _HUGE
             object.__setattr__(self, "trusted", modest | np.equal(self.periods, 0))
+        for point in (each for each in self.special_points if each.kind == "branch_point"):
+            note_chord(point, np.asarray(self.y0), np.asarray(self.values))
 
     @property
     def missed(self) -> tuple[tuple[float, float], ...]:
@@ -114,6 +124,19 @@ class Measured:
         return np.ravel([np.resize([x[n] for x in found], _MEASURED_BEATS) for n in self.names])
 
 
+def _leaving(
+    axis: Axis, bounds: tuple[float, float], point: SpecialPoint, method: Method
+) -> Iterable[tuple[float, Cycle, np.ndarray]]:
+    """Guesses on the branch that leaves a point, each with its parameter and a tangent."""
+    state, (low, high) = np.array(point.state), bounds
+    if point.kind in _SWITCHES:
+        guesses = _SWITCHES[point.kind](axis.at(point.value), method, state, point.period)
+        return ((point.value, *each) for each in guesses)
+    orbit, origin = ORBITS.get(point, (state, point.period)), (point.value, high - low)
+    solutions = crossing_solutions(axis.at, method, origin, orbit, chord_at(point))
+    return (each for each in solutions if low < each[0] < high)
+
+
 def _first_point(
     axis: Axis,
     bounds: tuple[float, float],
@@ -121,18 +144,17 @@ def _first_point(
     method: Method,
     measured: Measured,
 ) -> tuple[Stepper, BranchPoint]:
-    guesses: Iterable[tuple[Cycle, np.ndarray | None]]
+    guesses: Iterable[tuple[float, Cycle, np.ndarray | None]]
+    span = bounds[1] - bounds[0]
     if isinstance(start, SpecialPoint):
-        value, guess = start.value, _SWITCHES[start.kind]
-        guesses = guess(axis.at(value), method, np.array(start.state), start.period)
+        guesses = _leaving(axis, bounds, start, method)
         reason = f"the orbit that leaves the {start.kind} could not be solved."
     else:
-        value, cycle = axis.value, find_cycle(axis.model, start, method, throw=False)
+        cycle = find_cycle(axis.model, start, method, throw=False)
         reason = f"{result_name(cycle.result)}. {cycle.message}"
         usable = is_solved(cycle) and result_name(cycle.result) != "neutral"
-        guesses = [(cycle, None)] if usable else []
-    span = bounds[1] - bounds[0]
-    for cycle, tangent in guesses:
+        guesses = [(axis.value, cycle, None)] if usable else []
+    for value, cycle, tangent in guesses:
         stepper = Stepper(cycle, value, axis.across(bounds) / span, span, measured)
         if (solution := stepper.settle(tangent)) is not None:
             return stepper, solution
@@ -142,18 +164,21 @@ def _first_point(
 
 
 def _check_switch(model: Model, name: str, point: SpecialPoint, method: Method) -> None:
-    if point.kind not in _SWITCHES:
+    if point.kind not in (*_SWITCHES, "branch_point"):
         raise InputError(
-            f"A new branch can start at a period doubling or a Hopf point, but not at a "
-            f"{point.kind}."
+            "A new branch can start at a period doubling, a Hopf point or a branch point, but not "
+            f"at a {point.kind}."
         )
     if point.parameter not in (None, name) or len(point.state) != len(model.state_names):
         raise InputError(
             f"The point is on a branch in {point.parameter}. Give that parameter, and the model "
             "that the branch was traced with."
         )
-    if not method.periodic:
-        raise InputError(f"The branch that leaves a {point.kind} is of cycles. Leave out `method`.")
+    if method.periodic != (point.period > 0):
+        kind = "cycles" if point.period else "equilibria"
+        raise InputError(
+            f"The branch that leaves this {point.kind} is of {kind}. Leave out `method`."
+        )
 
 
 def _warn_if_incomplete(branch: Branch) -> Branch:
@@ -243,7 +268,8 @@ def trace_branch(
         bounds: the lowest and highest value to go to.
         start: a cycle to start from, such as one of several rivals; by default the one that the
             initial state leads to. Or a period doubling or a Hopf point of a branch in the same
-            parameter, to follow the cycles that begin there, whether they are stable or not.
+            parameter, to follow the cycles that begin there, whether they are stable or not. Or a
+            branch point, to follow the branch that crosses there, both ways.
         method: `Collocation` with other tolerances, or `Equilibrium()` to follow a resting state.
         max_points: the most points in each direction. A branch that stops early keeps its points.
         biomarkers: whether to measure all biomarkers of each cycle, which doubles the time that a
@@ -257,6 +283,8 @@ def trace_branch(
             `missed`.
     """
     name = model.parameter_name(parameter)
+    if method is None and isinstance(start, SpecialPoint) and not start.period:
+        method = Equilibrium()
     if method is None:
         inherit = isinstance(start, Cycle) and isinstance(start.method, Collocation | Equilibrium)
         method = start.method if inherit else Collocation()  # type: ignore[union-attr, assignment]
@@ -271,6 +299,8 @@ def trace_branch(
     names = ("apd90",) * model.equations.paced
     names = (*biomarker_names(model, _LEVELS),) if biomarkers and method.periodic else names
     stepper, solution = _first_point(axis, (low, high), start, method, Measured(names))
+    # The branch through a branch point goes on to both sides, like any other.
+    origin = origin if origin and origin.kind in _SWITCHES else None
     limits = (low - stepper.value) / stepper.span, (high - stepper.value) / stepper.span
     if origin and not limits[0] - SLACK <= solution.summary.position <= limits[1] + SLACK:
         raise InputError(

@@ -47,6 +47,19 @@ class SpecialPoint:
 ORBITS: "weakref.WeakKeyDictionary[SpecialPoint, Orbit]" = weakref.WeakKeyDictionary()
 
 
+def note_chord(point: SpecialPoint, y0: np.ndarray, values: np.ndarray) -> None:
+    """Have a branch point remember the way of its own branch, which these arrays hold."""
+    rows = np.clip([point.index - 1, point.index + 1], 0, len(values) - 1)
+    object.__setattr__(
+        point, "_chord", np.diff(np.column_stack([y0[rows], values[rows]]), axis=0)[0]
+    )
+
+
+def chord_at(point: SpecialPoint) -> np.ndarray:
+    """A change of the state and the parameter along the point's branch; by default, of that alone."""
+    return getattr(point, "_chord", np.append(np.zeros(len(point.state)), 1.0))
+
+
 def special_point(stepper: Stepper, name: str, found: Found, index: int) -> SpecialPoint:
     kind, position, period, _, solution = found
     state, subcritical = solution.summary.y0, None

@@ -75,6 +75,7 @@ class Walk:
     def __post_init__(self) -> None:
         self.first = self.previous = self.here.summary
         self.stepper.measure_by(self.stepper.first_scale)
+        self.stepper.fault = None
         self.before = _light(self.here)
         self.solutions = [self.before]
         self.tried_row = 0  # the number of solutions when a pitchfork was last looked for
@@ -95,6 +96,8 @@ class Walk:
         stalled = is_stalled(self.stepper, self.here.summary, self.limits)
         if self.end == "no_convergence" and stalled and lingers(self.stepper, self.here):
             self.end = "infinite_period"
+        if self.end == "no_convergence" and self.stepper.fault:
+            self.end = self.stepper.fault
         return self
 
     def _crawls(self) -> bool:
@@ -123,6 +126,8 @@ class Walk:
             return
         self._plan_next(trial, length, effort, bool(crossed))
         self._move_to(trial, crossed)
+        if length > _FIRST_STEP:
+            self.stepper.fault = None
         endless = is_endless(self.stepper, [self.solutions[0], self.before], trial, self.limits)
         self.end = ending or ("infinite_period" if endless else None)
         self._rescale()

@@ -23,7 +23,12 @@ from lcjax.text import table
 # Special points whose values agree to this share of the bounds are one.
 _SAME = 1e-5
 #: The curves that start from a special point, by the name of their files.
-_FURTHER = {"cycles": "branch of cycles", "doubled": "doubled branch", "locus": "locus"}
+_FURTHER = {
+    "switched": "crossing branch",
+    "cycles": "branch of cycles",
+    "doubled": "doubled branch",
+    "locus": "locus",
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,6 +50,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--cycles",
         action="store_true",
         help="with --method equilibrium, also follow the cycles that leave each Hopf point",
+    )
+    group.add_argument(
+        "--switch",
+        action="store_true",
+        help="also follow the branch that crosses at each branch point",
     )
     group.add_argument(
         "--locus",
@@ -131,7 +141,11 @@ def _save(folder: Folder, model: Model, stem: str, curve: Branch | Locus) -> Non
 
 
 def _from_each(
-    points: Iterable[SpecialPoint], kind: str, trace: Callable[..., Any], save: Callable[..., None]
+    points: Iterable[SpecialPoint],
+    kind: str,
+    trace: Callable[..., Any],
+    save: Callable[..., None],
+    earlier: int = 0,
 ) -> list[Any]:
     """A curve from each point, which is reported and saved as soon as it ends."""
     curves = []
@@ -141,7 +155,7 @@ def _from_each(
         except NoCycleError:
             say(f"warning: the {_FURTHER[kind]} at {point.value:.6g} could not be started.")
         else:
-            save(f"{kind}_{len(curves)}", curves[-1])
+            save(f"{kind}_{earlier + len(curves)}", curves[-1])
             say(f"The {_FURTHER[kind]} from {point.value:.6g} has {len(curves[-1].y0)} points.")
     return curves
 
@@ -174,10 +188,10 @@ def run(options: argparse.Namespace) -> Report:
     save = functools.partial(_save, folder, model)
 
     def settings(point: SpecialPoint | None) -> dict[str, Any]:
-        own = point is None or method.periodic
+        own = point is None or method.periodic == (point.period > 0)
         return {"method": method if own else None, "max_points": options.max_points}
 
-    def trace(start: SpecialPoint | None) -> Branch:
+    def trace(start: SpecialPoint | None, reached: list[SpecialPoint] = reached) -> Branch:
         branch = lcjax.trace_branch(
             model,
             options.parameter,
@@ -197,14 +211,27 @@ def run(options: argparse.Namespace) -> Report:
     first = trace(None)
     save("branch", first)
     folder.keep_only(["branch.nc", "branch.csv"])
-    if options.cycles or options.doubled or plane:
+    if options.switch or options.cycles or options.doubled or plane:
         say(_text(model.equations.name, _values(first)))
-    starts = _unreached(points(["hopf"] * options.cycles, first), reached, span)
+
+    def crossing(*branches: Branch) -> list[Branch]:
+        """One branch may cross at several of the points, and is then traced from the first."""
+        met: list[SpecialPoint] = []
+        starts = _unreached(points(["branch_point"] * options.switch, *branches), met, span)
+        return _from_each(
+            starts, "switched", functools.partial(trace, reached=met), save, len(switched)
+        )
+
+    switched: list[Branch] = []
+    switched += crossing(first)
+    starts = _unreached(points(["hopf"] * options.cycles, first, *switched), reached, span)
     cycles = _from_each(starts, "cycles", trace, save)
-    doubled = _from_each(
-        points(["period_doubling"] * options.doubled, first, *cycles), "doubled", trace, save
-    )
-    branches = [first, *cycles, *doubled]
+    switched += crossing(*cycles)
+    doublings = points(["period_doubling"] * options.doubled, first, *cycles, *switched)
+    doubled = _from_each(doublings, "doubled", trace, save)
+    branches = [first, *switched, *cycles, *doubled]
+    if options.switch and not points(["branch_point"], first, *cycles):
+        say("warning: the branch has no branch point, so no other crosses it.")
     starts = _unreached(points(KINDS if plane else (), *branches), [], span)
     loci = _from_each(
         starts,
@@ -214,7 +241,7 @@ def run(options: argparse.Namespace) -> Report:
     )
     if plane and not points(KINDS, *branches):
         say("warning: the branch has no special point, so there is no locus.")
-    more = {"cycles": cycles, "doubled": doubled}
+    more = {"switched": switched, "cycles": cycles, "doubled": doubled}
     values = _values(first) | {kind: list(map(_values, each)) for kind, each in more.items()}
     values |= {"loci": list(map(_locus_values, loci)), "seconds": time.perf_counter() - began}
 
@@ -229,6 +256,7 @@ def run(options: argparse.Namespace) -> Report:
 
     texts = [
         _text(model.equations.name, values),
+        *(_text("crossing branch", each) for each in values["switched"]),
         *(_text("cycles from a Hopf point", each) for each in values["cycles"]),
         *(_text("doubled branch", each) for each in values["doubled"]),
         *map(_locus_text, loci),

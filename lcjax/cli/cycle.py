@@ -12,7 +12,7 @@ from lcjax.cli import responses
 from lcjax.cli.options import add_model_options, copy_suffix, method_of, model_of, positive_integer
 from lcjax.cli.output import Folder, Report, add_output_options, columns_of, say
 from lcjax.cycles.cycle import Cycle
-from lcjax.cycles.find import solve, warn_about
+from lcjax.cycles.find import solve, solve_guessed, warn_about
 from lcjax.cycles.interface import is_solved, states_at
 from lcjax.cycles.policy import SINGLE_ANSWER
 from lcjax.cycles.rhythms import ABNORMAL, never_repolarises
@@ -35,6 +35,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=positive_integer,
         metavar="N",
         help="give the state after N beats, settled or not, in place of a cycle",
+    )
+    parser.add_argument(
+        "--guess",
+        type=float,
+        metavar="PERIOD",
+        help="find the cycle of about this period near the initial state, stable or not",
     )
     parser.add_argument(
         "--phase-response",
@@ -71,6 +77,8 @@ def _values(cycle: Cycle) -> dict[str, Any]:
         "period": float(cycle.period),
         "beats": int(cycle.beats),
         "stable": bool(cycle.stable),
+        "spikes": list(cycle.spikes),
+        "turns": {name: int(count) for name, count in cycle.turns.items()},
         "multipliers": [[z.real, z.imag] for z in np.asarray(cycle.multipliers).tolist()],
         "state": dict(zip(model.state_names, np.asarray(cycle.y0_vector).tolist(), strict=True)),
         "biomarkers": beats[0] if beats else {},
@@ -90,6 +98,9 @@ def _text(cycle: Cycle, values: dict[str, Any]) -> str:
         f"{re:.6g}{im:+.3g}i" if im else f"{re:.6g}" for re, im in values["multipliers"][:3]
     )
     rows = [("period", f"{values['period']:.9g} {equations.time_unit}"), ("beats", values["beats"])]
+    if max(values["spikes"], default=0) > 1 and not equations.paced:
+        rows.append(("spikes in each burst", ", ".join(map(str, values["spikes"]))))
+    rows += [(f"turns of {name}", count) for name, count in values["turns"].items()]
     if values["rhythm"] in ABNORMAL:
         rows.append(("rhythm", f"{values['rhythm']}. {ABNORMAL[values['rhythm']]}"))
     if values["result"] != "not_settled":
@@ -152,10 +163,14 @@ def run(options: argparse.Namespace) -> Report:
     folder = Folder(options, [*names, *responses.FILES])
     responses.check(options, model)
     say(*model.equations.notes, "Solving; the first run on a model also compiles it.")
-    cycle = solve(model, None, method_of(options), SINGLE_ANSWER)
-    warn_about(cycle, cold=True)
+    if options.guess is None:
+        cycle = solve(model, None, method_of(options), SINGLE_ANSWER)
+    else:
+        cycle = solve_guessed(model, (model.initial_vector, options.guess), method_of(options))
+    warn_about(cycle, cold=options.guess is None)
     values, rivals = _values(cycle), []
     found = values["result"] in ("successful", "not_settled")
+    found |= options.guess is not None and values["result"] == "unstable"
     copies = [copies[bool(options.beats)]] if found and suffix else []
 
     def save() -> None:

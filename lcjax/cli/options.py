@@ -103,6 +103,9 @@ def add_model_options(parser: argparse.ArgumentParser, with_period: bool = True)
         "--carry-stimulus", metavar="STATE", help="let this ion carry the stimulus, such as K_i"
     )
     group.add_argument("--hold", metavar="A,B", help="keep these states at their initial values")
+    group.add_argument(
+        "--angles", metavar="A,B", help="states in radians that may gain whole turns"
+    )
     group = parser.add_argument_group("solver")
     group.add_argument("--method", type=str.lower, choices=METHODS, help="(default: collocation)")
     group.add_argument("--rtol", type=float, help="relative tolerance")
@@ -224,6 +227,8 @@ def model_of(
         model = model.with_stimulus_carried_by(options.carry_stimulus)
     if options.hold not in (None, "none"):
         model = model.with_held_states(options.hold.split(","))
+    if options.angles:
+        model = model.with_angles(options.angles.split(","))
     if options.initial:
         model = model.with_initial_state(dict(options.initial))
     return model.with_shifted_state(dict(options.shift)) if options.shift else model

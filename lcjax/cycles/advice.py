@@ -8,6 +8,7 @@ import numpy as np
 from lcjax.cycles.carrying import charge_of
 from lcjax.cycles.cycle import Cycle
 from lcjax.cycles.drift import NEAR, Outlook, neutral_states
+from lcjax.cycles.hybrid_advice import declaring, undeclared_angle, unfired_reset
 from lcjax.cycles.methods import AbstractSimulation
 from lcjax.cycles.rhythms import NOT_CAPTURED, escapes_pacing
 from lcjax.cycles.switching import Slide, runaway_in, slide_at, slide_in
@@ -28,6 +29,18 @@ _UNSOLVED = (
     "not_converged",
     "not_periodic",
 )
+_FROM_A_GUESS = {
+    "unstable": "This solution is unstable, so a disturbance would lead away from it.",
+    "at_rest": (
+        "The guess converges to an equilibrium, which is in `y0`, and not to a cycle. Give a point "
+        "further from it, or a sampled orbit. To get the equilibrium, add `method=lcjax.Equilibrium()`."
+    ),
+    "not_converged": (
+        "Newton's method found no cycle near the guess, or near the unstable cycle that it started "
+        "from. Give a closer guess, best of all a sampled orbit, or take smaller steps in the "
+        "parameters, as `trace_branch` does."
+    ),
+}
 # Returns over which a movement is measured. As many go before, in which the solver finds its step.
 _RETURNS = 6
 # How models spell potassium in the cytosol, once case and underscores are dropped.
@@ -119,6 +132,7 @@ def _hold_totals(model: Model, totals: list[int]) -> str:
     return (
         f"{_running_totals(model, totals)} Hold {'it' if len(totals) == 1 else 'them'} "
         f"{_hold(model, totals)}, which changes no other state."
+        + ("" if model.equations.units else f" If it is a phase, {declaring(model, totals[:1])}.")
     )
 
 
@@ -147,14 +161,15 @@ def _drifting(cycle: Cycle) -> str:
     else:
         held = "it" if len(blamed) == 1 else "all that drift" if totals else "them"
         text += f" Hold {held} {_hold(model, blamed)}"
-    return f"{text}, or take {_after_beats(model)}."
+    longer = "" if model.equations.paced else " If this is part of a long burst, raise `max_steps`."
+    return f"{text}, or take {_after_beats(model)}.{longer}"
 
 
 def _no_reset(name: str) -> str:
     return (
         f"If the switch is meant to reset {name}, it cannot: a vector field gives only rates, and "
-        "changing its argument does not change the state. lcjax has no resets, so model the fall "
-        "as a fast current, or use a phase as the state."
+        "changing its argument does not change the state. Give `lcjax.ode` a `lcjax.Reset` "
+        "for that."
     )
 
 
@@ -236,7 +251,15 @@ def _wandering(cycle: Cycle) -> str:
 def explained(cycle: Cycle) -> str:
     """`Cycle.message`. It may simulate a few returns."""
     result, model = result_name(cycle.result), cycle.model
-    if result in _UNSOLVED and (text := _at_switch(cycle)):
+    if (
+        cycle._guessed
+        and result in _FROM_A_GUESS
+        and (cycle.method.periodic or result == "unstable")
+    ):
+        return _FROM_A_GUESS[result]
+    if result in _UNSOLVED and (
+        text := unfired_reset(cycle) or undeclared_angle(cycle) or _at_switch(cycle)
+    ):
         return text
     if escapes_pacing(cycle):
         return NOT_CAPTURED
@@ -245,6 +268,12 @@ def explained(cycle: Cycle) -> str:
     if result in _UNSOLVED and result != "nonfinite" and (totals := _unconserved_totals(cycle)):
         irregular = f"{message_of(cycle.result)} " if result == "not_periodic" else ""
         return irregular + _hold_totals(model, totals)
+    if result == "max_steps_reached" and not model.equations.paced and cycle.method.periodic:
+        return (
+            f"No period showed within {int(cycle.stats['steps']):,} steps, in a time of "
+            f"{float(cycle.stats['simulated_time']):.3g}. The rhythm may be longer than that. Raise "
+            "`max_steps` in the method."
+        )
     if result == "drifting" and cycle.drifting:
         return f"These states drift: {', '.join(cycle.drifting)}. No equilibrium lies ahead."
     if result == "neutral":

@@ -115,7 +115,9 @@ def _spontaneous_returns(
     if fixed is None:
         return crossed.sum(), np.False_, section
     lengths = return_times(profile.times, crossed)
-    not_longest = xp.maximum(lengths[0], lengths[-1]) < lengths.max() - 3 * xp.diff(profile.times).max()
+    not_longest = (
+        xp.maximum(lengths[0], lengths[-1]) < lengths.max() - 3 * xp.diff(profile.times).max()
+    )
     own = model_section(problem.equations).level
     not_own = (chosen.level == own) & (fixed.level != own) & ~fixed.slow
     return crossed.sum(), not_longest | not_own, section

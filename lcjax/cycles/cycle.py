@@ -25,7 +25,6 @@ from lcjax.periodic.crossing import main_crossing
 from lcjax.periodic.problem import AbstractProblem, Point, Profile
 from lcjax.results import RESULTS, is_result, result_name
 
-
 #: Only the mesh of a long rhythm grows past this, which bounds memory.
 MOST_INTERVALS = 2048
 
@@ -38,6 +37,11 @@ class Discretisation(NamedTuple):
     segments: int
     whole_steps: bool = False  # whether a small problem has its continuation step as one kernel
     most_intervals: int = MOST_INTERVALS
+
+    @property
+    def long(self) -> bool:
+        """Whether the rhythm is a burst, or a pattern of more returns than a simulation keeps."""
+        return self.most_intervals > MOST_INTERVALS
 
 
 class Carried(NamedTuple):

@@ -13,7 +13,7 @@ from lcjax.cycles.cycle import MOST_INTERVALS, Discretisation
 from lcjax.cycles.methods import Collocation, Equilibrium, Method, Shooting, looseness
 from lcjax.flow import field
 from lcjax.flow.integrator import Integrator
-from lcjax.flow.simulation import MAX_RETURNS, RecordedPattern
+from lcjax.flow.simulation import BURST_ORBITS, MAX_RETURNS, RecordedPattern
 from lcjax.models.equations import Equations, Theta
 from lcjax.models.model import Model, theta_of
 from lcjax.models.structure import structure_of
@@ -26,7 +26,7 @@ from lcjax.periodic.conserved.quantities import Conserved, find_conserved
 from lcjax.periodic.equilibrium import EquilibriumProblem
 from lcjax.periodic.problem import AbstractProblem, Point
 from lcjax.periodic.reset_shooting import ResetShootingProblem
-from lcjax.periodic.shooting import ShootingProblem
+from lcjax.periodic.shooting import SAMPLES, ShootingProblem
 
 # Measured on cardiac models: intervals that meet the default tolerance with room to move, for
 # each step of a simulation at that tolerance; and how those steps grow as it is tightened.
@@ -78,23 +78,25 @@ class Task:
             # The kernels that serve every mesh take whole groups of intervals.
             intervals += 0 if small else -intervals % GROUP
             kind: Any = ResetCollocationProblem if equations.resets else CollocationProblem
-            flags = {"small": small, "long": sizes.most_intervals > MOST_INTERVALS}
+            flags = {"small": small, "long": sizes.long}
             problem = kind(equations, rtol, *common, intervals, sizes.segments, **flags)
         elif isinstance(method, Equilibrium):
             problem = EquilibriumProblem(equations, rtol, *common)
         else:
-            integrator = Integrator(equations, sizes.stiff, rtol, atol, method.max_steps)
+            max_steps = method.max_steps * (BURST_ORBITS if sizes.long else 1)
+            integrator = Integrator(equations, sizes.stiff, rtol, atol, max_steps)
             integrator = integrator.using(method.solver, method.stepsize_controller)
             finder = method.root_finder if isinstance(method, Shooting) else None
             kind = ResetShootingProblem if equations.resets else ShootingProblem
+            samples = SAMPLES * (math.ceil(2 * sizes.intervals / SAMPLES) if sizes.long else 1)
             problem = kind(
-                equations, _SHOOTING_SLACK * rtol, *common, integrator, root_finder=finder
+                equations, _SHOOTING_SLACK * rtol, *common, integrator, samples, root_finder=finder
             )
         return Task(method, sizes, problem, theta)
 
     def resized(self, sizes: Discretisation) -> "Task":
         """The task on a mesh of another size, for which nothing more is compiled."""
-        if sizes[:3] == self.sizes[:3]:
+        if (*sizes[:3], sizes.long) == (*self.sizes[:3], self.sizes.long):
             return self
         problem = self.problem
         task = Task.of(self.method, sizes, problem.conserved, problem.initial_state, self.theta)
@@ -241,7 +243,5 @@ def first_task(
     initial = np.asarray(model.initial_vector)
     least = Discretisation(_is_stiff(equations, theta, recording), 0, 1)
     sizes = sized(least, equations, theta, recording)
-    sizes = sizes._replace(
-        intervals=mesh_size(sizes.intervals, sizes), whole_steps=continued
-    )
+    sizes = sizes._replace(intervals=mesh_size(sizes.intervals, sizes), whole_steps=continued)
     return Task.of(method, sizes, conserved, initial, theta)

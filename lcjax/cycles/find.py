@@ -18,8 +18,8 @@ from lcjax.cycles.discretisation import Task, conserved_of, first_task, remeshed
 from lcjax.cycles.extrapolation import can_extrapolate, extrapolated
 from lcjax.cycles.footprint import check_memory, check_memory_to_start
 from lcjax.cycles.guesses import checked_guess, search_from
-from lcjax.cycles.long_rhythms import may_be_longer, with_long_rhythm
 from lcjax.cycles.jumps import largest_jump, warn_of
+from lcjax.cycles.long_rhythms import may_be_longer, with_long_rhythm
 from lcjax.cycles.methods import (
     AbstractMethod,
     AbstractSimulation,
@@ -32,7 +32,16 @@ from lcjax.cycles.methods import (
 )
 from lcjax.cycles.policy import FULL, GUESSED, Policy
 from lcjax.cycles.rhythms import escapes_pacing, warn_if_escaping, warn_if_without_apd
-from lcjax.cycles.search import DONE, FROM_START, SIMULATE, Search, cycle_of, finished, new_search, with_guess
+from lcjax.cycles.search import (
+    DONE,
+    FROM_START,
+    SIMULATE,
+    Search,
+    cycle_of,
+    finished,
+    new_search,
+    with_guess,
+)
 from lcjax.cycles.settle import settle
 from lcjax.cycles.shortcuts import has_shortcuts, shortened
 from lcjax.cycles.tracking import guess_integrator, rule_for, track
@@ -142,7 +151,9 @@ def _warm(model: Model, start: Cycle, method: Method, policy: Policy) -> Cycle:
             # The start's quantities are not conserved here, so there is no solution to continue.
             return _cold(model, initial, method, policy)
     if isinstance(method, AbstractSimulation):
-        resting = isinstance(method, Tracking) and not (model.equations.paced or model.equations.resets)
+        resting = isinstance(method, Tracking) and not (
+            model.equations.paced or model.equations.resets
+        )
         y = _trough(start._view, carried.section) if resting else y0
         return settle(task.refitted(y0), y, carried.section)
     if tracing():
@@ -292,7 +303,9 @@ def find_cycle(
     fixed, start = jax.lax.stop_gradient((model, start)) if differentiated else (model, start)
     if guess is not None and start is not None:
         raise InputError("Give `start` or `guess`, and not both.")
-    cycle = solve(fixed, start, method, FULL) if guess is None else solve_guessed(fixed, guess, method)
+    cycle = (
+        solve(fixed, start, method, FULL) if guess is None else solve_guessed(fixed, guess, method)
+    )
     accepted = RESULTS.successful, RESULTS.not_settled, *[RESULTS.unstable] * cycle._guessed
     if has_tracers(cycle.result):
         if throw:

@@ -138,7 +138,9 @@ def _interpolated(model: Model, times: np.ndarray, states: np.ndarray, period: f
     swing = np.where(gain != 0, np.pi, np.ptp(path, axis=0) + 1e-300)
     moves = np.abs(np.diff(path, axis=0) / swing).max(axis=1)
     lengths = np.append(0.0, np.cumsum(moves + np.diff(fine) / period * max(moves.sum(), 1) / 2))
-    read = np.interp(np.linspace(0, lengths[-1], int(_SAMPLES_A_SWING * lengths[-1])), lengths, fine)
+    read = np.interp(
+        np.linspace(0, lengths[-1], int(_SAMPLES_A_SWING * lengths[-1])), lengths, fine
+    )
     states = spline(start + read) + np.outer((start + read) / period, gain)
     return Trajectory(read, states, np.int64(len(read)))
 
@@ -200,7 +202,9 @@ def _has_collapsed(task: Task, search: Search, recording: RecordedPattern) -> bo
     swing, tolerances = np.ptp(states, axis=0), (problem.rtol, problem.atol)
     noise = problem.rtol * problem.scale_of(given)
     small = (swing <= _COLLAPSED * np.ptp(given, axis=0) + noise).all()
-    return small and bool(has_zero_rates(problem.equations, task.theta, states[0], tolerances, swing))
+    return small and bool(
+        has_zero_rates(problem.equations, task.theta, states[0], tolerances, swing)
+    )
 
 
 def search_from(model: Model, method: Method, times: np.ndarray, states: np.ndarray) -> Search:
@@ -209,11 +213,14 @@ def search_from(model: Model, method: Method, times: np.ndarray, states: np.ndar
     task = first_task(model, method, conserved_of(model, recording)[0], recording, True)
     search = solved_from(GUESSED, new_search(GUESSED, task, None, run), recording)
     kind = search.kind
-    if search.solved or not recording.valid:
+    resting = task.problem.has_phase and is_result(kind.result, RESULTS.at_rest)
+    if not resting and (search.solved or not recording.valid):
         return search
-    if task.problem.has_phase and _has_collapsed(task, search, recording):
-        run = run._replace(y=search.task.problem.start(search.point.x))
-        return search._replace(run=run, kind=kind._replace(result=RESULTS.at_rest))
+    if resting or (task.problem.has_phase and _has_collapsed(task, search, recording)):
+        run = run._replace(y=search.task.problem.start(search.point.x)) if recording.valid else run
+        return search._replace(
+            run=run, kind=kind._replace(result=RESULTS.at_rest), solved=np.False_
+        )
     # A gap that does not close says nothing of drift, as no simulation led to it.
     vague = is_result(kind.result, RESULTS.drifting) and not kind.singular
     return search._replace(kind=kind._replace(result=RESULTS.not_converged)) if vague else search

@@ -5,7 +5,8 @@ import dataclasses
 import jax
 import numpy as np
 
-from lcjax.arrays import xp
+from lcjax.arrays import to_numpy, xp
+from lcjax.compiling.host import on_host
 from lcjax.control import has_tracers
 from lcjax.custom_types import AnyArray, Flag
 from lcjax.cycles.cycle import Cycle, View
@@ -15,6 +16,7 @@ from lcjax.cycles.neighbours import Neighbours as Neighbours
 from lcjax.errors import InputError
 from lcjax.flow.section import Section
 from lcjax.periodic.problem import Linearisation, Point
+from lcjax.periodic.sections import crossing_time
 from lcjax.results import result_name
 
 #: A solution without its factors, which is small enough to keep thousands of.
@@ -58,6 +60,14 @@ def state_sizes(cycle: Cycle) -> AnyArray:
 def section_of(cycle: Cycle) -> Section | None:
     """The crossing that is time zero, unless the cycle is paced or an equilibrium."""
     return cycle._carried.section if cycle._carried.problem.has_phase else None
+
+
+@on_host()
+def time_on(cycle: Cycle, section: Section) -> AnyArray:
+    """When a cycle crosses a section, which may be another's."""
+    view, section = to_numpy((cycle._view, section))
+    time = crossing_time(view.equations, view.knots, section, view.profile(fine=True))
+    return (time - view.origin) % view.span
 
 
 def has_larger_mesh(cycle: Cycle, other: Cycle) -> bool:

@@ -6,7 +6,14 @@ import numpy as np
 
 from lcjax.flow.integrator import Integrator
 from lcjax.flow.records import LEG_STEPS, Trajectory
-from lcjax.flow.simulation import FOREVER, RecordedPattern, Rule, Simulation, burst_rtol, simulate_and_record
+from lcjax.flow.simulation import (
+    FOREVER,
+    RecordedPattern,
+    Rule,
+    Simulation,
+    burst_rtol,
+    simulate_and_record,
+)
 from lcjax.models.angles import unwrapped
 from lcjax.models.equations import Equations, Theta
 from lcjax.results import RESULTS, is_result
@@ -16,7 +23,11 @@ _ROUNDING = 1e-12
 
 
 def one_return(
-    integrator: Integrator, theta: Theta, run: Simulation, max_time: float = FOREVER, rtol: float = 1.0
+    integrator: Integrator,
+    theta: Theta,
+    run: Simulation,
+    max_time: float = FOREVER,
+    rtol: float = 1.0,
 ) -> tuple[Simulation, RecordedPattern]:
     """The next return of `run`, which is no looser than the integrator's tolerance and `rtol`."""
     none = np.int64(0)
@@ -40,7 +51,13 @@ def legs(
     while left > _ROUNDING * duration and is_result(run.result, RESULTS.successful):
         free = {"section": section.uncrossed(), "patience": np.int64(LEG_STEPS)}
         most = FOREVER if integrator.equations.paced else 4 * left
-        run, recording = one_return(integrator, theta, run._replace(time=0 * began, **free), most, float(burst_rtol(section)))
+        run, recording = one_return(
+            integrator,
+            theta,
+            run._replace(time=0 * began, **free),
+            most,
+            float(burst_rtol(section)),
+        )
         if recording.trajectory.count > len(recording.trajectory.times):
             run = run._replace(result=RESULTS.max_steps_reached)
         left -= run.time
@@ -65,8 +82,12 @@ def joined(equations: Equations, parts: Iterable[Trajectory]) -> Trajectory:
 
 def until(steps: Trajectory, end: float) -> Trajectory:
     """The steps up to the time `end`, the last of which is cut short along a straight line."""
-    row = int(np.searchsorted(steps.times, end * (1 + _ROUNDING), "right").clip(1, len(steps.times)))
-    kept = steps.rows(np.arange(min(row + (steps.times[row - 1] < end * (1 - _ROUNDING)), len(steps.times))))
+    row = int(
+        np.searchsorted(steps.times, end * (1 + _ROUNDING), "right").clip(1, len(steps.times))
+    )
+    kept = steps.rows(
+        np.arange(min(row + (steps.times[row - 1] < end * (1 - _ROUNDING)), len(steps.times)))
+    )
     (t0, t1), (y0, y1) = kept.times[-2:], kept.states[-2:]
     if t1 > end * (1 + _ROUNDING):
         kept.times[-1], kept.states[-1] = end, y0 + (end - t0) / (t1 - t0) * (y1 - y0)

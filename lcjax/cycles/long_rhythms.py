@@ -101,7 +101,8 @@ def with_long_rhythm(policy: Policy, search: Search) -> Search:
         seen = survey(guess_integrator(task.problem.equations, task.method), task.theta, run)
         if seen.section is None and seen.unfinished:
             unsure = seen.turned or is_result(result, RESULTS.not_periodic)
-            return _named(search, RESULTS.max_steps_reached) if unsure else search
+            looked = search._replace(run=seen.run)
+            return _named(looked, RESULTS.max_steps_reached) if unsure else search
         run = seen.run._replace(section=seen.section) if seen.section else run
     return _watched(policy, search, run)
 

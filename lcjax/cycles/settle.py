@@ -12,11 +12,12 @@ from lcjax.custom_types import AnyArray
 from lcjax.cycles.bursts import survey
 from lcjax.cycles.classification import classify
 from lcjax.cycles.cycle import Cycle
-from lcjax.cycles.discretisation import Task
+from lcjax.cycles.discretisation import Task, sized
+from lcjax.cycles.legs import one_return
 from lcjax.cycles.methods import AbstractSimulation, Tracking, fixed_beats
 from lcjax.cycles.policy import FULL
 from lcjax.cycles.search import TRACKING, cycle_of, new_search
-from lcjax.cycles.tracking import guess_integrator, is_at_equilibrium
+from lcjax.cycles.tracking import guess_integrator, is_at_equilibrium, recorded_returns
 from lcjax.flow.section import Section
 from lcjax.flow.simulation import FOREVER, MAX_RETURNS, Rule, begin, simulate
 from lcjax.models.angles import shortest
@@ -58,9 +59,13 @@ def _on_slow_section(task: Task, cycle: Cycle) -> Cycle:
     equations, y = task.problem.equations, np.asarray(cycle.y0_vector)
     if fixed_beats(task.method) or (section := cycle._carried.section).slow:
         return cycle
-    seen = survey(guess_integrator(equations, task.method), task.theta, begin(equations, y, section))
-    if seen.section is not None:
-        return _settle(task, y, seen.section)
+    integrator = guess_integrator(equations, task.method)
+    seen = survey(integrator, task.theta, begin(equations, y, section))
+    if seen.section:
+        run = one_return(integrator, task.theta, seen.run._replace(section=seen.section))[0]
+        if burst := recorded_returns(integrator, task.theta, run, 1):
+            task = task.resized(sized(task.sizes, equations, task.theta, burst))
+            return _settle(task, y, seen.section)
     unsure = seen.unfinished and is_result(cycle.result, RESULTS.not_periodic)
     return dataclasses.replace(cycle, result=to_jax(RESULTS.not_converged)) if unsure else cycle
 

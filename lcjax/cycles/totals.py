@@ -8,6 +8,7 @@ import numpy as np
 from lcjax.compiling.host import on_host
 from lcjax.custom_types import AnyArray
 from lcjax.flow import field
+from lcjax.models.angles import is_angle
 from lcjax.models.model import Model, theta_of
 from lcjax.models.structure import structure_of
 from lcjax.periodic.conserved.region import SampledField
@@ -44,7 +45,11 @@ def running_totals(model: Model, y: AnyArray) -> list[int]:
         return np.asarray((after != rates)[:, usable].any(axis=1))
 
     coupling = np.array([changed_by(index) for index in range(len(ends))])
-    totals = np.zeros(len(ends), bool)
-    while (more := ~totals & ~coupling[:, ~totals].any(axis=1)).any():
+    totals, may_be = np.zeros(len(ends), bool), ~is_angle(equations.angles, len(ends))
+    for which in range(len(equations.resets.names) if equations.resets else 0):
+        # A reset can bring a state back, unless that only gets a dose.
+        at = equations, theta, times, states, np.full(_SAMPLES, which)
+        may_be &= ~np.nan_to_num(field.reset_gradients(*at)[:, 1:]).any(axis=(0, 2))
+    while (more := may_be & ~totals & ~coupling[:, ~totals].any(axis=1)).any():
         totals |= more
     return np.flatnonzero(totals & rates[:, usable].any(axis=1)).tolist()

@@ -237,7 +237,9 @@ class Stepping(NamedTuple):
         now = jax.lax.stop_gradient(begin + until)
         again = (end.fired >= 0) & (now - motion.last_reset <= _INSTANT * now)
         own = jnp.arange(equations.triggered) == end.fired
-        deepest, since = (jnp.maximum(each, jnp.where(kept, found.depth, 0)) for each in motion.depths)
+        deepest, since = (
+            jnp.maximum(each, jnp.where(kept, found.depth, 0)) for each in motion.depths
+        )
         piled = (own & (again | (since <= _SHALLOW * deepest) | (gap <= found.jumped))).any()
         proposed = jnp.minimum(next_t1 - next_t0, _GROWTH * (t1 - t0))
         step = first_that_holds(
@@ -302,8 +304,10 @@ class Stepping(NamedTuple):
         time, then = when(resolved & firing.any(), located, (t1, last))
         reached = armed & (last > first) & (then > -noise)
         # A section on a reset's threshold is crossed first, and the reset fires in the next step.
-        ranks = jnp.where(firing, then / sizes, -jnp.inf).at[count:].set(
-            jnp.where(reached[count:], jnp.inf, -jnp.inf)
+        ranks = (
+            jnp.where(firing, then / sizes, -jnp.inf)
+            .at[count:]
+            .set(jnp.where(reached[count:], jnp.inf, -jnp.inf))
         )
         which = jnp.argmax(ranks) if len(ranks) else jnp.zeros((), int)
         deferred = (which == count) & firing.any() & reached[:count]

@@ -47,7 +47,9 @@ class _Watched(NamedTuple):
 def _with_row(trajectory: Trajectory, wanted: Array, t: Array, y: Array, fired: Any) -> Trajectory:
     times, states, count, numbers = trajectory
     numbers = None if numbers is None else with_entry(numbers, jnp.asarray(fired, int), count)
-    return Trajectory(with_entry(times, t, count), with_entry(states, y, count), count + wanted, numbers)
+    return Trajectory(
+        with_entry(times, t, count), with_entry(states, y, count), count + wanted, numbers
+    )
 
 
 def _widest(old: Array, low: Array, high: Array) -> Array:
@@ -100,7 +102,9 @@ def next_return(
 
     def unfinished(run: _Watched) -> Array:
         motion = run.motion
-        return motion.going & ~run.end.crossed & (motion.steps < max_steps) & (motion.piece < pieces)
+        return (
+            motion.going & ~run.end.crossed & (motion.steps < max_steps) & (motion.piece < pieces)
+        )
 
     y0, zero, both = start.y, jnp.zeros(()), jnp.stack([start.y, start.y])
     motion, extent = stepping.begin(y0, start.step, start.depths), Extent(y0, y0, zero, start.step)
@@ -189,7 +193,9 @@ def flow(
         unfilled = jnp.full((len(shares), len(y0)), jnp.nan)
         samples = Samples(shares * period, unfilled, jnp.zeros((), int))
     orbit, sound = _orbit(integrator, theta, y0, period, beats, samples)
-    return jnp.where(sound, orbit.motion.y if orbit.samples is None else orbit.samples.states, jnp.nan)
+    return jnp.where(
+        sound, orbit.motion.y if orbit.samples is None else orbit.samples.states, jnp.nan
+    )
 
 
 def resets_met(
@@ -217,7 +223,10 @@ def return_map(
     max_time = jax.lax.stop_gradient(max_time)
     orbit, sound = _orbit(integrator, theta, y0, max_time, 1, stop=(section, returns))
     # The event was placed just beyond the section, and the cycle's next return must start on it.
-    end, level = orbit.end, nearest_level(integrator.equations, section, orbit.end.before[section.state])
+    end, level = (
+        orbit.end,
+        nearest_level(integrator.equations, section, orbit.end.before[section.state]),
+    )
     beyond = jax.lax.stop_gradient(end.before[section.state] - level)
     y = end.before - jnp.where(jnp.arange(len(y0)) == section.state, beyond, 0.0)
     return jnp.where(sound, jnp.append(y, end.time), jnp.nan)

@@ -124,7 +124,9 @@ class RecordedPattern(NamedTuple):
 
 
 def begin(equations: Equations, y0: AnyArray, section: Section) -> Simulation:
-    depths = TriggerDepths(xp.zeros(equations.triggered), xp.full(equations.triggered, np.inf, float))
+    depths = TriggerDepths(
+        xp.zeros(equations.triggered), xp.full(equations.triggered, np.inf, float)
+    )
     rows, column = xp.tile(y0, (MAX_RETURNS, 1)), xp.zeros(MAX_RETURNS)
     none, no = xp.zeros((), int), xp.zeros((), bool)
     return Simulation(

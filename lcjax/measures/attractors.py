@@ -8,11 +8,12 @@ import numpy as np
 from lcjax.custom_types import AnyArray
 from lcjax.cycles.cycle import Cycle
 from lcjax.cycles.find import find_cycle, solve
-from lcjax.cycles.interface import section_of, state_sizes, states_at, without_solution
+from lcjax.cycles.interface import section_of, state_sizes, states_at, time_on, without_solution
 from lcjax.cycles.methods import Collocation, Equilibrium, Shooting
 from lcjax.cycles.policy import FULL, LONG_SIMULATION
 from lcjax.errors import InputError, LcjaxWarning, plain
 from lcjax.flow import field
+from lcjax.models.angles import shortest
 from lcjax.models.model import Model, theta_of
 from lcjax.results import result_name
 
@@ -31,9 +32,9 @@ def same_attractor(first: Cycle, second: Cycle) -> bool:
         return False
     times = np.arange(beats) * float(second.period) / beats
     if (section := section_of(first)) is not None:
-        name = first.model.state_names[int(section.state)]
-        times = np.append(times, second.crossing(section.level, name))
-    distances = np.abs(states_at(second, times) - np.asarray(first.y0_vector)) / state_sizes(first)
+        times = np.append(times, time_on(second, section))
+    gaps = states_at(second, times) - np.asarray(first.y0_vector)
+    distances = np.abs(shortest(first.model.equations.angles, gaps)) / state_sizes(first)
     return bool(distances.max(axis=1).min() < _SAME)
 
 

@@ -88,9 +88,9 @@ class Signal:
         self.knots, self.times, self.values, self.repeats = knots, times, values, repeats
         self.period = times[-1]
 
-    def since(self, start: Real) -> AnyArray:
-        """The time from `start` to each sample, going round the cycle."""
-        return constant((self.times - start) % self.period)
+    def _wait(self, time: AnyArray, sign: Real) -> AnyArray:
+        """`time` round the cycle. At a jump, a fall (-1) comes just after, and a rise just before."""
+        return time - self.period * constant(xp.floor(time / self.period - sign * _EMPTY))
 
     def extreme(self, sign: Real, within: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The time and value of the highest (+1) or lowest (-1) point among samples `within`."""
@@ -126,10 +126,10 @@ class Signal:
         """The time from `start` to its last rise (+1) or its first fall (-1) through `level`."""
         beyond = sign * constant(self.values - level) > 0
         crossed = ~beyond[:-1] & xp.roll(beyond[:-1], -1)
-        waits = self.since(start)[1:]
+        waits = constant(self._wait(self.times - start, sign))[1:]
         gap = xp.argmin(xp.where(crossed, -sign * waits, xp.inf))
         time = root_in_gap(self.knots, self.times, self.values, gap, level)
-        return xp.where(crossed.any(), (time - start) % self.period, 0.0)
+        return xp.where(crossed.any(), self._wait(time - start, sign), 0.0)
 
     def _passes_once(self, level: AnyArray, sign: AnyArray, start: AnyArray) -> AnyArray:
         """When it last rose (+1) before `start`, or first falls (-1) after it; or else -1."""
@@ -156,4 +156,4 @@ class Signal:
             )
             return xp.where((times[0] >= 0) & (times[1:] >= 0), times[1:] - times[0], 0.0)
         waits = for_each(lambda level, sign: self.passes(level, sign, top_time), thresholds, signs)
-        return (self.period - waits[0]) % self.period + waits[1:]
+        return xp.where(waits[0] > 0, self.period - waits[0], 0.0) + waits[1:]

@@ -136,7 +136,9 @@ def ode(
         _time(PERIOD if numeric else period, "period", values, wrap),
         tuple(times_of(jumps, "jumps")),
     )
-    equations = _forced(equations, _timing(for_timing(equations), declared, numeric, concrete), hidden)
+    equations = _forced(
+        equations, _timing(for_timing(equations), declared, numeric, concrete), hidden
+    )
     return _checked(Model(equations, tuple(values[k] for k in equations.parameter_names), state))
 
 

@@ -113,7 +113,9 @@ class UserFunction:
         if not callable(function):
             raise InputError(f"Expected a function {signature}, not {function!r}.")
         function = None if rates and arguments.module else function
-        return cls(function, key_of(function), signature, arguments, rates, rates or is_state, leading)
+        return cls(
+            function, key_of(function), signature, arguments, rates, rates or is_state, leading
+        )
 
     def __post_init__(self, leading: tuple[Shape, ...]) -> None:
         object.__setattr__(self, "snapshot", self._traced(leading))

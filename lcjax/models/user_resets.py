@@ -121,13 +121,17 @@ def check_times(equations: Equations, theta: np.ndarray) -> None:
 def repeating_states(equations: Equations, theta: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Which states can turn by 2 pi, near `y`, and change no rate and no reset."""
     generator, size = np.random.default_rng(0), len(y)
-    states = y + 0.1 * np.where(y == 0, 1, np.abs(y).clip(max=10)) * generator.random((_PROBES, size))
+    states = y + 0.1 * np.where(y == 0, 1, np.abs(y).clip(max=10)) * generator.random(
+        (_PROBES, size)
+    )
     times = generator.random(_PROBES) * (equations.edges(theta)[-1] if equations.paced else 0.0)
     count = len(equations.resets.names) if equations.resets else 0
 
     def everything(t: Array, y: Array) -> Array:
         jumps = [equations.jump(np.int64(which), t, y, theta) for which in range(count)]
-        return jnp.concatenate([equations.rate(t, y, theta), equations.triggers(t, y, theta), *jumps])
+        return jnp.concatenate(
+            [equations.rate(t, y, theta), equations.triggers(t, y, theta), *jumps]
+        )
 
     shifts = TURN * np.vstack([np.zeros(size), np.eye(size)])
     at_probes = jax.jit(jax.vmap(jax.vmap(everything), (None, 0)))

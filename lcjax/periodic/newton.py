@@ -143,7 +143,9 @@ def _prepare(problem: AbstractProblem, path: Path, request: Request, state: _Pro
     sensitivity = when(request.wants_sensitivity, sensitivity_here, iterate.sensitivity)
     return state._replace(
         iterate=iterate._replace(point=point, sensitivity=sensitivity),
-        work=state.work.plus(Work(newton_steps=moves, jacobians=state.refresh, remeshes=state.remesh)),
+        work=state.work.plus(
+            Work(newton_steps=moves, jacobians=state.refresh, remeshes=state.remesh)
+        ),
     )
 
 

@@ -23,7 +23,9 @@ _BRIEF = 1e-6
 _GRID = np.linspace(0, 1, 21)
 
 
-def _coincide(problem: AbstractProblem, starts: AnyArray, period: AnyArray, fired: AnyArray) -> Flag:
+def _coincide(
+    problem: AbstractProblem, starts: AnyArray, period: AnyArray, fired: AnyArray
+) -> Flag:
     """Whether two resets in a row fire at the same time."""
     latest = prepended(-1, running_max(xp.where(fired >= 0, xp.arange(len(fired)), -1))[:-1])
     timed = xp.minimum(fired, fired[latest]) >= problem.equations.triggered

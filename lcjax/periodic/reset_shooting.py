@@ -39,7 +39,10 @@ class ResetShootingProblem(ShootingProblem):
         A reset is two ends, for the states before and after it. Only the first has its number.
         """
         met, ends = self._met(x, mesh, theta)[:-1], self._run_ends(x, mesh, theta)
-        numbers, spread = constant(met[:, 0]).astype(int), (np.arange(len(met)) + 2**-0.5) / len(met)
+        numbers, spread = (
+            constant(met[:, 0]).astype(int),
+            (np.arange(len(met)) + 2**-0.5) / len(met),
+        )
         shares = xp.where(numbers >= 0, met[:, 1] / self.period(x, mesh), spread)
         # The first end comes before a reset at that time, and the last after one.
         inner = xp.concatenate([ends[1:-1], xp.repeat(shares, 2)])
@@ -47,7 +50,9 @@ class ResetShootingProblem(ShootingProblem):
         order = xp.argsort(constant(inner), stable=True)
         which = xp.concatenate([none, xp.repeat(numbers, 2)])[order]
         first = xp.concatenate([none > 0, np.arange(2 * len(met)) % 2 == 0])[order]
-        states = xp.concatenate([xp.zeros((len(none), self.size)), met[:, 2:].reshape(-1, self.size)])
+        states = xp.concatenate(
+            [xp.zeros((len(none), self.size)), met[:, 2:].reshape(-1, self.size)]
+        )
         return appended(prepended(0.0, inner[order].clip(0, 1)), 1.0), which, first, states[order]
 
     def fired(self, x: AnyArray, mesh: Shot, theta: Theta) -> AnyArray:

@@ -17,7 +17,9 @@ from lcjax.periodic.problem import Profile
 _NAMED_CLEARANCE, _CLEARANCE = 1e-6, 0.05
 
 
-def crossed_gaps(equations: Equations, section: Section, profile: Profile) -> Bool[AnyArray, " gaps"]:
+def crossed_gaps(
+    equations: Equations, section: Section, profile: Profile
+) -> Bool[AnyArray, " gaps"]:
     """The gaps between samples in which a cycle crosses the section."""
     times, _, states = constant(profile)
     heights = section.sign * (states[:, section.state] - section.level)

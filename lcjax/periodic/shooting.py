@@ -48,7 +48,7 @@ _ROUNDING = 1e-13
 # A return that takes this many times the guessed period is given up.
 _LATEST_RETURN = 4.0
 # Divisible by every number of beats up to eight, so that each beat has as many samples.
-_SAMPLES = 1680
+SAMPLES = 1680
 # Of the runs of a fine profile, so many are set aside to end where the orbit crosses a switch.
 _CROSSINGS = 48
 # This share of a period is longer than a step across a switch, and orbits are straight over it.
@@ -86,7 +86,6 @@ def _integrate(integrator: Integrator, to_section: bool, reversible: bool, *argu
     return by_forward_jacobian(function, *arguments, transposed=transposed)
 
 
-@functools.partial(InBlocks, size=_SAMPLES + 1, shared=4)
 @kernel("integrator")
 def _states_at(
     integrator: Integrator, theta: Theta, start: AnyArray, beats: AnyArray, times: AnyArray
@@ -118,6 +117,7 @@ class ShootingProblem(AbstractProblem):
     """
 
     integrator: Integrator = static_field()
+    samples: int = static_field(default=SAMPLES)  # in a profile
 
     slowest_contraction: ClassVar[float] = 0.3
 
@@ -191,11 +191,12 @@ class ShootingProblem(AbstractProblem):
         return x[self.size]
 
     def evaluate(self, x: AnyArray, mesh: Shot, theta: Theta, times: AnyArray) -> AnyArray:
-        return _states_at(self.integrator, theta, x[: self.size + 1], mesh.beats, times).T
+        in_blocks = InBlocks(_states_at, self.samples + 1, shared=4)
+        return in_blocks(self.integrator, theta, x[: self.size + 1], mesh.beats, times).T
 
     def profile(self, x: AnyArray, mesh: Shot, theta: Theta) -> Profile:
-        times = self.period(x, mesh) * xp.arange(_SAMPLES + 1) / _SAMPLES
-        weights = prepended(0.0, xp.full(_SAMPLES, 1 / _SAMPLES))
+        times = self.period(x, mesh) * xp.arange(self.samples + 1) / self.samples
+        weights = prepended(0.0, xp.full(self.samples, 1 / self.samples))
         return Profile(times, weights, self.evaluate(x, mesh, theta, times))
 
     def fine_profile(self, x: AnyArray, mesh: Shot, theta: Theta) -> Profile:
@@ -212,11 +213,11 @@ class ShootingProblem(AbstractProblem):
         # A front that fills one gap has its foot and its top in the next ones.
         steps = finite(xp.maximum(steps, xp.maximum(xp.roll(steps, 1), xp.roll(steps, -1)) / 2))
         groups = xp.minimum(mesh.beats, MAX_RETURNS)
-        beat = xp.arange(_SAMPLES) * groups // _SAMPLES
-        mass = steps + 1 / _SAMPLES + steps.mean()
+        beat = xp.arange(self.samples) * groups // self.samples
+        mass = steps + 1 / self.samples + steps.mean()
         mass /= sums_by_index(beat, mass, MAX_RETURNS)[beat] * groups
-        even, degree = np.linspace(0, 1, _SAMPLES + 1), len(self.knots) - 1
-        starts = np.linspace(0, 1, _SAMPLES // degree - switched * _CROSSINGS, endpoint=False)
+        even, degree = np.linspace(0, 1, self.samples + 1), len(self.knots) - 1
+        starts = np.linspace(0, 1, self.samples // degree - switched * _CROSSINGS, endpoint=False)
         ends = appended(xp.interp(starts, prepended(0.0, xp.cumsum(mass)), even), 1.0)
         if self.equations.paced and not self.equations.many_pieces:
             # No polynomial follows the corner at a stimulus edge, so a run ends there.

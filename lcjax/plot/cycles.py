@@ -26,12 +26,19 @@ from lcjax.plot.style import (
 _MOST_PANELS = 12
 
 
+_JUST_AFTER = 1e-9  # as a share of the period
+
+
 def drawing_times(cycle: Cycle) -> np.ndarray:
     """Times over one period that crowd where the orbit is fast."""
     if not is_solved(cycle):
         raise InputError(f"There is no cycle to draw. {cycle.message}")
     period, view = float(cycle.period) or 1.0, view_of(cycle)
     nodes = (np.asarray(view.profile(fine=True).times) - float(view.origin)) % period
+    if cycle.model.equations.resets:
+        # At a reset's own time the state is that before it.
+        repeated = nodes[1:][np.diff(nodes) == 0]
+        nodes = np.append(nodes, np.unique(repeated) + _JUST_AFTER * period)
     return np.sort(np.concatenate([nodes, np.linspace(0, period, 1000)]))
 
 

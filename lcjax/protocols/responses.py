@@ -43,6 +43,10 @@ class Reference(NamedTuple):
         return self.has_recovered(onset) & (rise > CAPTURE * self.amplitude)
 
 
+# The absolute tolerance of a model with resets or angles, as a share of the relative one.
+_HYBRID_ATOL = 1e-4
+
+
 def require_cycle(cycle: Any) -> None:
     """Refuse what a protocol cannot start from. Under a trace, a failure is let through."""
     if not isinstance(cycle, Cycle):
@@ -56,7 +60,9 @@ def integrator_for(equations: Equations, rtol: Any, steps: int) -> Integrator:
     tolerance = float(number(rtol, "`rtol`", positive=True))
     if tolerance >= 0.1:
         raise InputError(f"`rtol` must be below 0.1, not {rtol!r}.")
-    return Integrator(equations, True, tolerance, 0.0, steps)
+    return Integrator(
+        equations, True, tolerance, _HYBRID_ATOL * tolerance * equations.hybrid, steps
+    )
 
 
 def checked_times(given: Any, what: str) -> np.ndarray:

@@ -205,6 +205,11 @@ class Restitution:
 
 
 def require_pulse(equations: Equations) -> None:
+    if equations.hybrid:
+        raise InputError(
+            "Restitution takes no model with resets or angles. Give each premature stimulus to "
+            "`lcjax.simulate`."
+        )
     if not equations.paced or equations.pieces < 2:
         raise InputError(
             f"{equations.name} is not paced by a pulse, so it has no S1. Load it with a `period` "

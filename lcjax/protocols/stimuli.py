@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +19,10 @@ from lcjax.cycles.interface import section_of, state_sizes
 from lcjax.cycles.rhythms import NormalBeat, beat_rhythm, is_paced_cell, normal_beat
 from lcjax.errors import InputError, LcjaxWarning, number
 from lcjax.flow import field
+from lcjax.flow.hybrid_stretches import Position, hybrid_steps
 from lcjax.flow.integrator import Integrator
+from lcjax.flow.records import TriggerDepths
+from lcjax.flow.section import Section, nearest_level
 from lcjax.flow.stretches import KNOTS, Steps, Stop, Stretches, integrate
 from lcjax.measures.biomarkers import (
     biomarker_names,
@@ -39,6 +42,7 @@ from lcjax.protocols.responses import (
     require_cycle,
     require_whole_stimuli,
 )
+from lcjax.results import result_name
 
 _DEGREE = len(KNOTS) - 1
 # Steps in one call of the kernel.
@@ -82,6 +86,10 @@ class _Beat:
     def read(self, name: str, times: AnyArray, states: AnyArray) -> AnyArray:
         clock = _clock(self.equations, self.theta, times)
         return field.variables(self.equations, (name,), self.theta, clock, states.T)[0]
+
+
+#: The times and states of some steps; and at the end of a stretch, the name of any failure.
+_Part = tuple[np.ndarray, np.ndarray, str | None]
 
 
 class _Stretch(NamedTuple):
@@ -137,20 +145,45 @@ class _Run:
 
     def stretch(self, y: np.ndarray, start: float, end: float) -> _Stretch:
         """The method's budget of steps holds for each period of the cycle."""
-        times, states, taken = [np.array([start])], [y[None]], 0
+        times, states, failure = [np.array([start])], [y[None]], "max_steps_reached"
         periods = max((end - start) / (float(self.cycle.period) or end), 1.0)
+        parts = (self._hybrid_parts if self.equations.hybrid else self._parts)(y, start, end)
+        for own_times, own_states, ending in parts:
+            times.append(own_times)
+            states.append(own_states)
+            if ending is not None:
+                failure = ending
+                break
+            if sum(map(len, times)) > _DEGREE * periods * self.cycle.method.max_steps:
+                break
+        return _Stretch(np.concatenate(times), np.concatenate(states), failure)
+
+    def _parts(self, y: np.ndarray, start: float, end: float) -> Iterator[_Part]:
         while True:
-            given = Stretches(states[-1][-1][None, None], times[-1][-1:], np.array([end]))
+            given = Stretches(y[None, None], np.array([start]), np.array([end]))
             steps = _steps(self.integrator, self.theta, state_sizes(self.cycle), given)
-            if count := int(steps.count[0]):
-                times.append(steps.times[0, 1 : 1 + _DEGREE * count])
-                states.append(steps.values[0, 1 : 1 + _DEGREE * count, 0])
-            taken += count
-            is_spent = taken > periods * self.cycle.method.max_steps
-            if steps.finished[0] or steps.broken[0] or is_spent:
-                failure = "nonfinite" if steps.broken[0] else "max_steps_reached"
-                failure *= not steps.finished[0]
-                return _Stretch(np.concatenate(times), np.concatenate(states), failure)
+            rows = slice(1, 1 + _DEGREE * int(steps.count[0]))
+            ending = "" if steps.finished[0] else "nonfinite" if steps.broken[0] else None
+            yield steps.times[0, rows], steps.values[0, rows, 0], ending
+            y, start = steps.values[0, -1, 0], steps.times[0, -1]
+
+    def _hybrid_parts(self, y: np.ndarray, start: float, end: float) -> Iterator[_Part]:
+        equations, piece, since = self.equations, 0, start
+        if equations.paced and start:
+            piece, since = equations.pieces - 1, start - field.edges(equations, self.theta)[-2]
+        none = np.zeros(equations.triggered)
+        position = Position(
+            np.int64(piece), np.float64(since), y, none + np.nan, TriggerDepths(none, none + np.inf)
+        )
+        while True:
+            steps = hybrid_steps(self.integrator, self.theta, position, np.float64(end))
+            failure, position = result_name(steps.result), steps.position
+            ending = failure if failure != "successful" else "" if steps.finished else None
+            yield (
+                steps.times[: steps.count].ravel(),
+                steps.states[: steps.count].reshape(-1, len(y)),
+                ending,
+            )
 
     def measured(self, times: np.ndarray, states: np.ndarray, period: float) -> dict[str, Any]:
         """The biomarkers of a beat, and its `result`."""
@@ -176,13 +209,17 @@ class _Run:
     def own_beats(self, stretch: _Stretch) -> list[tuple[float, dict[str, Any]]]:
         """Those of an unpaced model that are whole, from one minimum to the next."""
         if (section := section_of(self.cycle)) is None:
-            own = self.equations.section_state or 0
-            section = own, (stretch.states[:, own].min() + stretch.states[:, own].max()) / 2  # type: ignore[assignment]
+            own = np.int64(self.equations.section_state or 0)
+            section = Section(
+                own, (stretch.states[:, own].min() + stretch.states[:, own].max()) / 2
+            )
         times, states, _ = stretch
-        values, level = states[:, section[0]], section[1]  # type: ignore[index]
-        gaps = np.flatnonzero((values[:-1] <= level) & (values[1:] > level))
-        crossings = [float(root_in_gap(KNOTS, times, values, gap, level)) for gap in gaps]
-        minima = (first + values[first:last].argmin() for first, last in itertools.pairwise(gaps))
+        values = states[:, section.state]
+        levels = np.broadcast_to(nearest_level(self.equations, section, values), values.shape)
+        before, after = (section.sign * (each - levels[:-1]) for each in (values[:-1], values[1:]))
+        gaps = np.flatnonzero((before <= 0) & (after > 0) & (np.diff(times) > 0))
+        crossings = [float(root_in_gap(KNOTS, times, values, gap, levels[gap])) for gap in gaps]
+        minima = (first + before[first:last].argmin() for first, last in itertools.pairwise(gaps))
         # Each takes in the whole of the steps in which it begins and ends.
         rows = (slice(a - a % _DEGREE, b + -b % _DEGREE + 1) for a, b in itertools.pairwise(minima))
         return [
@@ -277,7 +314,8 @@ def _simulated(run: _Run, model: Model, onsets: np.ndarray, end: float) -> Simul
     for begin, finish in itertools.pairwise(np.unique([0.0, *onsets, end])):
         start = 0.0 if begin in onsets else waiting
         times, states, failure = stretch = run.stretch(y, start, start + (finish - begin))
-        kept = slice(_DEGREE, None, _DEGREE)
+        # The steps of a model with resets can be too long to show its path.
+        kept = slice(1, None) if run.equations.hybrid else slice(_DEGREE, None, _DEGREE)
         parts.append((begin + (times[kept] - start), states[kept].copy(), times[kept]))
         if not paced:
             beats += run.own_beats(stretch)

@@ -34,10 +34,11 @@ class Orbit(NamedTuple):
     states: Float[np.ndarray, "k n"]
     returns: int = 1
     sizes: Discretisation | None = None
+    fired: np.ndarray | None = None  # as in a `Trajectory`
 
 
 def _recording(model: Model, orbit: Orbit) -> RecordedPattern:
-    trajectory = Trajectory(orbit.times, orbit.states, len(orbit.times))
+    trajectory = Trajectory(orbit.times, orbit.states, len(orbit.times), orbit.fired)
     section = model_section(model.equations)
     return to_numpy(RecordedPattern(trajectory, orbit.returns, section, True, _SAMPLED_RTOL))
 

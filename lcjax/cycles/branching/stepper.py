@@ -18,7 +18,9 @@ from lcjax.cycles.discretisation import Task, enlarged, remeshed
 from lcjax.flow.section import Section
 from lcjax.models.model import theta_of
 from lcjax.periodic.collocation.pivoted import PivotedProblem
+from lcjax.periodic.collocation.radau import STAGES
 from lcjax.periodic.newton import FINAL, Iterate, Path, Request, initial_iterate
+from lcjax.results import RESULTS, is_result
 
 # Solves of one point, between which conserved quantities follow the parameter.
 _MOST_REFITS = 4
@@ -59,6 +61,7 @@ class Stepper:
         self.problem, self.sizes = problem.following(self.cycle.model), self.cycle._discretisation
         self.periodic, self.has_phase = problem.periodic, problem.has_phase
         self.rtol, self.rate = problem.rtol, 1.0
+        self.fault: str | None = None  # of the resets, if that is why a step last failed
         self.misled = False  # by the last monodromy
         scale = self.first_point.linearisation.scale
         self.first_scale = np.maximum(scale, np.abs(problem.initial_state))
@@ -132,9 +135,14 @@ class Stepper:
 
     def orbit_of(self, solution: BranchPoint) -> Orbit:
         x, mesh, homotopy, _ = solution.iterate.point
-        times, _, states = self.problem_for(solution).profile(x, mesh, homotopy.theta)
+        problem = self.problem_for(solution)
+        times, _, states = problem.profile(x, mesh, homotopy.theta)
         returns = int(solution.summary.beats) if not self.has_phase else self.sizes.segments
-        return Orbit(times, states, returns, self.sizes)
+        fired = None
+        if problem.equations.resets:
+            fired = np.full(len(times), -1)
+            fired[STAGES::STAGES] = problem.fired(x, mesh, homotopy.theta)
+        return Orbit(times, states, returns, self.sizes, fired)
 
     def hopf_near(self, position: float, state: np.ndarray, period: float) -> Hopf | None:
         theta = self.path.at(position).theta
@@ -157,6 +165,7 @@ class Stepper:
         """Step along the tangent `first`, and correct across it."""
         across = first
         pivots = self.periodic and abs(first[-1]) < self.vertical
+        pivots &= self.problem.equations.resets is None
         for _ in range(_MOST_REFITS):
             problem = self.problem
             # A solution holds its own Jacobian, which can begin a step unless its mesh is worn.
@@ -171,6 +180,11 @@ class Stepper:
             iterate, converged, work = to_numpy(reached)
             self.last_tangent = summary.tangent
             if not (converged and np.isfinite([summary.place, summary.tangent]).all()):
+                return None
+            if not is_result(summary.fault, RESULTS.successful) and summary.error <= 1:
+                # A reset that is missing or spare is one whose threshold the step has grazed.
+                together = is_result(summary.fault, RESULTS.simultaneous_resets)
+                self.fault = "simultaneous_resets" if together else "grazing"
                 return None
             self.problem = problem.refitted(iterate.point.homotopy.theta, summary.y0)
             if self.problem is problem:

@@ -80,9 +80,15 @@ def build_program(
     names = *in_file_order, *(f"pacing.{setting}" for setting in pacing.settings)
     rates, own_period = nodes[: len(rates)], None if own_period is None else new[own_period]
     events = [event.replaced(new) for event in translation.events]
-    flowing = {x for x, rate in zip(translation.states.values(), rates, strict=True) if graph.literal(rate) != 0}
+    flowing = {
+        x
+        for x, rate in zip(translation.states.values(), rates, strict=True)
+        if graph.literal(rate) != 0
+    }
     triggered = [
-        event._replace(condition=trigger_of(graph, event.condition, flowing, f"{event.name} in {name}"))
+        event._replace(
+            condition=trigger_of(graph, event.condition, flowing, f"{event.name} in {name}")
+        )
         for event in events
         if not is_timed(graph, event)
     ]

@@ -18,7 +18,12 @@ def _bare(graph: Graph, node: int) -> int:
         op, operands, _ = graph.nodes[node]
         numbers = list(map(graph.literal, operands[1:]))
         is_truth = op == "ne" and numbers == [0] and _bare(graph, operands[0]) != operands[0]
-        is_truth = is_truth and graph.nodes[_bare(graph, operands[0])].op in (*_ORDERS, "and", "or", "not")
+        is_truth = is_truth and graph.nodes[_bare(graph, operands[0])].op in (
+            *_ORDERS,
+            "and",
+            "or",
+            "not",
+        )
         if not (op == "named" or is_truth or (op == "select" and numbers == [1, 0])):
             return node
         node = operands[0]
@@ -62,6 +67,12 @@ def rising_times(graph: Graph, event: Event, span: float) -> list[int]:
     held = line.values(event.condition, np.zeros(1))[0] and not event.may_fire_at_start
     nodes = [*moving, *map(graph.number, (*fixed[:-1], span if held else 0.0))]
     times = np.array([graph.values[node] for node in nodes])
-    before, after = (line.values(event.condition, (times + k * _BESIDE * span) % span) for k in (-1, 1))
+    before, after = (
+        line.values(event.condition, (times + k * _BESIDE * span) % span) for k in (-1, 1)
+    )
     rising = {round(t / span % 1, 8) % 1: x for t, x in zip(times[::-1], nodes[::-1], strict=True)}
-    return [x for x, a, b in zip(nodes, before, after, strict=True) if b and not a and x in rising.values()]
+    return [
+        x
+        for x, a, b in zip(nodes, before, after, strict=True)
+        if b and not a and x in rising.values()
+    ]

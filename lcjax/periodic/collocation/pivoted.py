@@ -116,7 +116,10 @@ class PivotedProblem(CollocationProblem):
         self, point: Point, collocation: AtStages, rest: list[AnyArray]
     ) -> tuple[AtStages, AnyArray, AnyArray]:
         (periodicity, times, levels), mesh = rest, point.mesh
-        eliminated, border = point.linearisation.factors.eliminated, point.linearisation.factors.border
+        eliminated, border = (
+            point.linearisation.factors.eliminated,
+            point.linearisation.factors.border,
+        )
         local = kernels.solve_stages(self.equations, eliminated, collocation)
         if self.has_phase:
             phase = np.vdot(point.linearisation.phase_condition.normal, local)

@@ -80,7 +80,9 @@ class ResetCollocationProblem(CollocationProblem):
         period = field.edges(self.equations, theta)[-1]
         times = self._points(point.x, point.mesh)[0] + lengths * positions[:, None]
         times = times - clock_times(self.equations, theta, point.mesh.piece)[0]
-        return xp.where(xp.abs(times - held) > 100 * _JUST_AFTER * period, times % period, held), lengths
+        return xp.where(
+            xp.abs(times - held) > 100 * _JUST_AFTER * period, times % period, held
+        ), lengths
 
     def _equations(self, point: Point) -> tuple[AtStages, AnyArray]:
         (collocation, endings), mesh = super()._equations(point), point.mesh
@@ -99,10 +101,15 @@ class ResetCollocationProblem(CollocationProblem):
         gradients = self._gradients(point)
         added = _in_jumps(mesh, gradients[:-1, 1:]).T.ravel()
         spare = xp.zeros(len(eliminated.transitions) - len(added))
-        transitions, timing = eliminated.transitions + xp.concatenate([added, spare]), eliminated.timing
+        transitions, timing = (
+            eliminated.transitions + xp.concatenate([added, spare]),
+            eliminated.timing,
+        )
         if self.equations.paced:
             by_place = _in_jumps(mesh, gradients[:-1, 0])[:, None]
-            timing = timing + np.stack([radau.NODES, np.ones(radau.STAGES)])[:, None, :, None] * by_place
+            timing = (
+                timing + np.stack([radau.NODES, np.ones(radau.STAGES)])[:, None, :, None] * by_place
+            )
             by_timing = by_timing + by_place
         return Eliminated(eliminated.factors, transitions, timing), by_timing, gradients
 
@@ -122,7 +129,9 @@ class ResetCollocationProblem(CollocationProblem):
         """
         mesh, (stages, _, ends) = point.mesh, self._unpack(point.x)
         anchored, last = self._at_trigger(mesh).any(), mesh.segment[-1]
-        normal = xp.where(anchored | _holds_jump(mesh), 0.0, super()._phase_condition(point, scale)[0])
+        normal = xp.where(
+            anchored | _holds_jump(mesh), 0.0, super()._phase_condition(point, scale)[0]
+        )
         before, after, index = ends[last] - ends[last - 1], ends[0], xp.arange(len(ends))
         of_ends = before * (index == 0) + after * (1.0 * (index == last - 1) - (index == last))
         of_ends = xp.where(anchored, of_ends / (before + after), 0.0)
@@ -180,7 +189,10 @@ class ResetCollocationProblem(CollocationProblem):
 
     def _sketch_of(self, point: Point, masses: AnyArray) -> Sketch:
         """The samples in the order of their times within the period."""
-        times, period = self.profile(point.x, point.mesh, ()).times, self.period(point.x, point.mesh)
+        times, period = (
+            self.profile(point.x, point.mesh, ()).times,
+            self.period(point.x, point.mesh),
+        )
 
         def folded(times: AnyArray) -> AnyArray:
             outside = xp.abs(times - period / 2) > (0.5 + _ROUNDING) * period
@@ -192,7 +204,9 @@ class ResetCollocationProblem(CollocationProblem):
         repeated = prepended(False, xp.diff(times) <= _ROUNDING * period)
         states = self._resampled(point, times + repeated * _JUST_AFTER * period)
         which = point.mesh.ending - structure_of(self.equations).switches
-        return Sketch(times, states, xp.cumsum(masses[order]), (folded(self._reset_times(point)), which))
+        return Sketch(
+            times, states, xp.cumsum(masses[order]), (folded(self._reset_times(point)), which)
+        )
 
     def _sampled(
         self, sketch: Sketch, mesh: Mesh, ends: AnyArray, theta: Theta, sample: Callable[..., Any]
@@ -202,7 +216,9 @@ class ResetCollocationProblem(CollocationProblem):
         times = points[:-1] + xp.diff(points) * radau.CHECKS[:, None]
         inner = sample(times.ravel()).T.reshape(self.size, *times.shape)
         stages = over_stages(_FROM_CHECKS, inner)
-        stages = xp.where((mesh.segment == 0) & (points[1:] <= 0), sketch.states[0][:, None, None], stages)
+        stages = xp.where(
+            (mesh.segment == 0) & (points[1:] <= 0), sketch.states[0][:, None, None], stages
+        )
         x = xp.concatenate([stages.ravel(), sketch.states[0], ends, xp.zeros(self.conserved.count)])
         point = Point(x, mesh, self.target(theta), None)  # type: ignore[arg-type]
         jumps = _in_jumps(mesh, field.reset_terms(*self._at_ends(point))[:-1])[:, None]

@@ -46,7 +46,10 @@ def _with_jumps(equations: Equations, theta: Theta, t: Array, y: Array, phase: A
 
     A quantity then seems conserved only if those keep it too.
     """
-    rates, count = equations.rate(t, y, theta), len(equations.resets.names if equations.resets else ())
+    rates, count = (
+        equations.rate(t, y, theta),
+        len(equations.resets.names if equations.resets else ()),
+    )
     choice = jnp.floor(_SCRAMBLE * phase % 1 * 2 * (count + len(equations.angles))).astype(int)
     turned = jnp.append(jnp.array([-1] * count + [*equations.angles], int), -1)
     rates += jnp.arange(len(y)) == turned[jnp.minimum(choice, len(turned) - 1)]
@@ -60,7 +63,11 @@ _rates_with_jumps = field.pointwise(BATCH)(_with_jumps)
 def _rates_by_trial(
     equations: Equations, _: None, t: Array, y: Array, phase: Array, theta: Array
 ) -> Array:
-    return _with_jumps(equations, theta, t, y, phase) if equations.hybrid else equations.rate(t, y, theta)
+    return (
+        _with_jumps(equations, theta, t, y, phase)
+        if equations.hybrid
+        else equations.rate(t, y, theta)
+    )
 
 
 def prepare_trials(equations: Equations) -> None:

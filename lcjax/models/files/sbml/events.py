@@ -35,8 +35,12 @@ def _single_firings(graph: Graph, event: Event) -> list[_Firing] | None:
     gates = np.unique([0.0, *gate_times(graph, switches).clip(min=0)])
     firings, before = [], graph.number(not event.may_fire_at_start)
     # The trigger is read at time zero, and then between each two of its changes.
-    for time, probe in zip((0.0, *gates), (0.0, *(gates[1:] + gates[:-1]) / 2, 2 * gates[-1] + 1), strict=True):
-        sides = {each: graph.number(graph.evaluate(each, {graph.clock(): probe})) for each in switches}
+    for time, probe in zip(
+        (0.0, *gates), (0.0, *(gates[1:] + gates[:-1]) / 2, 2 * gates[-1] + 1), strict=True
+    ):
+        sides = {
+            each: graph.number(graph.evaluate(each, {graph.clock(): probe})) for each in switches
+        }
         after = graph.replaced([event.condition], sides)[event.condition]
         firings.append(_Firing(float(time), graph.apply("gt", after, before), event))
         before = after
@@ -62,7 +66,9 @@ def with_single_events_done(translation: Translation) -> tuple[Translation, dict
         then = dict(zip(leaves, initial, strict=True)) | {graph.clock(): graph.number(time)}
         fires = graph.at_instant(condition, then)
         for index, node in event.assignments:
-            initial[index] = graph.apply("select", fires, graph.at_instant(node, then), initial[index])
+            initial[index] = graph.apply(
+                "select", fires, graph.at_instant(node, then), initial[index]
+            )
         if time and graph.values[fires]:
             cautions[event.name] = (
                 f"The event {event.name} fires for the last time at time {time:g}, so it is no part "
@@ -81,7 +87,11 @@ def _timer_speed(translation: Translation, event: Event) -> tuple[int, int] | No
     gap = graph.apply("sub", *graph.nodes[compared].operands)
     slopes = differentiate(graph, [gap], {graph.clock(), *leaves})[0]
     read = [index for index, leaf in enumerate(leaves) if leaf in slopes]
-    if len(read) != 1 or graph.literal(translation.rates[read[0]]) != 0 or graph.clock() not in slopes:
+    if (
+        len(read) != 1
+        or graph.literal(translation.rates[read[0]]) != 0
+        or graph.clock() not in slopes
+    ):
         return None
     speed = graph.apply("neg", graph.apply("div", slopes[graph.clock()], slopes[leaves[read[0]]]))
     return None if graph.varies(speed) else (read[0], speed)
@@ -93,15 +103,24 @@ def with_timers_from_now(translation: Translation) -> tuple[Translation, tuple[s
     A timer is a state such as `next` in "at time >= next: next = next + 24". It grows without end,
     but `next - time` has a cycle, and takes its place.
     """
-    graph, leaves, clock = translation.graph, list(translation.states.values()), translation.graph.clock()
+    graph, leaves, clock = (
+        translation.graph,
+        list(translation.states.values()),
+        translation.graph.clock(),
+    )
     speeds = dict(filter(None, (_timer_speed(translation, each) for each in translation.events)))
     if not speeds:
         return translation, ()
     passed = {index: graph.apply("mul", speed, clock) for index, speed in speeds.items()}
-    moved = translation.replaced({leaves[i]: graph.apply("add", leaves[i], x) for i, x in passed.items()})
+    moved = translation.replaced(
+        {leaves[i]: graph.apply("add", leaves[i], x) for i, x in passed.items()}
+    )
 
     def from_now(event: Event) -> Event:
-        pairs = ((i, graph.apply("sub", x, passed[i]) if i in passed else x) for i, x in event.assignments)
+        pairs = (
+            (i, graph.apply("sub", x, passed[i]) if i in passed else x)
+            for i, x in event.assignments
+        )
         return event._replace(assignments=tuple(pairs))
 
     rates = [graph.apply("neg", speeds[i]) if i in speeds else x for i, x in enumerate(moved.rates)]
@@ -119,9 +138,20 @@ def merged(events: tuple[Event, ...]) -> tuple[Event, ...]:
     kept: list[Event] = []
     for event in events:
         for index, other in enumerate(kept):
-            same = (other.condition, other.may_fire_at_start) == (event.condition, event.may_fire_at_start)
-            if same and event.at_trigger and other.at_trigger and dict(other.assignments).keys().isdisjoint(dict(event.assignments)):
-                name, assignments = f"{other.name} and {event.name}", other.assignments + event.assignments
+            same = (other.condition, other.may_fire_at_start) == (
+                event.condition,
+                event.may_fire_at_start,
+            )
+            if (
+                same
+                and event.at_trigger
+                and other.at_trigger
+                and dict(other.assignments).keys().isdisjoint(dict(event.assignments))
+            ):
+                name, assignments = (
+                    f"{other.name} and {event.name}",
+                    other.assignments + event.assignments,
+                )
                 kept[index] = other._replace(name=name, assignments=assignments)
                 break
         else:

@@ -228,7 +228,9 @@ class _Builder:
 
     def event(self, element: Any) -> Event:
         known, graph, name = self.definitions, self.graph, event_name(element)
-        new = {x: self.translator.node(terms, self.node) for x, terms in _assignments(element).items()}
+        new = {
+            x: self.translator.node(terms, self.node) for x, terms in _assignments(element).items()
+        }
         changes = {self.node(_name(target)): node for target, node in new.items()}
         # A compartment that changes its size keeps the amounts in it.
         for species in filter(is_concentration, known.model.getListOfSpecies()):
@@ -315,7 +317,9 @@ def translate_sbml(source: Source) -> Contents:
     known.cautions += filter(None, done.values())
     notes, seconds = [], seconds_of(model)
     if timers:
-        notes.append(f"These timers count from the present, not from time zero: {', '.join(timers)}.")
+        notes.append(
+            f"These timers count from the present, not from time zero: {', '.join(timers)}."
+        )
     if seconds is None:
         notes.append("Time has no unit, and is taken to be in seconds.")
     if model.getNumConstraints():
