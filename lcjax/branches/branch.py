@@ -1,8 +1,9 @@
 """`trace_branch`: a cycle followed in one parameter, with its special points."""
 
 import dataclasses
+import itertools
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -61,7 +62,7 @@ class Branch:
         apd90: for a paced model, that of the first four beats; otherwise it has no columns.
         special_points: in the order in which the branch meets them.
         ends: why the first and the last point are ends: "bound", "hopf", "infinite_period",
-            "closed_loop", "period_doubling" (a doubled branch meets its parent), "grazing" (a
+            "closed_loop", "branch_point" (where it began), "period_doubling" (a doubled branch meets its parent), "grazing" (a
             reset appears or vanishes), "simultaneous_resets", "step_budget" or "no_convergence".
         trusted: whether the multipliers, and so `stable`, can be relied on. Where they cannot, the
             only special points are folds that the branch's turning shows. If it is left out,
@@ -124,19 +125,6 @@ class Measured:
         return np.ravel([np.resize([x[n] for x in found], _MEASURED_BEATS) for n in self.names])
 
 
-def _leaving(
-    axis: Axis, bounds: tuple[float, float], point: SpecialPoint, method: Method
-) -> Iterable[tuple[float, Cycle, np.ndarray]]:
-    """Guesses on the branch that leaves a point, each with its parameter and a tangent."""
-    state, (low, high) = np.array(point.state), bounds
-    if point.kind in _SWITCHES:
-        guesses = _SWITCHES[point.kind](axis.at(point.value), method, state, point.period)
-        return ((point.value, *each) for each in guesses)
-    orbit, origin = ORBITS.get(point, (state, point.period)), (point.value, high - low)
-    solutions = crossing_solutions(axis.at, method, origin, orbit, chord_at(point))
-    return (each for each in solutions if low < each[0] < high)
-
-
 def _first_point(
     axis: Axis,
     bounds: tuple[float, float],
@@ -145,15 +133,15 @@ def _first_point(
     measured: Measured,
 ) -> tuple[Stepper, BranchPoint]:
     guesses: Iterable[tuple[float, Cycle, np.ndarray | None]]
-    span = bounds[1] - bounds[0]
     if isinstance(start, SpecialPoint):
         guesses = _leaving(axis, bounds, start, method)
-        reason = f"the orbit that leaves the {start.kind} could not be solved."
+        reason = f"the solution that leaves the {start.kind} could not be found."
     else:
         cycle = find_cycle(axis.model, start, method, throw=False)
         reason = f"{result_name(cycle.result)}. {cycle.message}"
         usable = is_solved(cycle) and result_name(cycle.result) != "neutral"
         guesses = [(axis.value, cycle, None)] if usable else []
+    span = bounds[1] - bounds[0]
     for value, cycle, tangent in guesses:
         stepper = Stepper(cycle, value, axis.across(bounds) / span, span, measured)
         if (solution := stepper.settle(tangent)) is not None:
@@ -161,6 +149,38 @@ def _first_point(
     raise NoCycleError(
         f"The branch has no start: {reason} Start at another value of the parameter."
     )
+
+
+def _leaving(
+    axis: Axis, bounds: tuple[float, float], point: SpecialPoint, method: Method
+) -> Iterator[tuple[float, Cycle, np.ndarray]]:
+    """Guesses on the branch that leaves a point, each with its parameter and a tangent."""
+    if point.kind in _SWITCHES:
+        guess = _SWITCHES[point.kind]
+        guesses = guess(axis.at(point.value), method, np.array(point.state), point.period)
+        return ((point.value, *each) for each in guesses)
+    return itertools.chain(*(_crossing(axis, bounds, point, method, side) for side in (1, -1)))
+
+
+def _crossing(
+    axis: Axis, bounds: tuple[float, float], point: SpecialPoint, method: Method, side: int
+) -> Iterator[tuple[float, Cycle, np.ndarray]]:
+    low, high = bounds
+    orbit = ORBITS.get(point, (np.array(point.state), point.period))
+    origin = point.value, high - low
+    solutions = crossing_solutions(axis.at, method, origin, orbit, chord_at(point), side)
+    return (each for each in solutions if low < each[0] < high)
+
+
+def _other_side(
+    guesses: Iterable[tuple[float, Cycle, np.ndarray]], stepper: Stepper, first: BranchPoint
+) -> BranchPoint | None:
+    """The solution from the first of these that lies behind the `first` point of a branch."""
+    for guess in guesses:
+        solution = stepper.settle_at(*guess)
+        if solution and (solution.summary.place - first.summary.place) @ first.summary.tangent < -SLACK:
+            return solution if solution.summary.tangent @ first.summary.tangent < 0 else None
+    return None
 
 
 def _check_switch(model: Model, name: str, point: SpecialPoint, method: Method) -> None:
@@ -207,21 +227,25 @@ def _warn_if_incomplete(branch: Branch) -> Branch:
 def _assembled(
     stepper: Stepper,
     name: str,
-    back: Walk | None,
-    ahead: Walk,
+    walks: tuple[Walk | None, Walk],
+    origin: SpecialPoint | None,
     ends: tuple[str, str],
     names: tuple[str, ...],
 ) -> Branch:
-    earlier = back.solutions[:0:-1] if back else []
+    """The branch of a walk back and a walk ahead, which start together or round an `origin`."""
+    back, ahead = walks
+    earlier = back.solutions[0 if origin else 1 :][::-1] if back else []
     solutions = earlier + ahead.solutions
 
     def special(found: Found, direction: int) -> SpecialPoint:
-        return special_point(stepper, name, found, len(earlier) + direction * found.row)
+        first = len(earlier) - (origin is not None and direction < 0)
+        return special_point(stepper, name, found, first + direction * found.row)
 
     def column(field: str) -> np.ndarray:
         return np.array([getattr(solution.summary, field) for solution in solutions])
 
     points = [special(found, -1) for found in reversed(back.found if back else [])]
+    points += [dataclasses.replace(origin, index=len(earlier), parameter=name)] if origin else []
     points += [special(found, 1) for found in ahead.found]
     equations = stepper.cycle.model.equations
     rows = column("measured").reshape(len(solutions), len(names), _MEASURED_BEATS)
@@ -299,24 +323,24 @@ def trace_branch(
     names = ("apd90",) * model.equations.paced
     names = (*biomarker_names(model, _LEVELS),) if biomarkers and method.periodic else names
     stepper, solution = _first_point(axis, (low, high), start, method, Measured(names))
-    # The branch through a branch point goes on to both sides, like any other.
-    origin = origin if origin and origin.kind in _SWITCHES else None
     limits = (low - stepper.value) / stepper.span, (high - stepper.value) / stepper.span
     if origin and not limits[0] - SLACK <= solution.summary.position <= limits[1] + SLACK:
         raise InputError(
             f"The cycles that leave the {origin.kind} at {name} = {origin.value:g} lie outside the "
             f"bounds ({low:g}, {high:g}). Widen them."
         )
-
+    behind = None if origin else reversed_point(solution)
+    if origin and origin.kind == "branch_point":
+        # Newton's method is singular at the point itself, so each side has a start of its own.
+        behind = _other_side(_crossing(axis, (low, high), origin, method, -1), stepper, solution)
     halving = origin is not None and origin.kind == "period_doubling"
     ahead = Walk(stepper, solution, limits, max_points, halving).run()
-    back = None
-    if not origin and ahead.end != "closed_loop":
-        back = Walk(stepper, reversed_point(solution), limits, max_points).run()
-    first_end = origin.kind if origin else (back or ahead).end
+    closed, back = ahead.end == "closed_loop", None
+    if behind and not closed:
+        back = Walk(stepper, behind, limits, max_points).run()
+    first_end = back.end if back else ahead.end if closed or not origin else origin.kind
     assert first_end and ahead.end
-    branch = _assembled(stepper, name, back, ahead, (first_end, ahead.end), names)
-    if origin and not halving:
-        first = dataclasses.replace(origin, index=0, parameter=name)
-        branch = dataclasses.replace(branch, special_points=(first, *branch.special_points))
+    # A loop has passed its origin again, and so has named that.
+    named = None if halving or closed else origin
+    branch = _assembled(stepper, name, (back, ahead), named, (first_end, ahead.end), names)
     return _warn_if_incomplete(branch)

@@ -49,10 +49,13 @@ ORBITS: "weakref.WeakKeyDictionary[SpecialPoint, Orbit]" = weakref.WeakKeyDictio
 
 def note_chord(point: SpecialPoint, y0: np.ndarray, values: np.ndarray) -> None:
     """Have a branch point remember the way of its own branch, which these arrays hold."""
-    rows = np.clip([point.index - 1, point.index + 1], 0, len(values) - 1)
-    object.__setattr__(
-        point, "_chord", np.diff(np.column_stack([y0[rows], values[rows]]), axis=0)[0]
-    )
+    own, rows = np.append(point.state, point.value), np.column_stack([y0, values])
+    # The nearest row may be the point itself, or lie to either side of it.
+    near = rows[max(point.index - 1, 0) : point.index + 2] - own
+    sizes = np.ptp(rows, axis=0) + np.finfo(float).tiny
+    first, last = (each / (np.linalg.norm(each / sizes) or 1.0) for each in near[[0, -1]])
+    is_between = (first / sizes) @ (last / sizes) < 0
+    object.__setattr__(point, "_chord", last - first if is_between else first + last)
 
 
 def chord_at(point: SpecialPoint) -> np.ndarray:

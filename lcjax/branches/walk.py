@@ -12,6 +12,7 @@ from lcjax.branches.step import Step
 from lcjax.continuation.spectrum import steps_to_resonance, strain
 from lcjax.cycles.branching.stepper import BranchPoint, Stepper, reversed_point
 from lcjax.cycles.branching.summary import Summary
+from lcjax.models.angles import shortest
 
 # Lengths are arclength in the features, with the range of the parameter as one.
 _FIRST_STEP, _LONGEST_STEP = 0.01, 0.12
@@ -189,6 +190,9 @@ class Walk:
         if length * abs(speed) >= abs(room) > 0:
             return float(room / speed), "bound"
         back = self.first.place - summary.place
+        # An angle may come back a turn on. Its mean is in the first block of features.
+        scale, angles = self.stepper.path.scale, self.stepper.problem.equations.angles
+        back[: len(scale)] = shortest(angles, back[: len(scale)] * scale) / scale
         ahead = back @ summary.tangent
         closing = len(self.solutions) > 4 and summary.tangent @ self.first.tangent > 0.5
         if closing and 0 < ahead <= length and np.linalg.norm(back) < 1.1 * ahead:

@@ -67,8 +67,7 @@ def reset_fault(problem: AbstractProblem, point: Point, profile: Profile) -> Res
         grazes = (_touches(values, band) & (lengths > _BRIEF * times[-1])).any()
     # Shooting finds its resets as it goes.
     if equations.triggered and problem.has_mesh:
-        at_end = (_GRID == 0) | (_GRID == 1)
-        values = xp.where(at_end & (xp.abs(values) < band[..., None] / _TOUCHING), 0.0, values)
+        values = xp.where(xp.abs(values) < band[..., None] / _TOUCHING, 0.0, values)
         flowing = (lengths > _ROUNDING * times[-1])[:, None]
         below, reached = (values[..., :-1] < 0) & flowing, values[..., 1:]
         firings = (fired == np.arange(equations.triggered)[:, None]).sum(axis=1)

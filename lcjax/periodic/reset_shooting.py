@@ -60,7 +60,7 @@ class ResetShootingProblem(ShootingProblem):
         return prepended(-1, xp.where(first, which, -1))
 
     def profile(self, x: AnyArray, mesh: Shot, theta: Theta) -> Profile:
-        ends, which, first, known = self._with_resets(x, mesh, theta)
+        ends, which, _, known = self._with_resets(x, mesh, theta)
         times, weights, states = self._in_runs(x, mesh, theta, ends)
         degree = len(self.knots) - 1
         at_ends = xp.where(which[:, None] >= 0, known, states[degree:-1:degree])

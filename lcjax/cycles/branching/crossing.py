@@ -18,11 +18,11 @@ from lcjax.models.model import Model, theta_of
 from lcjax.periodic.problem import AbstractProblem, Point
 
 # How far off the known branch to try, as shares of the states' sizes and the parameter's range.
-_DISTANCES = 0.03, -0.03, 0.01, -0.01, 0.002, -0.002
+_DISTANCES = 0.01, 0.03, 0.002
 # The Jacobian is taken this share of the range away, where it is nearly but not quite singular.
 _BESIDE = 1e-7
 # A known branch with less than this of the mode across it is an arm, whose tip the point is.
-_ALONG_MODE = 0.1
+_ALONG_MODE = 0.3
 _ITERATIONS, _CONVERGED = 12, 1e-7
 # A solution this many times as far from the point as was asked for is on some other branch.
 _ASTRAY = 20.0
@@ -60,6 +60,7 @@ def crossing_solutions(
     origin: tuple[float, float],
     orbit: Orbit | tuple[np.ndarray, float],
     chord: np.ndarray,
+    side: int,
 ) -> Iterator[tuple[float, Cycle, np.ndarray]]:
     """Solutions on the other branch, each with its parameter and a tangent to hold it by.
 
@@ -69,6 +70,7 @@ def crossing_solutions(
         origin: the parameter at the branch point, and its range.
         orbit: the solution there, or its state at time zero and its period.
         chord: a change of that state, and then of the parameter, along the known branch.
+        side: 1 or -1, for the two ways along the other.
     """
     value, span = origin
     model = at(value)
@@ -98,7 +100,7 @@ def crossing_solutions(
     normal, lead = _across(place(mode, 0.0), others), (mode, 0.0)
     if np.linalg.norm(normal) < _ALONG_MODE * np.linalg.norm(_across(place(mode, 0.0), others[1:])):
         normal, lead = _across(place(0 * mode, 1.0), others), (0 * mode, 1.0)
-    for distance in _DISTANCES:
+    for distance in side * np.array(_DISTANCES):
         point, position = base._replace(x=base.x + distance * lead[0]), distance * lead[1]
         for _ in range(_ITERATIONS):
             point = _linearised(problem, point, theta + position * along)
@@ -118,6 +120,6 @@ def crossing_solutions(
         there = value + float(position) * span
         point = point._replace(linearisation=point.linearisation._replace(scale=sizes))
         solved = dataclasses.replace(cycle, model=at(there), _carried=carried._replace(point=point))
-        both = (problem.features(x, base.mesh, sizes) for x in (point.x, base.x))
-        tangent = np.append(np.subtract(*both), position)
+        tangent = np.append(problem.feature_slope(point, sizes, slope), 1.0)
+        tangent *= np.sign(distance * normal @ place(slope, 1.0))
         yield there, solved, tangent / np.linalg.norm(tangent)

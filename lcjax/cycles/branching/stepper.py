@@ -91,6 +91,12 @@ class Stepper:
             solution = solution._replace(spectrum=spectrum)
         return solution
 
+    def settle_at(self, value: float, cycle: Cycle, tangent: Tangent) -> BranchPoint | None:
+        """`settle`, from a guess at another value that is on the first cycle's mesh."""
+        iterate = initial_iterate(self.problem, cycle._carried.point)
+        iterate = iterate._replace(position=np.float64((value - self.value) / self.span))
+        return self._solve(iterate, self.first_section, 0.0, tangent)
+
     def advance(
         self, solution: BranchPoint, length: float, by_arclength: bool = True
     ) -> BranchPoint | None:
@@ -165,7 +171,6 @@ class Stepper:
         """Step along the tangent `first`, and correct across it."""
         across = first
         pivots = self.periodic and abs(first[-1]) < self.vertical
-        pivots &= self.problem.equations.resets is None
         for _ in range(_MOST_REFITS):
             problem = self.problem
             # A solution holds its own Jacobian, which can begin a step unless its mesh is worn.

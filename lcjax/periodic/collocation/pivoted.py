@@ -16,6 +16,7 @@ from lcjax.periodic.collocation import kernels
 from lcjax.periodic.collocation.equations import CollocationProblem
 from lcjax.periodic.collocation.kernels import AtStages
 from lcjax.periodic.collocation.mesh import PHASE
+from lcjax.periodic.collocation.resets import ResetCollocationProblem
 from lcjax.periodic.problem import Linearisation, Point
 
 # At a fixed parameter a canard's Jacobian is singular to far below rounding, and Keller's bordering
@@ -45,7 +46,7 @@ class PivotedProblem(CollocationProblem):
     def of(problem: CollocationProblem) -> "PivotedProblem":
         fields = {each.name: getattr(problem, each.name) for each in dataclasses.fields(problem)}
         fields["small"] = False
-        return PivotedProblem(**fields)
+        return (_PivotedResetProblem if problem.equations.resets else PivotedProblem)(**fields)
 
     @staticmethod
     def unpivoted(point: Point) -> Point:
@@ -110,6 +111,8 @@ class PivotedProblem(CollocationProblem):
             by_states[row] = np.vstack([factors.phase_response, np.zeros(size)])
             by_lengths = (linearisation.phase_condition.normal * by_length).sum(axis=(0, 1))
             by_rest[row, own] = by_lengths @ self._timings(mesh)[0]
+            if (of_ends := linearisation.phase_condition.of_ends) is not None:
+                by_rest[row, own] += of_ends
         return np.hstack([by_states.reshape(rows, -1), by_rest])
 
     def _condensed(
@@ -130,3 +133,8 @@ class PivotedProblem(CollocationProblem):
         cuts = [self.size, (self.intervals + 1) * self.size]
         first, ends, others = np.split(scaled[:-1] * border.sizes, cuts)
         return local, np.concatenate([first, others]), ends.reshape(-1, self.size)
+
+
+@tree_class
+class _PivotedResetProblem(PivotedProblem, ResetCollocationProblem):
+    """The jumps are in the transition matrices, so nothing more is needed."""
