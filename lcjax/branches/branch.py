@@ -1,44 +1,33 @@
 """`trace_branch`: a cycle followed in one parameter, with its special points."""
 
 import dataclasses
-import itertools
 import warnings
-from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from lcjax.branches.axis import Axis
 from lcjax.branches.missed import unexplained_changes
 from lcjax.branches.special import (
-    ORBITS,
     SpecialPoint,
-    chord_at,
     note_chord,
     special_point,
     with_turns,
 )
+from lcjax.branches.starting import check_switch, starts_of
 from lcjax.branches.walk import SLACK, Found, Walk
 from lcjax.compiling.host import on_host
 from lcjax.custom_types import AnyArray
-from lcjax.cycles.branching.crossing import crossing_solutions
-from lcjax.cycles.branching.doubling import doubled
-from lcjax.cycles.branching.hopf import small_cycles
-from lcjax.cycles.branching.stepper import BranchPoint, Stepper, reversed_point
+from lcjax.cycles.branching.stepper import Stepper
 from lcjax.cycles.cycle import Cycle, View
-from lcjax.cycles.find import find_cycle
-from lcjax.cycles.interface import is_solved
-from lcjax.cycles.methods import Collocation, Equilibrium, Method
-from lcjax.errors import InputError, LcjaxWarning, NoCycleError
+from lcjax.cycles.methods import Collocation, Equilibrium
+from lcjax.errors import InputError, LcjaxWarning
 from lcjax.measures.biomarkers import biomarker_names, calcium_name, measure
 from lcjax.models.model import Model
-from lcjax.results import result_name
 
 # Biomarkers are kept for this many beats of a cycle, at these percentages of recovery.
 _MEASURED_BEATS, _LEVELS = 4, (50.0, 90.0)
 # Beside a multiplier this large, a monodromy that was not checked may have lost the others.
 _HUGE = 1e6
-#: How to guess the first orbit of the branch that leaves each kind of point.
-_SWITCHES = {"period_doubling": doubled, "hopf": small_cycles}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -123,82 +112,6 @@ class Measured:
         own = range(min(beats, _MEASURED_BEATS))
         found = [measure(view, beats, beat, _LEVELS, *signals) for beat in own]
         return np.ravel([np.resize([x[n] for x in found], _MEASURED_BEATS) for n in self.names])
-
-
-def _first_point(
-    axis: Axis,
-    bounds: tuple[float, float],
-    start: Cycle | SpecialPoint | None,
-    method: Method,
-    measured: Measured,
-) -> tuple[Stepper, BranchPoint]:
-    guesses: Iterable[tuple[float, Cycle, np.ndarray | None]]
-    if isinstance(start, SpecialPoint):
-        guesses = _leaving(axis, bounds, start, method)
-        reason = f"the solution that leaves the {start.kind} could not be found."
-    else:
-        cycle = find_cycle(axis.model, start, method, throw=False)
-        reason = f"{result_name(cycle.result)}. {cycle.message}"
-        usable = is_solved(cycle) and result_name(cycle.result) != "neutral"
-        guesses = [(axis.value, cycle, None)] if usable else []
-    span = bounds[1] - bounds[0]
-    for value, cycle, tangent in guesses:
-        stepper = Stepper(cycle, value, axis.across(bounds) / span, span, measured)
-        if (solution := stepper.settle(tangent)) is not None:
-            return stepper, solution
-    raise NoCycleError(
-        f"The branch has no start: {reason} Start at another value of the parameter."
-    )
-
-
-def _leaving(
-    axis: Axis, bounds: tuple[float, float], point: SpecialPoint, method: Method
-) -> Iterator[tuple[float, Cycle, np.ndarray]]:
-    """Guesses on the branch that leaves a point, each with its parameter and a tangent."""
-    if point.kind in _SWITCHES:
-        guess = _SWITCHES[point.kind]
-        guesses = guess(axis.at(point.value), method, np.array(point.state), point.period)
-        return ((point.value, *each) for each in guesses)
-    return itertools.chain(*(_crossing(axis, bounds, point, method, side) for side in (1, -1)))
-
-
-def _crossing(
-    axis: Axis, bounds: tuple[float, float], point: SpecialPoint, method: Method, side: int
-) -> Iterator[tuple[float, Cycle, np.ndarray]]:
-    low, high = bounds
-    orbit = ORBITS.get(point, (np.array(point.state), point.period))
-    origin = point.value, high - low
-    solutions = crossing_solutions(axis.at, method, origin, orbit, chord_at(point), side)
-    return (each for each in solutions if low < each[0] < high)
-
-
-def _other_side(
-    guesses: Iterable[tuple[float, Cycle, np.ndarray]], stepper: Stepper, first: BranchPoint
-) -> BranchPoint | None:
-    """The solution from the first of these that lies behind the `first` point of a branch."""
-    for guess in guesses:
-        solution = stepper.settle_at(*guess)
-        if solution and (solution.summary.place - first.summary.place) @ first.summary.tangent < -SLACK:
-            return solution if solution.summary.tangent @ first.summary.tangent < 0 else None
-    return None
-
-
-def _check_switch(model: Model, name: str, point: SpecialPoint, method: Method) -> None:
-    if point.kind not in (*_SWITCHES, "branch_point"):
-        raise InputError(
-            "A new branch can start at a period doubling, a Hopf point or a branch point, but not "
-            f"at a {point.kind}."
-        )
-    if point.parameter not in (None, name) or len(point.state) != len(model.state_names):
-        raise InputError(
-            f"The point is on a branch in {point.parameter}. Give that parameter, and the model "
-            "that the branch was traced with."
-        )
-    if method.periodic != (point.period > 0):
-        kind = "cycles" if point.period else "equilibria"
-        raise InputError(
-            f"The branch that leaves this {point.kind} is of {kind}. Leave out `method`."
-        )
 
 
 def _warn_if_incomplete(branch: Branch) -> Branch:
@@ -318,21 +231,17 @@ def trace_branch(
         raise InputError(f"`max_points` must be at least 2, not {max_points}.")
     axis, origin = Axis(model, name), start if isinstance(start, SpecialPoint) else None
     if origin:
-        _check_switch(model, name, origin, method)
+        check_switch(model, name, origin, method)
     low, high = axis.checked(bounds, *((origin.value, SLACK) if origin else (axis.value,)))
     names = ("apd90",) * model.equations.paced
     names = (*biomarker_names(model, _LEVELS),) if biomarkers and method.periodic else names
-    stepper, solution = _first_point(axis, (low, high), start, method, Measured(names))
+    stepper, solution, behind = starts_of(axis, (low, high), start, method, Measured(names))
     limits = (low - stepper.value) / stepper.span, (high - stepper.value) / stepper.span
     if origin and not limits[0] - SLACK <= solution.summary.position <= limits[1] + SLACK:
         raise InputError(
             f"The cycles that leave the {origin.kind} at {name} = {origin.value:g} lie outside the "
             f"bounds ({low:g}, {high:g}). Widen them."
         )
-    behind = None if origin else reversed_point(solution)
-    if origin and origin.kind == "branch_point":
-        # Newton's method is singular at the point itself, so each side has a start of its own.
-        behind = _other_side(_crossing(axis, (low, high), origin, method, -1), stepper, solution)
     halving = origin is not None and origin.kind == "period_doubling"
     ahead = Walk(stepper, solution, limits, max_points, halving).run()
     closed, back = ahead.end == "closed_loop", None

@@ -271,7 +271,8 @@ def test_what_does_not_last_is_taken_as_it_ends(light, warning, tmp_path):
 
 EVENT = (
     '<listOfEvents><event useValuesFromTriggerTime="true"><trigger initialValue="true" '
-    f'persistent="true">{mathml("x > 2")}</trigger><listOfEventAssignments><eventAssignment '
+    f'persistent="true">{mathml("x > 2")}</trigger><delay>{mathml("1")}</delay>'
+    "<listOfEventAssignments><eventAssignment "
     f'variable="x">{mathml("0")}</eventAssignment></listOfEventAssignments></event></listOfEvents>'
 )
 COMP = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:required="true"'
@@ -286,7 +287,7 @@ DOUBLING = {"f0": "lambda(x, x + 1)"} | {
     ("text", "message"),
     [
         (sbml({"x": 1}, {"x": "-delay(x, 1)"}), "has a delay"),
-        (sbml(**DECAY, more=EVENT), "an event that resets x"),
+        (sbml(**DECAY, more=EVENT), "a delayed event, number 1"),
         (ALGEBRAIC, "an algebraic rule"),
         (sbml(**DECAY, rules={"a": "b", "b": "a"}), "through itself"),
         (sbml({"x": 1}, {"x": "-k * x"}), "reads k, which it does not declare"),
@@ -309,10 +310,9 @@ def test_what_cannot_be_solved_is_refused_by_name(text, message, tmp_path):
         load(tmp_path, text)
 
 
-@pytest.mark.parametrize(("number", "cause"), [(24, "a delay"), (56, "an event that resets")])
-def test_published_delays_and_events_are_refused(number, cause, shared):
-    with pytest.raises(lcjax.InputError, match=cause):
-        lcjax.load_model(shared / "sbml" / f"BIOMD{number:010}.xml")
+def test_a_published_delay_is_refused(shared):
+    with pytest.raises(lcjax.InputError, match="a delay"):
+        lcjax.load_model(shared / "sbml" / "BIOMD0000000024.xml")
 
 
 def assert_roadrunners_field(model, path, times, states):

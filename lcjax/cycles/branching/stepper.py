@@ -91,7 +91,7 @@ class Stepper:
             solution = solution._replace(spectrum=spectrum)
         return solution
 
-    def settle_at(self, value: float, cycle: Cycle, tangent: Tangent) -> BranchPoint | None:
+    def settle_at(self, value: float, cycle: Cycle, tangent: Any) -> BranchPoint | None:
         """`settle`, from a guess at another value that is on the first cycle's mesh."""
         iterate = initial_iterate(self.problem, cycle._carried.point)
         iterate = iterate._replace(position=np.float64((value - self.value) / self.span))
