@@ -101,7 +101,8 @@ def _paced_returns(
         return means[0] < best - _RETURNED * xp.ptp(values)
 
     quiet = stays_quiet(equations, values, profile.states, problem.initial_state)
-    return beats, when(beats > 1, another_first, np.False_), quiet
+    # The mean of an angle depends on how many turns it has made, so it puts no beat first.
+    return beats, when((beats > 1) & (not equations.angles), another_first, np.False_), quiet
 
 
 def _spontaneous_returns(

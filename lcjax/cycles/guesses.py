@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from lcjax.continuation.step import relative_size
 from lcjax.control import has_tracers
 from lcjax.cycles.discretisation import Task, conserved_of, first_task, sized
 from lcjax.cycles.legs import joined, legs, until
@@ -20,7 +21,8 @@ from lcjax.flow.section import model_section
 from lcjax.flow.simulation import RecordedPattern, Simulation, begin
 from lcjax.models.angles import TURN, shortest, turns_in, unwrapped
 from lcjax.models.model import Model, theta_of
-from lcjax.results import RESULTS, is_result
+from lcjax.periodic.newton import Work
+from lcjax.results import AT_RESETS, RESULTS, is_result
 
 # The orbit through a point is closed where it comes nearest, within this share of the period given.
 _LEEWAY = 0.25
@@ -32,6 +34,10 @@ _SAMPLES_A_SWING, _SAMPLED_RTOL = 60, 1e-6
 _FEWEST_SAMPLES = 4
 # Newton's method has collapsed an orbit if it leaves less than this share of its swing.
 _COLLAPSED = 1e-2
+# Rows of `ATTEMPTS`, and whether to damp: Newton's method as it is, which suits a close guess; with
+# short steps, for a rough one; and on the orbit with its gap, which is then closed by continuation.
+_WAYS = (0, False), (0, True), (1, False)
+_DAMPED_STEPS, _LONGEST_STEP = 80, 0.05
 _FORMS = "Give `(y0, period)`, or `(ts, ys)` with a state for each time."
 
 
@@ -178,15 +184,28 @@ def recording_of(
     return run, RecordedPattern(steps, np.int64(beats), section, valid, _SAMPLED_RTOL)
 
 
+def _damped(search: Search) -> Search:
+    """The search after short steps of Newton's method, each with its own Jacobian."""
+    problem, point = search.task.problem, search.point
+    for steps in np.arange(1, _DAMPED_STEPS + 1):  # noqa: B007
+        point = point._replace(linearisation=problem.linearise(point))
+        change = problem.newton_step(point)
+        if not _LONGEST_STEP < (size := relative_size(problem, point, change)) < np.inf:
+            break
+        point = point._replace(x=point.x + _LONGEST_STEP / size * change)
+    return search.charged(Work(steps, steps), point.mesh.beats)._replace(point=point)
+
+
 def solved_from(policy: Policy, search: Search, recording: RecordedPattern) -> Search:
-    """Newton's method from a recording; if that fails, by way of the orbit with its gap."""
+    """Newton's method from a recording, in each of the `_WAYS` until one succeeds."""
     task, policy = search.task, policy._replace(attempts=range(0), keeps_orbit=True)
     task = task.resized(sized(task.sizes, task.problem.equations, task.theta, recording))
     search = search._replace(reviewed=np.True_)
-    for attempt in np.arange(2):
-        fresh = search._replace(task=task, attempt=attempt, growths=np.int64(0))
-        search = without_simulation(policy, with_guess(policy, fresh, recording))
-        if search.solved or search.kind.misplaced or not recording.valid:
+    for attempt, damped in _WAYS if recording.valid and not task.sizes.long else _WAYS[:1]:
+        fresh = search._replace(task=task, attempt=np.int64(attempt), growths=np.int64(0))
+        fresh = with_guess(policy, fresh, recording)
+        search = without_simulation(policy, _damped(fresh) if damped else fresh)
+        if search.solved or search.kind.misplaced or is_result(search.kind.result, *AT_RESETS):
             break
     if (repeats := int(search.kind.repeats)) == 1 or not search.kind.misplaced:
         return search

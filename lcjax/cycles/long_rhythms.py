@@ -10,7 +10,7 @@ from lcjax.cycles.bursts import survey
 from lcjax.cycles.guesses import solved_from
 from lcjax.cycles.legs import one_return
 from lcjax.cycles.policy import ATTEMPTS, Policy
-from lcjax.cycles.rhythms import is_paced_cell
+from lcjax.cycles.rhythms import is_paced_cell, voltage_name
 from lcjax.cycles.search import Search
 from lcjax.cycles.tracking import guess_integrator, recorded_returns
 from lcjax.flow.integrator import Integrator
@@ -100,11 +100,20 @@ def with_long_rhythm(policy: Policy, search: Search) -> Search:
     if not task.problem.equations.paced and not run.section.slow:
         seen = survey(guess_integrator(task.problem.equations, task.method), task.theta, run)
         if seen.section is None and seen.unfinished:
-            unsure = seen.turned or is_result(result, RESULTS.not_periodic)
+            unsure = seen.turned or is_result(result, RESULTS.not_periodic) or _may_turn(search)
             looked = search._replace(run=seen.run)
             return _named(looked, RESULTS.max_steps_reached) if unsure else search
         run = seen.run._replace(section=seen.section) if seen.section else run
     return _watched(policy, search, run)
+
+
+def _may_turn(search: Search) -> bool:
+    """Whether a state that has only moved one way could be ending a burst.
+
+    A mode that never decays cannot. In a cell, ions drift far more often than bursts last so long.
+    """
+    drifts = is_result(search.kind.result, RESULTS.drifting) and not search.kind.singular
+    return bool(drifts and voltage_name(search.task.problem.equations) is None)
 
 
 def _named(search: Search, result: RESULTS) -> Search:

@@ -228,6 +228,7 @@ def _assessed(policy: Policy, search: Search, arrival: Arrival) -> Search:
     # A family that is still far off may yet be reached, or turn out not to be there.
     final &= ~(is_open & kind.remote & (search.attempt <= LONG_ATTEMPT + 1))
     final |= closes_singularly & (search.attempt > LONG_ATTEMPT)
+    final |= converged & is_result(result, *AT_RESETS)
     out_of_steps = ~converged & (arrival.work.newton_steps >= task.method.max_steps)
     # Curved conserved quantities are fitted on a range, which a solution may have left.
     out_of_range = final & task.is_stale(problem.start(point.x))

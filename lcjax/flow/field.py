@@ -129,7 +129,7 @@ reset_terms = pointwise(FEW)(_reset_terms)
 @pointwise(FEW)
 def reset_gradients(
     equations: Equations, theta: Theta, t: Array, y: Array, which: Array
-) -> Float[Array, "n+1 n+1"]:
+) -> Float[Array, "terms terms"]:
     """The derivatives of `reset_terms`: by time, and then by the state."""
     return jnp.column_stack(jax.jacfwd(_reset_terms, (2, 3))(equations, theta, t, y, which))
 

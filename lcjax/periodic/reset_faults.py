@@ -27,10 +27,14 @@ def _coincide(
     problem: AbstractProblem, starts: AnyArray, period: AnyArray, fired: AnyArray
 ) -> Flag:
     """Whether two resets in a row fire at the same time."""
-    latest = prepended(-1, running_max(xp.where(fired >= 0, xp.arange(len(fired)), -1))[:-1])
+    rows = running_max(xp.where(fired >= 0, xp.arange(len(fired)), -1))
+    is_first = prepended(True, rows[:-1] < 0)
+    latest = xp.where(is_first, rows[-1], xp.roll(rows, 1))
     timed = xp.minimum(fired, fired[latest]) >= problem.equations.triggered
     least = xp.where(timed, _ROUNDING, _TOUCHING * problem.rtol) * period
-    return ((fired >= 0) & (latest >= 0) & (starts - starts[latest] <= least)).any()
+    # One that is set for the end of the period comes before one that is set for its start.
+    in_order = timed & is_first
+    return ((fired >= 0) & ~in_order & (starts - starts[latest] + is_first * period <= least)).any()
 
 
 def _triggers(problem: AbstractProblem, point: Point, profile: Profile) -> AnyArray:

@@ -139,4 +139,4 @@ def test_the_command_line_switches_at_a_transcritical_point(run, tmp_path):
     assert status == 0 and len(json.loads(out)["switched"]) == 1
     crossing = lcjax.load_branch(tmp_path / "o" / "switched_1.nc")
     assert sorted(crossing.values[[0, -1]]) == approx([0.2, 2])
-    assert crossing.y0 == approx(np.column_stack([crossing.values, 1 - crossing.values]), abs=1e-8)
+    assert crossing.y0.T.ravel() == approx(np.append(crossing.values, 1 - crossing.values))

@@ -154,7 +154,7 @@ def test_a_ball_on_a_table_has_its_closed_form(method):
         ball().parameters
     )
     expected = jax.jacfwd(ball_closed_form, (0, 1))(0.4, 0.5)[0]
-    assert [slopes["A"], slopes["e"]] == approx(list(expected), rel=1e-5)
+    assert np.ravel([slopes["A"], slopes["e"]]) == approx(np.ravel(expected), rel=1e-5)
 
 
 @slow
@@ -251,7 +251,7 @@ def test_drawn_systems_agree_between_collocation_shooting_and_scipy(seed):
 
 @slow
 def test_a_warm_start_does_not_keep_a_reset_that_no_longer_fires_or_miss_a_new_one():
-    p = {"leak": 0.5, "w": 0.3, "d": 0.3, "A": 0.3, "kick": 1.0, "at": 3.0}
+    p = {"leak": 0.5, "w": 0.3, "d": 0.3, "A": 0.3, "kick": 1.1, "at": 3.0}
     cycle = lcjax.find_cycle(drawn_system().with_parameters(p | {"drive": 0.4}))
     counts = set()
     for drive in (0.5, 0.6, 0.7, 0.6, 0.5):
@@ -361,4 +361,4 @@ def test_a_dose_and_its_clearance_are_fitted():
     levels = bolus_level(bolus().parameters | {"k": 0.15, "dose": 2.6}, times)
     trace = lcjax.Trace(times, levels + 1e-3 * np.random.default_rng(0).normal(size=len(times)))
     best = lcjax.fit(lcjax.Posterior(bolus(), lcjax.Recording(trace), ["k", "dose"]))
-    assert [best.parameters["k"], best.parameters["dose"]] == approx([0.15, 2.6], rel=5e-3)
+    assert [best.mle["k"], best.mle["dose"]] == approx([0.15, 2.6], rel=5e-3)

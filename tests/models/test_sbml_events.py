@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from systems import approx
-from test_sbml import listed, load, mathml, sbml, species
+from test_sbml import listed, load, mathml, reaction, sbml, species
 
 import lcjax
 
@@ -60,7 +60,9 @@ FILES = {
             event("divide", "V > 2", V="V / 2", m="m + 1"),
             parameters={"V": 1, "m": 1},
             rates={"V": "0.5 * V", "m": "-m"},
-            more=CELL + listed("Species", [species("S", "V", 'initialConcentration="3"')]),
+            more=CELL
+            + listed("Species", [species("S", "V", 'initialConcentration="3"')])
+            + listed("Reactions", [reaction("turnover", {}, {"S": 1}, "m - S * V")]),
         ),
         2 * np.log(2),
     ),
@@ -126,11 +128,16 @@ def test_the_yeast_cell_cycle_from_the_command_line(shared, run, tmp_path):
     found = json.loads(out)
     assert status == 0 and found["period"] == approx(101.21846, rel=1e-7)
     # A cell grows until it divides, so its period follows the doubling time alone.
-    assert found["sensitivities"]["period"]["mdt" if "mdt" in out else "kg"] != 0
-    model = lcjax.load_model(tmp_path / "steady_state.xml", observe="IEP")
+    slopes = found["sensitivities"]["period"]
+    growth = np.log(2) / 90
+    share = np.exp(-growth * (1.026 / growth - 32))
+    assert found["period"] == approx(-np.log(share) / growth, rel=1e-7)
+    assert slopes.pop("mdt") == approx(1.026 / growth / found["period"], rel=1e-6)
+    assert max(map(abs, slopes.values())) < 1e-6
+    model = lcjax.load_model(tmp_path / "steady_state.xml")
     assert len(model.equations.resets.names) == 4
     cycle = lcjax.find_cycle(model)
-    assert lcjax.biomarkers(cycle)["peak"] == approx(0.30261917, rel=1e-5)
+    assert lcjax.biomarkers(cycle, voltage="IEP")["peak"] == approx(0.30261917, rel=1e-5)
     expected = cycle.evaluate(0.137 * cycle.period)
     for row in by_roadrunner(tmp_path / "steady_state.xml", model.state_names, found["period"]):
         assert row == approx(expected, rel=1e-4, abs=1e-8)

@@ -41,7 +41,7 @@ class Factors(NamedTuple):
     switch_normals: Float[AnyArray, "bordered n"]
     phase_response: Float[AnyArray, "intervals n"]  # of the phase condition to each start
     border: Float[AnyArray, "border border"]  # inverse
-    of_resets: Float[AnyArray, "n+1 n+1 segments"] | None = None  # see `field.reset_gradients`
+    of_resets: Float[AnyArray, "terms terms segments"] | None = None  # see `field.reset_gradients`
 
 
 @tree_class

@@ -90,7 +90,7 @@ class ResetCollocationProblem(CollocationProblem):
         endings = xp.where(self._at_trigger(mesh), terms[-1], endings)
         return collocation - _in_jumps(mesh, terms[:-1])[:, None], endings
 
-    def _gradients(self, point: Point) -> Float[AnyArray, "n+1 n+1 segments"]:
+    def _gradients(self, point: Point) -> Float[AnyArray, "terms terms segments"]:
         """Those of each end's jump and trigger. Only a trigger's time is an unknown."""
         gradients = field.reset_gradients(*self._at_ends(point))
         timed = self._at_trigger(point.mesh) & self.equations.paced

@@ -16,6 +16,7 @@ from lcjax.control import when
 from lcjax.custom_types import AnyArray
 from lcjax.errors import InputError, LcjaxWarning
 from lcjax.flow.field import FEW, pointwise
+from lcjax.flow.field import rates as field_rates
 from lcjax.models.equations import Equations, Theta
 from lcjax.models.parameters import theta_of
 from lcjax.periodic.conserved.averaging import AveragedField
@@ -233,7 +234,9 @@ def _checked(field: SampledField, states: np.ndarray, times: AnyArray) -> Conser
     picked, points = jittered(states, BATCH, 0)
     # Half the samples are at their own times, and half all over the period.
     spread = np.arange(BATCH) * (5**0.5 - 1) / 2 % 1
-    rates = field(np.where(np.arange(BATCH) % 2, spread, field.phases(times[picked])), points)
+    phases = np.where(np.arange(BATCH) % 2, spread, field.phases(times[picked]))
+    # A reset that does not keep a declared quantity shows as a leak in the solution.
+    rates = field_rates(equations, theta, field.times(phases), points.T).T
     slopes = Conserved(equations, count).normals(points, theta)
     kept = finite_rows(rates) & finite_rows(slopes).all(axis=1)
     if not kept.any():
