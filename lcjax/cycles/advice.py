@@ -41,6 +41,8 @@ _FROM_A_GUESS = {
         "parameters, as `trace_branch` does."
     ),
 }
+# An error that is this large stands for resets that found no place.
+_BEYOND_COUNT = 1e29
 # Returns over which a movement is measured. As many go before, in which the solver finds its step.
 _RETURNS = 6
 # How models spell potassium in the cytosol, once case and underscores are dropped.
@@ -288,6 +290,12 @@ def explained(cycle: Cycle) -> str:
         )
     if result == "not_converged" and cycle.method.periodic:
         return f"No cycle met the tolerance. {_wandering(cycle)}Take {_after_beats(model)}."
+    if (
+        result == "inaccurate"
+        and model.equations.resets
+        and float(cycle.stats["error"]) > _BEYOND_COUNT
+    ):
+        return "The cycle has more resets than this start had room for. Solve it with no `start`."
     if result == "inaccurate" and not cycle._carried.problem.has_mesh:
         return (
             "With this solver and controller, the cycle's error is "

@@ -39,6 +39,8 @@ _FEW_UNKNOWNS = 2000
 _MANY_STATES = 8
 # A mesh may grow to so many intervals for each segment, and that of a long rhythm by this factor.
 _MOST_A_SEGMENT, _LONG_GROWTH = 12, 4
+# Shooting has room for twice the resets that a simulation met, in multiples of this.
+_FEWEST_RESETS = 256
 # The fewest intervals for each segment, without resets and with them.
 _A_SEGMENT = 2, 4
 # Crossings of switches for which a forcing of many pieces leaves room.
@@ -75,6 +77,8 @@ class Task:
             least = _A_SEGMENT[bool(equations.resets)] * sizes.segments
             intervals = mesh_size(max(sizes.intervals * finer, least), sizes)
             small = sizes.whole_steps and intervals * STAGES * len(initial) <= _FEW_UNKNOWNS
+            # Each number of resets would compile another step.
+            small &= equations.resets is None
             # The kernels that serve every mesh take whole groups of intervals.
             intervals += 0 if small else -intervals % GROUP
             kind: Any = ResetCollocationProblem if equations.resets else CollocationProblem
@@ -87,7 +91,9 @@ class Task:
             integrator = Integrator(equations, sizes.stiff, rtol, atol, max_steps)
             integrator = integrator.using(method.solver, method.stepsize_controller)
             finder = method.root_finder if isinstance(method, Shooting) else None
-            kind = ResetShootingProblem if equations.resets else ShootingProblem
+            most = _FEWEST_RESETS * math.ceil(2 * sizes.segments / _FEWEST_RESETS)
+            with_resets = functools.partial(ResetShootingProblem, most_resets=most)
+            kind = with_resets if equations.resets else ShootingProblem
             samples = SAMPLES * (math.ceil(2 * sizes.intervals / SAMPLES) if sizes.long else 1)
             problem = kind(
                 equations, _SHOOTING_SLACK * rtol, *common, integrator, samples, root_finder=finder

@@ -16,7 +16,7 @@ from lcjax.cycles.tracking import guess_integrator, recorded_returns
 from lcjax.flow.integrator import Integrator
 from lcjax.flow.simulation import FOREVER, MAX_RETURNS, Simulation
 from lcjax.models.angles import shortest
-from lcjax.results import RESULTS, is_result
+from lcjax.results import AT_RESETS, RESULTS, is_result
 
 #: Returns that are watched. A pattern must show twice within them.
 WATCHED = 640
@@ -66,7 +66,8 @@ def _watched(policy: Policy, search: Search, run: Simulation) -> Search:
     task, section = search.task, run.section
     integrator = guess_integrator(task.problem.equations, task.method)
     budget, sizes = run.steps + _ORBITS * integrator.max_steps, integrator.atol / integrator.rtol
-    starts, scores, tried = [], [], []
+    starts, scores, patternless = [], [], 0
+    tried: list[tuple[int, float]] = []
     while len(starts) < WATCHED and run.steps < budget and len(tried) < _MOST_SOLVES:
         run = one_return(integrator, task.theta, run)[0]
         if not (run.aligned and is_result(run.result, RESULTS.successful)):
@@ -75,7 +76,9 @@ def _watched(policy: Policy, search: Search, run: Simulation) -> Search:
         scores.append(run.history.scores[0])
         sizes = np.maximum(sizes, np.maximum(-run.history.low[0], run.history.high[0]))
         length, gap = _pattern(integrator, np.array(starts), sizes)
-        is_new = length > (0 if section.slow else MAX_RETURNS)
+        patternless += not length
+        # Among hundreds of returns, one always comes near by chance.
+        is_new = length > 0 if section.slow else length > MAX_RETURNS and _CLOSER * gap < _REPEATS
         if not is_new or any(length == own and _CLOSER * gap >= last for own, last in tried):
             continue
         # A cycle starts on its return with the highest score.
@@ -84,12 +87,13 @@ def _watched(policy: Policy, search: Search, run: Simulation) -> Search:
         tried.append((length, gap))
         if recording := recorded_returns(integrator, task.theta, run, length):
             found = solved_from(policy, search._replace(run=run), recording)
-            if is_result(found.kind.result, RESULTS.successful, RESULTS.inaccurate):
+            if is_result(found.kind.result, RESULTS.successful, RESULTS.inaccurate, *AT_RESETS):
                 return found
     if tried and tried[-1][1] < _EXACTLY:
         return _named(search._replace(run=run), RESULTS.not_converged)
     if not section.slow:
-        return search
+        wanders = 2 * patternless > WATCHED and is_result(search.kind.result, RESULTS.unstable)
+        return _named(search._replace(run=run), RESULTS.not_periodic) if wanders else search
     named = RESULTS.not_periodic if len(starts) >= _FEWEST_BURSTS else RESULTS.max_steps_reached
     return _named(search._replace(run=run), named)
 

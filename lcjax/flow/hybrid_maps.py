@@ -18,8 +18,6 @@ from lcjax.models.angles import within_a_turn
 from lcjax.models.equations import Theta
 from lcjax.results import RESULTS, is_result
 
-#: The most resets in one period that `resets_met` lists.
-MOST_RESETS = 256
 # The first step, relative to the stretch to cover.
 _FIRST_STEP = 1e-5
 # A sample that is this share of its time after a reset is taken before it.
@@ -199,13 +197,18 @@ def flow(
 
 
 def resets_met(
-    integrator: Integrator, theta: Theta, y0: Float[Array, " n"], period: Array, beats: Integer
+    integrator: Integrator,
+    most: int,
+    theta: Theta,
+    y0: Float[Array, " n"],
+    period: Array,
+    beats: Integer,
 ) -> Float[Array, "rows columns"]:
     """A row for each reset in a period: its number, its time, and the state before and after.
 
-    Spare rows have the number -1. The last is spare unless there are more than `MOST_RESETS`.
+    Spare rows have the number -1. The last is spare unless there are more than `most`.
     """
-    blank = jnp.full((MOST_RESETS + 1, 2 + 2 * len(y0)), -1.0)
+    blank = jnp.full((most + 1, 2 + 2 * len(y0)), -1.0)
     orbit, sound = _orbit(integrator, theta, y0, period, beats, resets=blank)
     return select(sound, orbit.resets, blank)
 

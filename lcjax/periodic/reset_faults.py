@@ -14,7 +14,8 @@ from lcjax.flow.integrator import gap_clocks
 from lcjax.periodic.problem import AbstractProblem, Point, Profile
 from lcjax.results import RESULTS
 
-# A trigger within this many tolerances of zero touches it, and resets that near in time coincide.
+# A trigger within this many tolerances of zero touches it, and resets coincide if that near for
+# their mean interval.
 _TOUCHING = 10.0
 # Set times are exact to this share of the period.
 _ROUNDING = 1e-12
@@ -31,7 +32,9 @@ def _coincide(
     is_first = prepended(True, rows[:-1] < 0)
     latest = xp.where(is_first, rows[-1], xp.roll(rows, 1))
     timed = xp.minimum(fired, fired[latest]) >= problem.equations.triggered
-    least = xp.where(timed, _ROUNDING, _TOUCHING * problem.rtol) * period
+    least = (
+        xp.where(timed, _ROUNDING, _TOUCHING * problem.rtol / (fired >= 0).sum().clip(1)) * period
+    )
     # One that is set for the end of the period comes before one that is set for its start.
     in_order = timed & is_first
     return ((fired >= 0) & ~in_order & (starts - starts[latest] + is_first * period <= least)).any()

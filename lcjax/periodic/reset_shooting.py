@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from lcjax.arrays import appended, constant, prepended, tree_class, xp
+from lcjax.arrays import appended, constant, prepended, static_field, tree_class, xp
 from lcjax.compiling.kernel import kernel
 from lcjax.control import select
 from lcjax.custom_types import AnyArray
@@ -14,15 +14,17 @@ from lcjax.periodic.forward import by_forward_jacobian
 from lcjax.periodic.problem import Point, Profile
 from lcjax.periodic.shooting import ShootingProblem, Shot
 
-# A run that would end within this share of the period from a reset ends just before it.
+# A run shorter than this share of the period is a straight line.
 _BESIDE = 1e-9
 
 
-@kernel("integrator")
-def _resets_met(integrator: Integrator, theta: Theta, start: AnyArray, beats: AnyArray) -> AnyArray:
+@kernel("integrator", "most")
+def _resets_met(
+    integrator: Integrator, most: int, theta: Theta, start: AnyArray, beats: AnyArray
+) -> AnyArray:
     from lcjax.flow.hybrid_maps import resets_met
 
-    listed = functools.partial(resets_met, integrator)
+    listed = functools.partial(resets_met, integrator, most)
     return by_forward_jacobian(listed, theta, start[:-1], start[-1], beats)
 
 
@@ -30,8 +32,10 @@ def _resets_met(integrator: Integrator, theta: Theta, start: AnyArray, beats: An
 class ResetShootingProblem(ShootingProblem):
     """Its equations are `ShootingProblem`'s, as the flow map holds the resets."""
 
+    most_resets: int = static_field(default=0, kw_only=True)  # that a profile can hold
+
     def _met(self, x: AnyArray, mesh: Shot, theta: Theta) -> AnyArray:
-        return _resets_met(self.integrator, theta, x[: self.size + 1], mesh.beats)
+        return _resets_met(self.integrator, self.most_resets, theta, x[: self.size + 1], mesh.beats)
 
     def _with_resets(self, x: AnyArray, mesh: Shot, theta: Theta) -> tuple[AnyArray, ...]:
         """The shares at which runs end, and at each the number and the state of any reset.

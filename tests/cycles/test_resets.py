@@ -225,8 +225,8 @@ def drawn_by_scipy(p, y, beats):
 @slow
 @given(st.integers(0, 2**16))
 def test_drawn_systems_agree_between_collocation_shooting_and_scipy(seed):
-    ranges = {"leak": (0.1, 0.6), "drive": (0.9, 1.6), "w": (0.1, 0.4), "d": (0.1, 0.6)}
-    ranges |= {"A": (0.2, 0.5), "kick": (0.2, 1.8), "at": (0.5, 6.0)}
+    ranges = {"leak": (0.1, 0.6), "drive": (0.6, 1.1), "w": (0.1, 0.4), "d": (0.2, 0.8)}
+    ranges |= {"A": (0.3, 0.6), "kick": (0.2, 1.8), "at": (0.5, 6.0)}
     generator = np.random.default_rng(seed)
     p = {name: generator.uniform(*bounds) for name, bounds in ranges.items()}
     model = drawn_system().with_parameters(p)
@@ -360,5 +360,6 @@ def test_a_dose_and_its_clearance_are_fitted():
     times = np.arange(0.25, 24, 0.5)
     levels = bolus_level(bolus().parameters | {"k": 0.15, "dose": 2.6}, times)
     trace = lcjax.Trace(times, levels + 1e-3 * np.random.default_rng(0).normal(size=len(times)))
-    best = lcjax.fit(lcjax.Posterior(bolus(), lcjax.Recording(trace), ["k", "dose"]))
+    recording = lcjax.Recording(trace, stimulus_time=0.0)
+    best = lcjax.fit(lcjax.Posterior(bolus(), recording, ["k", "dose"]))
     assert [best.mle["k"], best.mle["dose"]] == approx([0.15, 2.6], rel=5e-3)

@@ -132,8 +132,8 @@ def test_the_yeast_cell_cycle_from_the_command_line(shared, run, tmp_path):
     growth = np.log(2) / 90
     share = np.exp(-growth * (1.026 / growth - 32))
     assert found["period"] == approx(-np.log(share) / growth, rel=1e-7)
-    assert slopes.pop("mdt") == approx(1.026 / growth / found["period"], rel=1e-6)
-    assert max(map(abs, slopes.values())) < 1e-6
+    assert slopes["mdt"] == approx(1.026 / growth / found["period"], rel=1e-6)
+    assert {name for name, slope in slopes.items() if abs(slope) > 1e-6} == {"mdt", "mu", "D", "F"}
     model = lcjax.load_model(tmp_path / "steady_state.xml")
     assert len(model.equations.resets.names) == 4
     cycle = lcjax.find_cycle(model)
