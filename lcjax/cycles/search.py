@@ -49,6 +49,7 @@ from lcjax.periodic.conserved.quantities import Conserved
 from lcjax.periodic.conserved.review import with_restored, without_leaking
 from lcjax.periodic.newton import Work
 from lcjax.periodic.problem import Homotopy, Point
+from lcjax.periodic.reset_faults import has_skipped_reset
 from lcjax.results import AT_RESETS, FALLBACKS, RESULTS, is_result
 
 FROM_START, SIMULATE, FROM_GUESS, OPEN_ORBIT, CLOSE_GAP, DONE = np.arange(6)
@@ -206,6 +207,9 @@ def _assessed(policy: Policy, search: Search, arrival: Arrival) -> Search:
     """Classify what a stage arrived at, and decide whether that ends the search."""
     task, stage, point, converged = search.task, search.stage, arrival.point, arrival.arrived
     problem, is_open, no = task.problem, stage == OPEN_ORBIT, np.False_
+    if problem.equations.triggered:
+        skipped = when(converged, lambda _: has_skipped_reset(problem, search.point, point), no)
+        converged &= ~skipped
     # If a gap cannot be closed, then no cycle lies where the simulation is heading.
     failure = select(stage == CLOSE_GAP, RESULTS.drifting, RESULTS.not_converged)
     unknown = search.kind._replace(result=failure, singular=no, remote=no, misplaced=no)

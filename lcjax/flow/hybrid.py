@@ -34,6 +34,8 @@ _SIZES, _SLOPES = np.array([1.1, 1.1, 1.1, 10, 10]), np.array([0, 4, 9, 50, 50])
 # zero, beyond rounding. A change below the second is not resolved. A trigger that falls by less
 # than the third before it fires again is piling up. One that starts above the fourth has jumped.
 _BEYOND, _UNRESOLVED, _SHALLOW, _JUMPED = 1e-12, 1e-9, 1e-7, 1e-6
+# One that ends a located event this many times the last above zero has jumped within the step.
+_LEAPT = 100.0
 # A state is stuck on a threshold if it leaves at less than this share of the speed it came at.
 _STUCK = 1e-4
 # Times within this share of one another are the same.
@@ -42,6 +44,8 @@ _INSTANT = 1e-12
 _LARGEST_TURN, _FEWEST_STEPS = 1.0, 16
 _GROWTH, _SHRINKAGE = 3.0, 0.4
 _BISECTIONS = 52
+# The error estimate of a step across a switch may be too small by this factor.
+_AT_SWITCH = 100.0
 # Stands in for the level of a section that is never crossed.
 _REMOTE = 1e100
 
@@ -208,6 +212,13 @@ class Stepping(NamedTuple):
         fresh = self.solver.init(term, t0, t1, y0, piece)
         y1, error, dense, _ = take_step(self.solver, term, t0, t1, y0, piece, fresh)
         error = jnp.where(jnp.isnan(error) | ~jnp.isfinite(y1), jnp.inf, error)
+        if self.differentiable and structure_of(equations).switches:
+            distances = structure_of(equations).distances
+            ends = (
+                distances(integrator.clock(t, piece), y, piece.theta) > 0
+                for t, y in ((t0, y0), (t1, y1))
+            )
+            error *= jnp.where(jnp.not_equal(*ends).any(), _AT_SWITCH, 1.0)
         accurate, next_t0, next_t1, _, controller, outcome = self._controller().adapt_step_size(
             t0, t1, y0, y1, piece, error, self.solver.error_order(term), motion.controller
         )
@@ -324,9 +335,6 @@ class Stepping(NamedTuple):
             together=leapt.any() | (firing.any() & (reached[:count].sum() > 1)),
             undefined=~jnp.isfinite(then).all(),
         )
-
-
-_LEAPT = 100.0
 
 
 class _Found(NamedTuple):

@@ -64,7 +64,7 @@ def _touches(values: AnyArray, band: AnyArray) -> AnyArray:
 def reset_fault(problem: AbstractProblem, point: Point, profile: Profile) -> Result:
     """`grazing` or `simultaneous_resets`; `not_converged` for the wrong resets; or `successful`."""
     equations, times = problem.equations, profile.times[:: len(problem.knots) - 1]
-    if equations.resets is None:
+    if equations.resets is None or not problem.periodic:
         return RESULTS.successful
     fired = problem.fired(point.x, point.mesh, point.homotopy.theta)
     together, grazes, wrong = _coincide(problem, times[:-1], times[-1], fired), np.False_, np.False_
@@ -89,4 +89,20 @@ def reset_fault(problem: AbstractProblem, point: Point, profile: Profile) -> Res
         (together, RESULTS.simultaneous_resets),
         (grazes, RESULTS.grazing),
         otherwise=RESULTS.successful,
+    )
+
+
+def has_skipped_reset(problem: AbstractProblem, guess: Point, solution: Point) -> Flag:
+    """Whether a solution lies wholly beyond a threshold that its guess started below.
+
+    That solves the equations, but no motion leads there without a reset.
+    """
+    equations, theta = problem.equations, solution.homotopy.theta
+    first = field.triggers(
+        equations, guess.homotopy.theta, xp.zeros(1), problem.start(guess.x)[:, None]
+    )
+    times, _, states = problem.profile(solution.x, solution.mesh, theta)
+    clocks = field.clock_of(equations, theta, times) * equations.paced
+    return (
+        ((first <= 0) & (field.triggers(equations, theta, clocks, states.T) > 0)).all(axis=1).any()
     )

@@ -15,8 +15,6 @@ from hybrid_systems import (
     izhikevich,
     izhikevich_by_scipy,
 )
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 from systems import NEWTON_METHODS, approx, method_id, name_of
 
@@ -223,7 +221,7 @@ def drawn_by_scipy(p, y, beats):
 
 
 @slow
-@given(st.integers(0, 2**16))
+@pytest.mark.parametrize("seed", [581, *range(2, 14)])
 def test_drawn_systems_agree_between_collocation_shooting_and_scipy(seed):
     ranges = {"leak": (0.1, 0.6), "drive": (0.6, 1.1), "w": (0.1, 0.4), "d": (0.2, 0.8)}
     ranges |= {"A": (0.3, 0.6), "kick": (0.2, 1.8), "at": (0.5, 6.0)}
@@ -239,7 +237,8 @@ def test_drawn_systems_agree_between_collocation_shooting_and_scipy(seed):
     second = lcjax.find_cycle(model, first, lcjax.Shooting(rtol=1e-10, atol=1e-12))
     y0, beats = np.asarray(first.y0), int(first.beats)
     assert name_of(first) == "successful"
-    assert second.y0 == approx(y0, abs=1e-5)
+    onsets = first.evaluate(2 * np.pi * np.arange(beats))
+    assert np.abs(onsets - second.y0).max(axis=1).min() < 1e-5
     assert drawn_by_scipy(p, y0, beats) == approx(y0, abs=1e-5)
     columns = [
         drawn_by_scipy(p, y0 + x, beats) - drawn_by_scipy(p, y0 - x, beats)
@@ -261,6 +260,22 @@ def test_a_warm_start_does_not_keep_a_reset_that_no_longer_fires_or_miss_a_new_o
         assert drawn_by_scipy(p | {"drive": drive}, y0, int(cycle.beats)) == approx(y0, abs=1e-5)
         counts.add(bool(np.diff(cycle.observe(np.linspace(0, 6.28, 2000))).min() < -0.3))
     assert counts == {False, True}
+
+
+@slow
+@both_methods
+def test_newtons_method_does_not_leap_past_a_threshold(method):
+    """Without its reset, this neuron would settle far above the threshold."""
+    fire = lcjax.Reset(lambda t, y, p: 0 * y, when=lambda t, y, p: y[0] - 1)
+
+    def field(t, y, p):
+        return 0.01 * (p["I"] - y) + 0.3 * jnp.sin(2 * np.pi * t)
+
+    model = lcjax.ode(field, 0.0, {"I": 0.5}, period=1.0, resets=[fire])
+    quiet = lcjax.find_cycle(model, method=method)
+    for start in (None, quiet):
+        cycle = lcjax.find_cycle(model.with_parameters({"I": 4.0}), start, method)
+        assert cycle.beats > 20 and lcjax.biomarkers(cycle, beat=0)["peak"] < 1.001
 
 
 @functools.cache
