@@ -51,8 +51,9 @@ class Branch:
         apd90: for a paced model, that of the first four beats; otherwise it has no columns.
         special_points: in the order in which the branch meets them.
         ends: why the first and the last point are ends: "bound", "hopf", "infinite_period",
-            "closed_loop", "branch_point" (where it began), "period_doubling" (a doubled branch meets its parent), "grazing" (a
-            reset appears or vanishes), "simultaneous_resets", "step_budget" or "no_convergence".
+            "closed_loop", "period_doubling" (a doubled branch meets its parent), "branch_point"
+            (where it began), "grazing" (a reset appears or vanishes), "simultaneous_resets",
+            "step_budget" or "no_convergence".
         trusted: whether the multipliers, and so `stable`, can be relied on. Where they cannot, the
             only special points are folds that the branch's turning shows. If it is left out,
             multipliers are trusted except beside a huge one.

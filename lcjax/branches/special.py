@@ -59,7 +59,7 @@ def note_chord(point: SpecialPoint, y0: np.ndarray, values: np.ndarray) -> None:
 
 
 def chord_at(point: SpecialPoint) -> np.ndarray:
-    """A change of the state and the parameter along the point's branch; by default, of that alone."""
+    """A change of the state and the parameter along the point's branch, or else of that."""
     return getattr(point, "_chord", np.append(np.zeros(len(point.state)), 1.0))
 
 

@@ -33,7 +33,8 @@ _FROM_A_GUESS = {
     "unstable": "This solution is unstable, so a disturbance would lead away from it.",
     "at_rest": (
         "The guess converges to an equilibrium, which is in `y0`, and not to a cycle. Give a point "
-        "further from it, or a sampled orbit. To get the equilibrium, add `method=lcjax.Equilibrium()`."
+        "further from it, or a sampled orbit. To get the equilibrium, add "
+        "`method=lcjax.Equilibrium()`."
     ),
     "not_converged": (
         "Newton's method found no cycle near the guess, or near the unstable cycle that it started "
@@ -273,8 +274,8 @@ def explained(cycle: Cycle) -> str:
     if result == "max_steps_reached" and not model.equations.paced and cycle.method.periodic:
         return (
             f"No period showed within {int(cycle.stats['steps']):,} steps, in a time of "
-            f"{float(cycle.stats['simulated_time']):.3g}. The rhythm may be longer than that. Raise "
-            "`max_steps` in the method."
+            f"{float(cycle.stats['simulated_time']):.3g}. The rhythm may be longer than that. "
+            "Raise `max_steps` in the method."
         )
     if result == "drifting" and cycle.drifting:
         return f"These states drift: {', '.join(cycle.drifting)}. No equilibrium lies ahead."

@@ -58,7 +58,7 @@ def unfired_reset(cycle: Cycle) -> str:
     if not above.any() or int(cycle._carried.returns) > 1 or float(cycle.period) > 0:
         return ""
     return (
-        f"The trigger of {equations.resets.names[above.argmax()]} is above zero from the start, and "
-        "a reset fires only as its trigger rises through zero. Start below the threshold, or change "
-        "the trigger's sign if the reset is to fire on the way down."
+        f"The trigger of {equations.resets.names[above.argmax()]} is above zero from the start, "
+        "and a reset fires only as its trigger rises through zero. Start below the threshold, or "
+        "change the trigger's sign if the reset is to fire on the way down."
     )

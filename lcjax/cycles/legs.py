@@ -49,15 +49,11 @@ def legs(
     """
     section, began, left = run.section, run.time, duration
     while left > _ROUNDING * duration and is_result(run.result, RESULTS.successful):
-        free = {"section": section.uncrossed(), "patience": np.int64(LEG_STEPS)}
-        most = FOREVER if integrator.equations.paced else 4 * left
-        run, recording = one_return(
-            integrator,
-            theta,
-            run._replace(time=0 * began, **free),
-            most,
-            float(burst_rtol(section)),
+        free = run._replace(
+            section=section.uncrossed(), patience=np.int64(LEG_STEPS), time=0 * began
         )
+        most = FOREVER if integrator.equations.paced else 4 * left
+        run, recording = one_return(integrator, theta, free, most, float(burst_rtol(section)))
         if recording.trajectory.count > len(recording.trajectory.times):
             run = run._replace(result=RESULTS.max_steps_reached)
         left -= run.time

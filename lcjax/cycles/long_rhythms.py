@@ -6,6 +6,7 @@ it says so, the rhythm is watched on a slow section if it has one, and for patte
 
 import numpy as np
 
+from lcjax.custom_types import Result
 from lcjax.cycles.bursts import survey
 from lcjax.cycles.guesses import solved_from
 from lcjax.cycles.legs import one_return
@@ -66,7 +67,8 @@ def _watched(policy: Policy, search: Search, run: Simulation) -> Search:
     task, section = search.task, run.section
     integrator = guess_integrator(task.problem.equations, task.method)
     budget, sizes = run.steps + _ORBITS * integrator.max_steps, integrator.atol / integrator.rtol
-    starts, scores, patternless = [], [], 0
+    starts: list[np.ndarray] = []
+    scores, patternless = [], 0
     tried: list[tuple[int, float]] = []
     while len(starts) < WATCHED and run.steps < budget and len(tried) < _MOST_SOLVES:
         run = one_return(integrator, task.theta, run)[0]
@@ -120,5 +122,5 @@ def _may_turn(search: Search) -> bool:
     return bool(drifts and voltage_name(search.task.problem.equations) is None)
 
 
-def _named(search: Search, result: RESULTS) -> Search:
+def _named(search: Search, result: Result) -> Search:
     return search._replace(kind=search.kind._replace(result=result), solved=np.False_)

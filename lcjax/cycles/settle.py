@@ -8,7 +8,7 @@ import numpy as np
 from lcjax.arrays import to_jax, tracing, xp
 from lcjax.compiling.host import numpy_or_jit
 from lcjax.control import finite, first_that_holds, one_at_a_time, select, when
-from lcjax.custom_types import AnyArray
+from lcjax.custom_types import AnyArray, Result
 from lcjax.cycles.bursts import survey
 from lcjax.cycles.classification import classify
 from lcjax.cycles.cycle import Cycle
@@ -66,8 +66,9 @@ def _on_slow_section(task: Task, cycle: Cycle) -> Cycle:
         if burst := recorded_returns(integrator, task.theta, run, 1):
             task = task.resized(sized(task.sizes, equations, task.theta, burst))
             return _settle(task, y, seen.section)
+    result: Result = to_jax(RESULTS.not_converged)
     unsure = seen.unfinished and is_result(cycle.result, RESULTS.not_periodic)
-    return dataclasses.replace(cycle, result=to_jax(RESULTS.not_converged)) if unsure else cycle
+    return dataclasses.replace(cycle, result=result) if unsure else cycle
 
 
 def _settle(task: Task, y0: AnyArray, section: Section) -> Cycle:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from lcjax.control import select, with_entry
+from lcjax.control import with_entry
 from lcjax.custom_types import Integer, Real
 from lcjax.flow.hybrid import Event, Motion, Stepping, Taken
 from lcjax.flow.integrator import Integrator
@@ -210,7 +210,8 @@ def resets_met(
     """
     blank = jnp.full((most + 1, 2 + 2 * len(y0)), -1.0)
     orbit, sound = _orbit(integrator, theta, y0, period, beats, resets=blank)
-    return select(sound, orbit.resets, blank)
+    assert orbit.resets is not None
+    return jnp.where(sound, orbit.resets, blank)
 
 
 def return_map(

@@ -68,12 +68,13 @@ def hybrid_steps(integrator: Integrator, theta: Array, start: Position, end: Arr
             ),
             (taken.end.fired >= 0, jnp.full(len(times), taken.end.time), jump),
         )
-        for wanted, *run in runs:
-            written = (with_entry(*pair, steps.count) for pair in zip(steps[:2], run, strict=True))
-            steps = HybridSteps(
-                *written, steps.count + wanted, steps.position, finished, motion.result
+        for wanted, own_times, own_states in runs:
+            steps = steps._replace(
+                times=with_entry(steps.times, own_times, steps.count),
+                states=with_entry(steps.states, own_states, steps.count),
+                count=steps.count + wanted,
             )
-        return motion, steps
+        return motion, steps._replace(finished=finished, result=motion.result)
 
     def unfinished(carry: tuple[Motion, HybridSteps]) -> Array:
         return carry[0].going & ~carry[1].finished & (carry[0].steps < integrator.max_steps)

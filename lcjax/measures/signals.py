@@ -89,7 +89,7 @@ class Signal:
         self.period = times[-1]
 
     def _wait(self, time: AnyArray, sign: Real) -> AnyArray:
-        """`time` round the cycle. At a jump, a fall (-1) comes just after, and a rise just before."""
+        """`time` round the cycle. At a jump, a fall (-1) is just after, and a rise just before."""
         return time - self.period * constant(xp.floor(time / self.period - sign * _EMPTY))
 
     def extreme(self, sign: Real, within: AnyArray) -> tuple[AnyArray, AnyArray]:

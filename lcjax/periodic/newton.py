@@ -119,7 +119,8 @@ def _with_fronts_placed(problem: AbstractProblem, point: Point) -> tuple[Point, 
     def unfinished(carry: tuple[Point, AnyArray, Integer]) -> Flag:
         return (size(carry) > _PLACED) & (size(carry) < _LOST) & (carry[2] < _MOST_MOVES)
 
-    point, _, count = while_loop(unfinished, step, (point, problem.newton_step(point), np.int64(0)))
+    first: tuple[Point, AnyArray, Integer] = point, problem.newton_step(point), np.int64(0)
+    point, _, count = while_loop(unfinished, step, first)
     return point, count
 
 

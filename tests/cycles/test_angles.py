@@ -31,7 +31,7 @@ def test_the_theta_neuron_has_its_closed_form(method, way):
     turns = np.round(times / (2 * np.pi))
     expected = way * (2 * np.arctan(np.tan(times / 2) / 2) + 2 * np.pi * turns)
     assert cycle.observe(times) == approx(expected, abs=1e-5)
-    slope = jax.grad(lambda I: lcjax.find_cycle(model.with_parameters({"I": I}), cycle).period)
+    slope = jax.grad(lambda i: lcjax.find_cycle(model.with_parameters({"I": i}), cycle).period)
     assert slope(0.25) == approx(-np.pi / 2 / 0.25**1.5, rel=1e-5)
 
 

@@ -36,7 +36,7 @@ def comparison_in(graph: Graph, condition: int) -> int | None:
 
 
 def trigger_of(graph: Graph, condition: int, moving: set[int], what: str) -> int:
-    """A node that is positive where the `condition` holds, and continuous in the `moving` states."""
+    """A node that is positive where the `condition` holds, continuous in the `moving` states."""
     node = _bare(graph, condition)
     op, operands, _ = graph.nodes[node]
     if moving.isdisjoint(graph.needed([node])):

@@ -1,7 +1,7 @@
 """The collocation mesh: segments between jumps of the vector field, cut into intervals.
 
 The end of each segment is an unknown, set by the clock of the forcing, by the state reaching a
-switch or a trigger, or by the phase condition. So a jump stays on a mesh point as parameters change.
+switch or a trigger, or by the phase condition. So each jump stays on a mesh point.
 """
 
 from typing import NamedTuple

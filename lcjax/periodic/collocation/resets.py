@@ -211,7 +211,7 @@ class ResetCollocationProblem(CollocationProblem):
     def _sampled(
         self, sketch: Sketch, mesh: Mesh, ends: AnyArray, theta: Theta, sample: Callable[..., Any]
     ) -> AnyArray:
-        """Each polynomial is fitted within its interval, as a sample at an end could be either side."""
+        """Each polynomial is fitted within its interval, as an end could be read on either side."""
         points = mesh.points(ends)
         times = points[:-1] + xp.diff(points) * radau.CHECKS[:, None]
         inner = sample(times.ravel()).T.reshape(self.size, *times.shape)

@@ -53,7 +53,8 @@ def with_single_events_done(translation: Translation) -> tuple[Translation, dict
     Also gives the names of those events, each with a caution.
     """
     graph, leaves = translation.graph, list(translation.states.values())
-    lasting, firings, cautions = [], [], {}
+    firings: list[_Firing] = []
+    lasting, cautions = [], {}
     for event in translation.events:
         if (single := _single_firings(graph, event)) is not None:
             firings, cautions[event.name] = firings + single, ""
@@ -71,8 +72,8 @@ def with_single_events_done(translation: Translation) -> tuple[Translation, dict
             )
         if time and graph.values[fires]:
             cautions[event.name] = (
-                f"The event {event.name} fires for the last time at time {time:g}, so it is no part "
-                "of a cycle. It is applied to the initial state."
+                f"The event {event.name} fires for the last time at time {time:g}, so it is no "
+                "part of a cycle. It is applied to the initial state."
             )
     starts = dict(zip(translation.initial, initial, strict=True))
     return dataclasses.replace(translation, initial=starts, events=tuple(lasting)), cautions

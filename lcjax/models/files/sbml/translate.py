@@ -310,8 +310,10 @@ def translate_sbml(source: Source) -> Contents:
     fluxes = frozenset(reaction.getId() for reaction in model.getListOfReactions())
     initial = {name: builder.starts[node] for name, node in states.items()}
     events = tuple(map(builder.event, known.events))
-    parts = variables, states, rates, frozenset(), initial, fluxes, events
-    translation, done = with_single_events_done(Translation(builder.graph, *parts))
+    as_read = Translation(
+        builder.graph, variables, states, rates, frozenset(), initial, fluxes, events
+    )
+    translation, done = with_single_events_done(as_read)
     translation = dataclasses.replace(translation, events=merged(translation.events))
     translation, timers = with_timers_from_now(translation)
     known.cautions += filter(None, done.values())
