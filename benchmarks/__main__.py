@@ -27,6 +27,7 @@ from benchmarks import (
     populations,
     protocols,
     report,
+    resets,
     reverse_mode,
     sampling,
     scaling,
@@ -66,6 +67,7 @@ _WITH_MODELS = {
     "design-ten-tusscher": functools.partial(design.candidates, name="ten Tusscher"),
     "design-tor-ord": functools.partial(design.candidates, name="ToR-ORd"),
     "clock-sensitivities": oscillators.clock,
+    "yeast": resets.yeast,
     "cipa-sensitivities": oscillators.cipa,
 }
 SECTIONS: dict[str, Any] = _ANYWHERE | _WITH_MODELS

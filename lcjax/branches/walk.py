@@ -191,7 +191,7 @@ class Walk:
             return float(room / speed), "bound"
         back = self.first.place - summary.place
         # An angle may come back a turn on. Its mean is in the first block of features.
-        scale, angles = self.stepper.path.scale, self.stepper.problem.equations.angles
+        scale, angles = self.stepper.path.scale, self.stepper.cycle.model.equations.angles
         back[: len(scale)] = shortest(angles, back[: len(scale)] * scale) / scale
         ahead = back @ summary.tangent
         closing = len(self.solutions) > 4 and summary.tangent @ self.first.tangent > 0.5
