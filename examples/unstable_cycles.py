@@ -27,7 +27,7 @@ def rises_through_27(t: float, y: np.ndarray, p: Any) -> float:
 rises_through_27.direction = 1  # type: ignore[attr-defined]
 model = lcjax.ode(lorenz, [1.0, 1.0, 1.0], {"rho": 28.0}, state_names=["x", "y", "z"])
 settings = {"args": ({"rho": 28.0},), "events": rises_through_27, "dense_output": True}
-chaos = solve_ivp(lorenz, (0, 300), [-13.76, -19.58, 27.0], rtol=1e-8, **settings)
+chaos = solve_ivp(lorenz, (0, 300), [-8.0, 7.0, 27.0], rtol=1e-8, **settings)
 times, states = chaos.t_events[0], chaos.y_events[0]
 cycles = []
 for loops in (2,) if options.quick else (2, 3, 4):
@@ -45,6 +45,6 @@ for cycle, colour in zip(cycles, ("#0072B2", "#D55E00", "#009E73"), strict=False
     plane.plot(x, z, color=colour, linewidth=1.2, label=f"period {cycle.period:.4f}")
 plane.set(title="cycles in the attractor, at rho = 28", xlabel="x", ylabel="z")
 plane.legend(frameon=False, loc="upper center")
-growth.semilogy(branch.values, np.abs(branch.multipliers[:, 0]), color="#0072B2")
+growth.plot(branch.values, np.abs(branch.multipliers[:, 0]), color="#0072B2")
 growth.set(title="the shortest cycle", xlabel="rho", ylabel="leading multiplier")
 common.save(figure, options.out, "unstable_cycles.png")

@@ -36,6 +36,8 @@ _FEWEST_BURSTS = 16
 def may_be_longer(policy: Policy, search: Search) -> bool:
     """Whether a search from Python has failed in a way that a long rhythm could explain."""
     problem, run, result = search.task.problem, search.run, search.kind.result
+    if is_result(result, RESULTS.successful):
+        return False
     thorough = policy.budget == np.inf and policy.attempts.stop == len(ATTEMPTS)
     going = is_result(run.result, RESULTS.successful) and run.time < FOREVER
     if not (policy.reshapes and thorough and problem.periodic and going):

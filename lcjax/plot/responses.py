@@ -26,7 +26,7 @@ from lcjax.plot.style import (
 )
 
 _MOST_PANELS = 6
-# Biomarkers whose sensitivities are all below this, as a paced period's are, get no panel.
+# Smaller sensitivities are rounding. A biomarker with no others, like a paced period, has no panel.
 _FLAT = 1e-9
 _USUAL = ("period", "apd90", "peak", "calcium_amplitude", "max_upstroke_velocity", "amplitude")
 
@@ -86,12 +86,13 @@ def plot_sensitivities(
     rows = -(-len(names) // columns)
     figure, grid = panels(rows, columns, 5.5 * columns, rows * (1.1 + 0.22 * most), len(names))
     for axes, name in zip(grid.flat, names, strict=False):
-        shown = dict(list(every[name].items())[:most])
-        places, values = -np.arange(len(shown)), list(shown.values())
+        ranked = list(zip(labels(list(every[name])), every[name].values(), strict=True))[:most]
+        shown, values = zip(*[x for x in ranked if abs(x[1]) > _FLAT] or ranked, strict=True)
+        places = -np.arange(len(shown))
         bars = axes.barh(places, values, color=[BLUE if v > 0 else ORANGE for v in values])
         axes.bar_label(bars, fmt="%.3g", padding=2, fontsize="x-small")
         axes.axvline(0, color=GREY, linewidth=0.6)
-        axes.set_yticks(places, labels(list(every[name]))[: len(shown)], fontsize="small")
+        axes.set_yticks(places, shown, fontsize="small")
         axes.set_xlabel(f"d log({biomarker_label(name)}) / d log(parameter)")
         axes.use_sticky_edges = False
         axes.margins(x=0.15, y=0.02)
