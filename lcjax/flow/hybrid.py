@@ -251,7 +251,8 @@ class Stepping(NamedTuple):
         deepest, since = (
             jnp.maximum(each, jnp.where(kept, found.depth, 0)) for each in motion.depths
         )
-        piled = (own & (again | (since <= _SHALLOW * deepest) | (gap <= found.jumped))).any()
+        shallow = (since <= _SHALLOW * deepest) | (gap <= found.jumped)
+        piled = (own & ((again & ~found.together) | shallow)).any()
         proposed = jnp.minimum(next_t1 - next_t0, _GROWTH * (t1 - t0))
         step = first_that_holds(
             (accurate & ~found.resolved, _SHRINKAGE * (t1 - t0)),

@@ -309,6 +309,16 @@ def test_resets_that_fire_together_are_named(method, changes):
 
 
 @slow
+def test_a_neuron_that_fires_another_at_once_is_named():
+    resets = [
+        lcjax.Reset(lambda t, y, p: (0.0, y[1] + 0.1), when=lambda t, y, p: y[0] - 1),
+        lcjax.Reset(lambda t, y, p: (y[0] + 0.1, 0.0), when=lambda t, y, p: y[1] - 1),
+    ]
+    pair = lcjax.ode(lambda t, y, p: 1.5 - y, [0.0, 0.3], resets=resets)
+    assert name_of(lcjax.find_cycle(pair, throw=False)) == "simultaneous_resets"
+
+
+@slow
 @both_methods
 @pytest.mark.parametrize("e", [0.0, 0.5, 0.95])
 def test_a_ball_that_comes_to_lie_on_its_table_is_named(method, e):
