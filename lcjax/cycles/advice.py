@@ -41,6 +41,10 @@ _FROM_A_GUESS = {
         "from. Give a closer guess, best of all a sampled orbit, or take smaller steps in the "
         "parameters, as `trace_branch` does."
     ),
+    "nonfinite": (
+        "The orbit through the guess blew up, or the vector field gave NaN or infinity on it. Give "
+        "a closer guess, best of all a sampled orbit, which is not simulated."
+    ),
 }
 # An error that is this large stands for resets that found no place.
 _BEYOND_COUNT = 1e29

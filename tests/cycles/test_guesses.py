@@ -83,6 +83,12 @@ def test_a_guess_that_converges_to_an_equilibrium_says_so(offset):
 
 
 @slow
+def test_a_guess_whose_orbit_blows_up_says_so():
+    with pytest.raises(lcjax.NoCycleError, match="The orbit through the guess blew up"):
+        lcjax.find_cycle(lorenz(), guess=([1e200, 1e200, 0.0], 1.0))
+
+
+@slow
 def test_unstable_cycles_with_a_reset_or_an_angle_are_found():
     y0, multipliers = ball_closed_form(0.6, 0.5)
     cycle = lcjax.find_cycle(ball().with_parameters({"A": 0.6}), guess=(y0 + 0.02, 2 * np.pi))
