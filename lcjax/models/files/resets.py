@@ -8,6 +8,7 @@ from lcjax.models.files.time_switches import Timeline
 from lcjax.models.files.translate import Event
 
 _ORDERS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
+_LOGIC = "and", "or", "not"
 # A condition is read this share of the period to either side of a time at which it may change.
 _BESIDE = 1e-9
 
@@ -18,12 +19,7 @@ def _bare(graph: Graph, node: int) -> int:
         op, operands, _ = graph.nodes[node]
         numbers = list(map(graph.literal, operands[1:]))
         is_truth = op == "ne" and numbers == [0] and _bare(graph, operands[0]) != operands[0]
-        is_truth = is_truth and graph.nodes[_bare(graph, operands[0])].op in (
-            *_ORDERS,
-            "and",
-            "or",
-            "not",
-        )
+        is_truth = is_truth and graph.nodes[_bare(graph, operands[0])].op in (*_ORDERS, *_LOGIC)
         if not (op == "named" or is_truth or (op == "select" and numbers == [1, 0])):
             return node
         node = operands[0]
@@ -43,7 +39,7 @@ def trigger_of(graph: Graph, condition: int, moving: set[int], what: str) -> int
         return graph.apply("select", node, graph.number(1), graph.number(-1))
     if op in _ORDERS:
         return graph.apply("sub", *operands[:: _ORDERS[op]])
-    if op not in ("and", "or", "not"):
+    if op not in _LOGIC:
         raise InputError(
             f"The trigger of {what} tests a state that moves for equality, which holds only for an "
             "instant. Write it with < or >."

@@ -80,9 +80,8 @@ class ResetCollocationProblem(CollocationProblem):
         period = field.edges(self.equations, theta)[-1]
         times = self._points(point.x, point.mesh)[0] + lengths * positions[:, None]
         times = times - clock_times(self.equations, theta, point.mesh.piece)[0]
-        return xp.where(
-            xp.abs(times - held) > 100 * _JUST_AFTER * period, times % period, held
-        ), lengths
+        beyond = xp.abs(times - held) > 100 * _JUST_AFTER * period
+        return xp.where(beyond, times % period, held), lengths
 
     def _equations(self, point: Point) -> tuple[AtStages, AnyArray]:
         (collocation, endings), mesh = super()._equations(point), point.mesh
@@ -101,10 +100,8 @@ class ResetCollocationProblem(CollocationProblem):
         gradients = self._gradients(point)
         added = _in_jumps(mesh, gradients[:-1, 1:]).T.ravel()
         spare = xp.zeros(len(eliminated.transitions) - len(added))
-        transitions, timing = (
-            eliminated.transitions + xp.concatenate([added, spare]),
-            eliminated.timing,
-        )
+        transitions = eliminated.transitions + xp.concatenate([added, spare])
+        timing = eliminated.timing
         if self.equations.paced:
             by_place = _in_jumps(mesh, gradients[:-1, 0])[:, None]
             timing = (
@@ -189,10 +186,8 @@ class ResetCollocationProblem(CollocationProblem):
 
     def _sketch_of(self, point: Point, masses: AnyArray) -> Sketch:
         """The samples in the order of their times within the period."""
-        times, period = (
-            self.profile(point.x, point.mesh, ()).times,
-            self.period(point.x, point.mesh),
-        )
+        times = self.profile(point.x, point.mesh, ()).times
+        period = self.period(point.x, point.mesh)
 
         def folded(times: AnyArray) -> AnyArray:
             outside = xp.abs(times - period / 2) > (0.5 + _ROUNDING) * period

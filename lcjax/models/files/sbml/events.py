@@ -104,11 +104,8 @@ def with_timers_from_now(translation: Translation) -> tuple[Translation, tuple[s
     A timer is a state such as `next` in "at time >= next: next = next + 24". It grows without end,
     but `next - time` has a cycle, and takes its place.
     """
-    graph, leaves, clock = (
-        translation.graph,
-        list(translation.states.values()),
-        translation.graph.clock(),
-    )
+    graph, leaves = translation.graph, list(translation.states.values())
+    clock = graph.clock()
     speeds = dict(filter(None, (_timer_speed(translation, each) for each in translation.events)))
     if not speeds:
         return translation, ()
@@ -134,25 +131,21 @@ def with_timers_from_now(translation: Translation) -> tuple[Translation, tuple[s
     return moved.replaced({clock: graph.number(0)}), names
 
 
+def _can_merge(first: Event, second: Event) -> bool:
+    same = first.condition == second.condition
+    same &= first.may_fire_at_start == second.may_fire_at_start
+    apart = dict(first.assignments).keys().isdisjoint(dict(second.assignments))
+    return same and apart and first.at_trigger and second.at_trigger
+
+
 def merged(events: tuple[Event, ...]) -> tuple[Event, ...]:
     """`events`, of which those with one trigger and different targets become one."""
     kept: list[Event] = []
     for event in events:
         for index, other in enumerate(kept):
-            same = (other.condition, other.may_fire_at_start) == (
-                event.condition,
-                event.may_fire_at_start,
-            )
-            if (
-                same
-                and event.at_trigger
-                and other.at_trigger
-                and dict(other.assignments).keys().isdisjoint(dict(event.assignments))
-            ):
-                name, assignments = (
-                    f"{other.name} and {event.name}",
-                    other.assignments + event.assignments,
-                )
+            if _can_merge(other, event):
+                assignments = other.assignments + event.assignments
+                name = f"{other.name} and {event.name}"
                 kept[index] = other._replace(name=name, assignments=assignments)
                 break
         else:
