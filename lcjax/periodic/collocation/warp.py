@@ -40,7 +40,8 @@ def _shifts(
         force += appended(tension, 0.0) - prepended(0.0, tension)
     points = xp.arange(len(diagonal))
     free = (points > 0) & (points[:, None] != mesh.last + 1).all(axis=1)
-    free &= prepended(False, lengths < xp.inf)
+    # So does the end of a reset's jump. An interval that runs backwards may right itself.
+    free &= prepended(False, mesh.fraction != 0)
     coupling = xp.where(free[:-1] & free[1:], both - spring, 0.0)
     return solve_tridiagonal(xp.where(free, diagonal, 1.0), coupling, xp.where(free, force, 0.0))
 
