@@ -186,10 +186,7 @@ def flow(
     shares: Float[Array, " k"] | None = None,
 ) -> Array:
     """As `orbit.flow`. At the time of a reset, the state is that before it."""
-    samples = None
-    if shares is not None:
-        unfilled = jnp.full((len(shares), len(y0)), jnp.nan)
-        samples = Samples(shares * period, unfilled, jnp.zeros((), int))
+    samples = None if shares is None else Samples.unfilled(shares * period, len(y0))
     orbit, sound = _orbit(integrator, theta, y0, period, beats, samples)
     return jnp.where(
         sound, orbit.motion.y if orbit.samples is None else orbit.samples.states, jnp.nan

@@ -34,6 +34,10 @@ class Samples(NamedTuple):
     states: Float[Array, "k n"]
     filled: Int[Array, ""]
 
+    @staticmethod
+    def unfilled(times: Array, size: int) -> "Samples":
+        return Samples(times, jnp.full((len(times), size), jnp.nan), jnp.zeros((), int))
+
 
 class _Stepping(NamedTuple):
     t0: Float[Array, ""]
@@ -243,10 +247,7 @@ def through_pieces(
         state = _stretch(integrator, carry[0], edges, theta, index, *carry[1:])
         return state.y, state.samples, state.log
 
-    samples = None
-    if shares is not None:
-        unfilled = jnp.full((len(shares), len(y0)), jnp.nan)
-        samples = Samples(shares * period, unfilled, jnp.zeros((), int))
+    samples = None if shares is None else Samples.unfilled(shares * period, len(y0))
     if integrator.equations.paced:
         pieces = beats * (len(edges) - 1)
         end, samples, log = jax.lax.fori_loop(0, pieces, advance, (y0, samples, log))
