@@ -86,13 +86,12 @@ def plot_sensitivities(
     rows = -(-len(names) // columns)
     figure, grid = panels(rows, columns, 5.5 * columns, rows * (1.1 + 0.22 * most), len(names))
     for axes, name in zip(grid.flat, names, strict=False):
-        ranked = list(zip(labels(list(every[name])), every[name].values(), strict=True))[:most]
-        shown, values = zip(*[x for x in ranked if abs(x[1]) > _FLAT] or ranked, strict=True)
-        places = -np.arange(len(shown))
+        values = [0.0 if abs(v) <= _FLAT else v for v in every[name].values()][:most]
+        places = -np.arange(len(values))
         bars = axes.barh(places, values, color=[BLUE if v > 0 else ORANGE for v in values])
         axes.bar_label(bars, fmt="%.3g", padding=2, fontsize="x-small")
         axes.axvline(0, color=GREY, linewidth=0.6)
-        axes.set_yticks(places, shown, fontsize="small")
+        axes.set_yticks(places, labels(list(every[name]))[:most], fontsize="small")
         axes.set_xlabel(f"d log({biomarker_label(name)}) / d log(parameter)")
         axes.use_sticky_edges = False
         axes.margins(x=0.15, y=0.02)
