@@ -47,7 +47,7 @@ def running_totals(model: Model, y: AnyArray) -> list[int]:
     coupling = np.array([changed_by(index) for index in range(len(ends))])
     totals, may_be = np.zeros(len(ends), bool), ~is_angle(equations.angles, len(ends))
     for which in range(len(equations.resets.names) if equations.resets else 0):
-        # A reset can bring a state back, unless that only gets a dose.
+        # A reset brings a state back only if what it adds depends on the state; a dose does not.
         at = equations, theta, times, states, np.full(_SAMPLES, which)
         may_be &= ~np.nan_to_num(field.reset_gradients(*at)[:, 1:]).any(axis=(0, 2))
     while (more := may_be & ~totals & ~coupling[:, ~totals].any(axis=1)).any():

@@ -10,7 +10,7 @@ from lcjax.control import with_entry
 from lcjax.custom_types import Integer, Real
 from lcjax.flow.hybrid import Event, Motion, Stepping, Taken
 from lcjax.flow.integrator import Integrator
-from lcjax.flow.orbit import Samples, edges_of, sampled
+from lcjax.flow.orbit import FIRST_STEP, Samples, edges_of, sampled
 from lcjax.flow.records import Extent, Return, Sweeps, Trajectory
 from lcjax.flow.section import Section, Start, nearest_level
 from lcjax.flow.solvers import simulator_of, solver_of
@@ -18,8 +18,6 @@ from lcjax.models.angles import within_a_turn
 from lcjax.models.equations import Theta
 from lcjax.results import RESULTS, is_result
 
-# The first step, relative to the stretch to cover.
-_FIRST_STEP = 1e-5
 # A sample that is this share of its time after a reset is taken before it.
 _ROUNDING = 1e-12
 
@@ -171,7 +169,7 @@ def _orbit(
         within = (orbit.motion.piece < pieces) & (orbit.motion.steps <= integrator.max_steps)
         return orbit.motion.going & within & ~is_done(orbit)
 
-    motion, none = stepping.begin(y0, _FIRST_STEP * stepping.edges[-1]), jnp.zeros((), int)
+    motion, none = stepping.begin(y0, FIRST_STEP * stepping.edges[-1]), jnp.zeros((), int)
     orbit = _Orbit(motion, _no_event(y0), none, samples, resets, none)
     orbit = jax.lax.while_loop(unfinished, step, orbit)
     return orbit, orbit.motion.going & is_done(orbit)
@@ -224,10 +222,8 @@ def return_map(
     max_time = jax.lax.stop_gradient(max_time)
     orbit, sound = _orbit(integrator, theta, y0, max_time, 1, stop=(section, returns))
     # The event was placed just beyond the section, and the cycle's next return must start on it.
-    end, level = (
-        orbit.end,
-        nearest_level(integrator.equations, section, orbit.end.before[section.state]),
-    )
+    end = orbit.end
+    level = nearest_level(integrator.equations, section, end.before[section.state])
     beyond = jax.lax.stop_gradient(end.before[section.state] - level)
     y = end.before - jnp.where(jnp.arange(len(y0)) == section.state, beyond, 0.0)
     return jnp.where(sound, jnp.append(y, end.time), jnp.nan)

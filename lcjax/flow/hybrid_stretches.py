@@ -14,8 +14,6 @@ from lcjax.flow.integrator import Integrator
 from lcjax.flow.records import TriggerDepths
 from lcjax.flow.stretches import KNOTS
 
-# The first step, relative to the stretch.
-_FIRST_STEP = 1e-5
 # A piece that ends within this share of the time after a stretch does, ends with it.
 _ROUNDING = 1e-12
 
@@ -46,6 +44,7 @@ def hybrid_steps(integrator: Integrator, theta: Array, start: Position, end: Arr
     """Go on towards the time `end` for at most `max_steps` steps. The last piece has no end."""
     from lcjax.flow.hybrid import Motion
     from lcjax.flow.hybrid_maps import stepping_of
+    from lcjax.flow.orbit import FIRST_STEP
     from lcjax.flow.solvers import simulator_of
 
     stepping = stepping_of(integrator, simulator_of(integrator), theta, end, integrator.rtol)
@@ -80,7 +79,7 @@ def hybrid_steps(integrator: Integrator, theta: Array, start: Position, end: Arr
         return carry[0].going & ~carry[1].finished & (carry[0].steps < integrator.max_steps)
 
     motion = stepping.begin(
-        start.y, _FIRST_STEP * (end - edges[start.piece] - start.t), start.depths
+        start.y, FIRST_STEP * (end - edges[start.piece] - start.t), start.depths
     )
     triggers = jnp.where(jnp.isnan(start.triggers), motion.triggers, start.triggers)
     motion = motion._replace(piece=start.piece, t=start.t, triggers=triggers)

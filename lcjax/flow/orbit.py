@@ -23,8 +23,8 @@ from lcjax.flow.solvers import controller_of, solver_of, take_step
 from lcjax.models.equations import Theta
 from lcjax.models.structure import structure_of
 
-# The first step, relative to the stretch to cover. Steps may grow tenfold, so small is cheap.
-_FIRST_STEP = 1e-5
+#: The first step, relative to the stretch to cover. Steps may grow tenfold, so small is cheap.
+FIRST_STEP = 1e-5
 
 
 class Samples(NamedTuple):
@@ -155,7 +155,7 @@ def _stretch(
     term = diffrax.ODETerm(integrator.rate)
     solver: Any = solver_of(integrator)
     # One of many pieces often needs only one step.
-    first_step = duration if integrator.equations.many_pieces else _FIRST_STEP * duration
+    first_step = duration if integrator.equations.many_pieces else FIRST_STEP * duration
     controller: Any = controller_of(integrator, integrator.rtol, first_step)
     order = solver.error_order(term)
 

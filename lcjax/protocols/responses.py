@@ -18,6 +18,8 @@ from lcjax.models.equations import Equations, Theta
 #: A stimulus captures if the cell had recovered by the first share of the cycle's amplitude, and
 #: then rises by the second. The stimulus alone raises a refractory cell by about a half.
 RECOVERED, CAPTURE = 1 / 2, 2 / 3
+# The absolute tolerance of a model with resets or angles, as a share of the relative one.
+_HYBRID_ATOL = 1e-4
 
 
 class Reference(NamedTuple):
@@ -43,10 +45,6 @@ class Reference(NamedTuple):
         return self.has_recovered(onset) & (rise > CAPTURE * self.amplitude)
 
 
-# The absolute tolerance of a model with resets or angles, as a share of the relative one.
-_HYBRID_ATOL = 1e-4
-
-
 def require_cycle(cycle: Any) -> None:
     """Refuse what a protocol cannot start from. Under a trace, a failure is let through."""
     if not isinstance(cycle, Cycle):
@@ -60,9 +58,8 @@ def integrator_for(equations: Equations, rtol: Any, steps: int) -> Integrator:
     tolerance = float(number(rtol, "`rtol`", positive=True))
     if tolerance >= 0.1:
         raise InputError(f"`rtol` must be below 0.1, not {rtol!r}.")
-    return Integrator(
-        equations, True, tolerance, _HYBRID_ATOL * tolerance * equations.hybrid, steps
-    )
+    atol = _HYBRID_ATOL * tolerance if equations.hybrid else 0.0
+    return Integrator(equations, True, tolerance, atol, steps)
 
 
 def checked_times(given: Any, what: str) -> np.ndarray:

@@ -46,10 +46,8 @@ def _with_jumps(equations: Equations, theta: Theta, t: Array, y: Array, phase: A
 
     A quantity then seems conserved only if those keep it too.
     """
-    rates, count = (
-        equations.rate(t, y, theta),
-        len(equations.resets.names if equations.resets else ()),
-    )
+    rates = equations.rate(t, y, theta)
+    count = len(equations.resets.names) if equations.resets else 0
     choice = jnp.floor(_SCRAMBLE * phase % 1 * 2 * (count + len(equations.angles))).astype(int)
     turned = jnp.append(jnp.array([-1] * count + [*equations.angles], int), -1)
     rates += jnp.arange(len(y)) == turned[jnp.minimum(choice, len(turned) - 1)]
