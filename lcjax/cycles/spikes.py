@@ -10,6 +10,8 @@ from lcjax.models.angles import TURN
 
 # A spike rises and falls by more than this share of the variable's range.
 _PROMINENCE = 0.1
+# A smaller share of that range is no jump.
+_ROUNDING = 1e-6
 # A pause is this many times as long as the usual interval between spikes.
 _PAUSE = 3.0
 
@@ -26,8 +28,13 @@ def _spike_times(cycle: Cycle) -> np.ndarray:
     # Starting from the lowest point, no peak lies at an end.
     rows = np.roll(np.arange(len(times) - 1), -int(values[:-1].argmin()))
     rows = np.append(rows, rows[0])
-    peaks = find_peaks(values[rows], prominence=_PROMINENCE * np.ptp(values) or np.inf)[0]
-    return np.sort((times[rows[peaks]] - view.origin) % view.period)
+    peaks = rows[find_peaks(values[rows], prominence=_PROMINENCE * np.ptp(values) or np.inf)[0]]
+    # Where a reset cuts off the highest peak, the others are humps below the threshold.
+    jumps = (np.diff(times) == 0) & (np.abs(np.diff(values)) > _ROUNDING * np.ptp(values))
+    is_reset = np.isin(times[peaks], times[1:][jumps])
+    if len(peaks) and is_reset[values[peaks].argmax()]:
+        peaks = peaks[is_reset]
+    return np.sort((times[peaks] - view.origin) % view.period)
 
 
 def spikes_by_burst(cycle: Cycle) -> tuple[int, ...]:

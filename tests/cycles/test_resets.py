@@ -80,6 +80,18 @@ def test_a_chattering_neuron_reports_its_burst():
 
 @slow
 @both_methods
+def test_a_hump_below_the_threshold_is_no_spike(method):
+    """The closed form between spikes of this forced neuron repeats with two in three periods."""
+    fire = lcjax.Reset(lambda t, y, p: 0 * y, when=lambda t, y, p: y[0] - 1)
+    model = lcjax.ode(
+        lambda t, y, p: 0.951 - y + 2.857 * jnp.sin(2 * np.pi * t), 0.0, period=1.0, resets=[fire]
+    )
+    cycle = lcjax.find_cycle(model, method=method)
+    assert (cycle.beats, cycle.spikes) == (3, (2,))
+
+
+@slow
+@both_methods
 def test_derivatives_through_a_spike_are_scipys(method):
     model = izhikevich().with_parameters({"d": 3.0, "a": 0.01})
     start = lcjax.find_cycle(model, method=method)
