@@ -26,9 +26,10 @@ _ORBITS = 40
 # A pattern is solved for once it repeats to the first share of each state's size, and again each
 # time that it has come closer by the second factor.
 _REPEATS, _CLOSER = 2e-3, 10.0
-_MOST_SOLVES = 3
-# A pattern that repeats this closely is periodic, even if it cannot be solved for.
+# A pattern that goes on repeating this closely is periodic, even if it cannot be solved for.
 _EXACTLY = 2e-5
+# Chaos passes near many patterns, so after this many solves only an exact one is tried.
+_ROUGH_SOLVES = 3
 # Fewer bursts than this, with no pattern, do not show that there is none.
 _FEWEST_BURSTS = 16
 
@@ -49,16 +50,20 @@ def may_be_longer(policy: Policy, search: Search) -> bool:
 
 
 def _pattern(integrator: Integrator, starts: np.ndarray, sizes: np.ndarray) -> tuple[int, float]:
-    """The fewest returns after which a whole pattern of them repeats, and how closely; or none."""
+    """The number of returns after which a whole pattern of them repeats, and how closely; or none.
+
+    Bursts of 49 and 50 spikes start almost alike, so a longer pattern wins if it is much closer.
+    """
 
     def gaps(first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return np.abs(shortest(integrator.equations.angles, first - second) / sizes).max(axis=1)
 
-    near = np.flatnonzero(gaps(starts[-2::-1], starts[-1]) < _REPEATS) + 1
-    for length in near[2 * near <= len(starts)]:
-        if (gap := gaps(starts[-length:], starts[-2 * length : -length]).max()) < _REPEATS:
-            return int(length), float(gap)
-    return 0, np.inf
+    best, bound = (0, np.inf), _REPEATS
+    for length, last in enumerate(gaps(starts[-2::-1], starts[-1])[: len(starts) // 2], 1):
+        pattern, before = starts[-length:], starts[-2 * length : -length]
+        if last < bound and (gap := float(gaps(pattern, before).max())) < bound:
+            best, bound = (length, gap), gap / _CLOSER
+    return best
 
 
 def _watched(policy: Policy, search: Search, run: Simulation) -> Search:
@@ -70,9 +75,9 @@ def _watched(policy: Policy, search: Search, run: Simulation) -> Search:
     integrator = guess_integrator(task.problem.equations, task.method)
     budget, sizes = run.steps + _ORBITS * integrator.max_steps, integrator.atol / integrator.rtol
     starts: list[np.ndarray] = []
-    scores, patternless = [], 0
-    tried: list[tuple[int, float]] = []
-    while len(starts) < WATCHED and run.steps < budget and len(tried) < _MOST_SOLVES:
+    scores, patternless, solves, length, gap = [], 0, 0, 0, np.inf
+    tried: dict[int, float] = {}  # how closely each length repeated when it was last solved for
+    while len(starts) < WATCHED and run.steps < budget:
         run = one_return(integrator, task.theta, run)[0]
         if not (run.aligned and is_result(run.result, RESULTS.successful)):
             break
@@ -83,17 +88,18 @@ def _watched(policy: Policy, search: Search, run: Simulation) -> Search:
         patternless += not length
         # Among hundreds of returns, one always comes near by chance.
         is_new = length > 0 if section.slow else length > MAX_RETURNS and _CLOSER * gap < _REPEATS
-        if not is_new or any(length == own and _CLOSER * gap >= last for own, last in tried):
+        is_closer = _CLOSER * gap < tried.get(length, np.inf)
+        if not (is_new and is_closer and (solves < _ROUGH_SOLVES or gap < _EXACTLY)):
             continue
         # A cycle starts on its return with the highest score.
         if scores[-length] < max(scores[-length:]):
             continue
-        tried.append((length, gap))
+        tried[length], solves = gap, solves + 1
         if recording := recorded_returns(integrator, task.theta, run, length):
             found = solved_from(policy, search._replace(run=run), recording)
             if is_result(found.kind.result, RESULTS.successful, RESULTS.inaccurate, *AT_RESETS):
                 return found
-    if tried and tried[-1][1] < _EXACTLY:
+    if length in tried and gap < _EXACTLY:
         return _named(search._replace(run=run), RESULTS.not_converged)
     if not section.slow:
         wanders = 2 * patternless > WATCHED and is_result(search.kind.result, RESULTS.unstable)

@@ -63,13 +63,14 @@ def test_a_burst_that_is_longer_than_the_budget_is_not_called_chaotic():
     assert "may be longer than that" in cycle.message
 
 
-def test_the_phantom_burster():
-    """Bertram et al. (2000), Biophysical Journal 79:2880. The period is SciPy's."""
+@functools.cache
+def phantom_burster():
+    """Bertram et al. (2000), Biophysical Journal 79:2880."""
     s = jax.nn.sigmoid
 
     def field(t, y, p):
         v, n, s1, s2 = y
-        potassium = (1300 * n + 3 * s1 + 32 * s2) * (v + 80)
+        potassium = (1300 * n + p["g_s1"] * s1 + 32 * s2) * (v + 80)
         return jnp.array(
             [
                 -(280 * s((v + 22) / 7.5) * (v - 100) + potassium + 25 * (v + 40)) / 4524,
@@ -79,8 +80,22 @@ def test_the_phantom_burster():
             ]
         )
 
-    cycle = lcjax.find_cycle(lcjax.ode(field, [-43, 0.03, 0.1, 0.6]))
+    return lcjax.ode(field, [-43, 0.03, 0.1, 0.6], {"g_s1": 3.0})
+
+
+def test_the_phantom_burster():
+    """The period is SciPy's."""
+    cycle = lcjax.find_cycle(phantom_burster())
     assert (cycle.spikes, cycle.period) == ((404,), approx(81027.75, rel=1e-7))
+
+
+@pytest.mark.parametrize(
+    ("g_s1", "spikes", "period"), [(7.0, [49, 50], 33336.273), (7.2, [42, 43], 28755.657)]
+)
+def test_bursts_that_alternate_by_one_spike(g_s1, spikes, period):
+    """The periods are from 4,000 s of the classical Runge-Kutta method, in steps of 0.2 ms."""
+    cycle = lcjax.find_cycle(phantom_burster().with_parameters({"g_s1": g_s1}))
+    assert (sorted(cycle.spikes), cycle.period) == (spikes, approx(period, rel=1e-6))
 
 
 def test_a_forced_pattern_of_41_beats():

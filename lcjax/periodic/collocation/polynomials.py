@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from lcjax.arrays import prepended, running_max, static_field, take, tracing, tree_class, xp
 from lcjax.custom_types import AnyArray, Integer
+from lcjax.flow.records import Trajectory
 from lcjax.flow.simulation import RecordedPattern
 from lcjax.models.equations import Theta
 from lcjax.periodic.collocation import radau
@@ -23,6 +24,21 @@ from lcjax.periodic.problem import AbstractProblem, Point, Profile
 _LEAST_MASS = 0.25
 # Keeps the square root differentiable for a state that does not move.
 _LEAST_SQUARE = 1e-20
+# A step that is this much shorter than the next, as at a reset, says nothing of its curvature.
+_SHORT_STEP = 1e-3
+
+
+def _cubic_term(steps: Trajectory, row: AnyArray, at: AnyArray) -> Float[AnyArray, "k n"]:
+    """What the cubic through four rows adds, at these times, to the line that ends at `row`."""
+    rows = (row + np.arange(-2, 2)[:, None]).clip(0, steps.count - 1)
+    times, states = steps.times[rows][..., None], steps.states[rows]
+    lengths, at = xp.diff(times, axis=0), at[:, None].clip(times[1], times[2])
+    usable = (lengths > _SHORT_STEP * lengths[1]) & (lengths[1] > 0)
+    lengths = xp.where(usable, lengths, 1.0)
+    slopes = xp.diff(states, axis=0) / lengths
+    before, after = usable[::2] * xp.diff(slopes, axis=0) / (lengths[:-1] + lengths[1:])
+    weight = xp.where(usable[0] & usable[2], (at - times[0]) / lengths.sum(axis=0), usable[2])
+    return (at - times[1]) * (at - times[2]) * (before + weight * (after - before))
 
 
 def over_stages(matrix: np.ndarray, values: AnyArray) -> Float[AnyArray, "n rows intervals"]:
@@ -100,7 +116,11 @@ class AbstractPolynomialProblem(AbstractProblem):
             row = xp.clip(xp.searchsorted(times, at), 1, count - 1)
             (t0, y0), (t1, y1) = ((take(times, i), take(states, i)) for i in (row - 1, row))
             share = (at - t0) / xp.maximum(t1 - t0, 1e-300)
-            return y0 + share.clip(0, 1)[:, None] * (y1 - y0)
+            line = y0 + share.clip(0, 1)[:, None] * (y1 - y0)
+            if self.long and not self.equations.paced:
+                # From straight lines, Newton's method can lose the last spike of a burst.
+                return line + _cubic_term(recording.trajectory, row, at)
+            return line
 
         return self._on_mesh(sketch, theta, returns, sample)
 
