@@ -39,7 +39,7 @@ _FROM_A_GUESS = {
     "not_converged": (
         "Newton's method found no cycle near the guess, or near the unstable cycle that it started "
         "from. Give a closer guess, best of all a sampled orbit, or take smaller steps in the "
-        "parameters, as `trace_branch` does."
+        "parameters, as `trace_branch` does. Only that reaches a multiplier above 1e10."
     ),
     "nonfinite": (
         "The orbit through the guess blew up, or the vector field gave NaN or infinity on it. Give "

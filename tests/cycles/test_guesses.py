@@ -73,6 +73,21 @@ def test_samples_and_a_double_period_give_the_same_cycle_which_starts_a_branch()
 
 
 @slow
+def test_a_branch_goes_on_as_its_cycle_repels_ever_more_strongly():
+    """Van der Pol's oscillator in reversed time. The figures are SciPy's, in forward time."""
+
+    def field(t, y, p):
+        return jnp.array([-y[1], y[0] - p["mu"] * (1 - y[0] ** 2) * y[1]])
+
+    model = lcjax.ode(field, [0.1, 0.0], {"mu": 1.0})
+    start = lcjax.find_cycle(model, guess=([2, 0], 6.5))
+    branch = lcjax.trace_branch(model, "mu", (1, 5), start=start)
+    assert branch.ends == ("bound", "bound") and branch.trusted.all()
+    assert branch.periods[-1] == approx(11.61223067, rel=1e-7)
+    assert branch.multipliers[-1] == approx([1.2922309e37], rel=1e-2)
+
+
+@slow
 @pytest.mark.parametrize("offset", [0.0, 0.1])
 def test_a_guess_that_converges_to_an_equilibrium_says_so(offset):
     wing = np.array([72**0.5, 72**0.5, 27])

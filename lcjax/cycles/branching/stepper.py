@@ -28,6 +28,8 @@ _JACOBIANS_A_STEP = 5
 # Multipliers that the monodromy may have wrong by more than this are refined. So are the next
 # point's, for as long as refining changes them by more than the second.
 _DOUBTFUL, _MISLEADING = 1e-3, 1e-4
+# Beyond this multiplier, a solve that does not pivot has too few digits left for Newton's method.
+_REPELLING = 1e9
 #: A branch whose tangent has less than this along the parameter is vertical, as on a canard.
 VERTICAL = 1e-5
 
@@ -63,6 +65,7 @@ class Stepper:
         self.rtol, self.rate = problem.rtol, 1.0
         self.fault: str | None = None  # of the resets, if that is why a step last failed
         self.misled = False  # by the last monodromy
+        self.repels = False  # whether the last solution had a multiplier above `_REPELLING`
         scale = self.first_point.linearisation.scale
         self.first_scale = np.maximum(scale, np.abs(problem.initial_state))
         self.aim(theta_of(self.cycle.model.values), self.direction, self.first_scale)
@@ -170,7 +173,7 @@ class Stepper:
     ) -> BranchPoint | None:
         """Step along the tangent `first`, and correct across it."""
         across = first
-        pivots = self.periodic and abs(first[-1]) < self.vertical
+        pivots = self.periodic and (abs(first[-1]) < self.vertical or self.repels)
         for _ in range(_MOST_REFITS):
             problem = self.problem
             # A solution holds its own Jacobian, which can begin a step unless its mesh is worn.
@@ -200,7 +203,9 @@ class Stepper:
         summary = summary._replace(
             measured=self.measure(view, mesh.beats), jacobians=work.jacobians
         )
-        return BranchPoint(iterate, summary, self._spectrum(first, iterate, summary))
+        spectrum = self._spectrum(first, iterate, summary)
+        self.repels = bool(np.abs(spectrum.values).max(initial=0) > _REPELLING)
+        return BranchPoint(iterate, summary, spectrum)
 
     def _spectrum(self, before: Tangent, iterate: Iterate, summary: Summary) -> Spectrum:
         """That of the monodromy, unless there is a reason to doubt it."""
